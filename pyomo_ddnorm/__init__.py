@@ -1,0 +1,1 @@
+"""Proved optima for Pyomo models with sparsity and norm terms."""

@@ -1,0 +1,1 @@
+"""Decision diagrams of scale constraints (section 4 of the paper)."""

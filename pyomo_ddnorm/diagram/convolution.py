@@ -1,0 +1,37 @@
+"""One layer of an implicit diagram: a (max, +) convolution.
+
+A state is a whole number of budget units. Every node of a layer has the same arcs, and the arc
+that spends `cost` units gains gains[cost], which is -inf where there is no such arc.
+"""
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.jit import vectorised
+
+
+@vectorised
+def extend_paths(longest: Floats, gains: Floats, extended: Floats) -> None:
+    """Given the longest path that spends at most s units, for each s, add one layer to it."""
+    states = len(longest)
+    for s in range(states):
+        extended[s] = -np.inf
+    best_gain = -np.inf
+    for cost in range(min(len(gains), states)):
+        gain = gains[cost]
+        if gain > best_gain:  # else a cheaper arc gains as much
+            best_gain = gain
+            target = extended[cost:]
+            for s in range(states - cost):
+                through = longest[s] + gain
+                target[s] = through if through > target[s] else target[s]
+
+
+@vectorised
+def longest_around(before: Floats, after: Floats, cost: int) -> float:
+    """The longest path through all other layers that leaves `cost` units for this one."""
+    spare, longest = len(before) - 1 - cost, -np.inf
+    for s in range(spare + 1):
+        through = before[s] + after[spare - s]
+        longest = through if through > longest else longest
+    return longest

@@ -1,0 +1,115 @@
+"""How kernels are compiled and cached, and how long that has taken."""
+
+import hashlib
+import logging
+import re
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_COMMON = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Function) -> Function:
+    """A cached kernel that Python calls. It may allocate arrays."""
+    return _cached(numba.njit(**_COMMON)(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A cached kernel that Python calls. It allocates nothing, so it counts no references."""
+    return _cached(numba.njit(_nrt=False, **_COMMON)(function))
+
+
+def inner(function: Function) -> Function:
+    """A kernel that only other kernels may call, cached as part of them. It allocates nothing."""
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_COMMON)(function))
+
+
+def vectorised(function: Function) -> Function:
+    """An `inner` kernel whose sums may be reordered."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "fastmath": _REORDER, **_COMMON}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def _cached(dispatcher: Any) -> Any:
+    if numba.config.DISABLE_JIT:
+        return dispatcher
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:  # nowhere to write: compile in each process
+        return dispatcher
+    # numba watches only the kernel's own file, and would run stale code after a callee changed.
+    dispatcher._cache._cache_file._source_stamp = _source_stamp(dispatcher.py_func.__module__)
+    return dispatcher
+
+
+@cache
+def _source(module: str) -> str:
+    path = _PACKAGE.joinpath(*module.split(".")[1:])
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    return path.read_text(encoding="utf-8") if path.exists() else ""
+
+
+@cache
+def _source_stamp(module: str) -> str:
+    """A digest of a module and of every module with kernels that it imports, at any depth."""
+    digest = hashlib.sha256(_source(module).encode())
+    for name in re.findall(r"^from (pyomo_ddnorm\.[\w.]+) import", _source(module), re.MULTILINE):
+        if name == __name__ or f"from {__name__} import" in _source(name):
+            digest.update(_source_stamp(name).encode())
+    return digest.hexdigest()
+
+
+class _CompileTimer(event.Listener):
+    """Adds up the time during which some thread holds or awaits numba's compiler lock."""
+
+    def __init__(self) -> None:
+        self.seconds, self.depth, self.since = 0.0, 0, 0.0
+
+    def on_start(self, _: event.Event) -> None:
+        if self.depth == 0:
+            self.since = time.perf_counter()
+        self.depth += 1
+
+    def on_end(self, _: event.Event) -> None:
+        if self.depth == 1:
+            self.seconds += time.perf_counter() - self.since
+        self.depth -= 1
+
+
+class _CompileNotice(event.Listener):
+    """Says once that the pause is compilation. Loading from the cache raises no such event."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.said and module.startswith("pyomo_ddnorm"):
+            self.said = True
+            logging.getLogger("pyomo_ddnorm").warning(
+                "ddsbc is compiling its kernels. This takes under a minute, is cached for later "
+                "runs, and does not count against the time limit."
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        """Nothing to say when it is over."""
+
+
+_TIMER = _CompileTimer()
+event.register("numba:compiler_lock", _TIMER)
+event.register("numba:compile", _CompileNotice())
+
+
+def compile_seconds() -> float:
+    """Seconds that this process has spent compiling kernels or loading them from the cache."""
+    return _TIMER.seconds + (time.perf_counter() - _TIMER.since if _TIMER.depth else 0.0)

@@ -1,0 +1,1 @@
+"""A model and a node's domains, as plain arrays that can be pickled."""

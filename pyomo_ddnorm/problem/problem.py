@@ -1,0 +1,140 @@
+"""The problem that every host solves, and the one judge of its points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
+from pyomo_ddnorm.problem.formula import Formula, evaluate
+from pyomo_ddnorm.problem.losses import Loss
+
+ROW_TOLERANCE = 1e-6
+BUDGET_TOLERANCE = 1e-7  # relative, for a row of scale terms alone
+
+
+@dataclass(frozen=True, eq=False)
+class Sos:
+    """A special ordered set of level 1 or 2, its variables in order."""
+
+    name: str
+    level: int
+    variables: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise
+
+        constant + linear'x + sum ridge x^2 + x' quadratic x + losses + formula + scale terms
+
+    subject to lower <= x <= upper, integrality, special ordered sets, and for each row
+
+        row_lower <= rows @ x + formula + scale terms <= row_upper.
+
+    A row with scale terms has no lower bound. `formulas` is keyed by row, or by OBJECTIVE.
+    `quadratic` is a symmetric sparse array or None, `rows` is a CSR array, and neither `ridge` nor
+    `quadratic` need be convex. Names serve messages only, and may be missing.
+    """
+
+    lower: Floats
+    upper: Floats
+    integer: Bools
+    linear: Floats
+    ridge: Floats
+    rows: Any
+    row_lower: Floats
+    row_upper: Floats
+    constant: float = 0.0
+    quadratic: Any = None
+    losses: tuple[Loss, ...] = ()
+    entries: Entries = field(default_factory=Entries)
+    formulas: dict[int, Formula] = field(default_factory=dict)
+    sos: tuple[Sos, ...] = ()
+    variable_names: Sequence[str] = ()
+    row_names: Sequence[str] = ()
+    objective_name: str = "the objective"
+
+    @classmethod
+    def create(cls, size: int, **given: Any) -> "Problem":
+        """A problem with free continuous variables, no cost and no rows, but for what is given."""
+        count = given["rows"].shape[0] if "rows" in given else len(given.get("row_upper", ()))
+        fields = {
+            "lower": np.full(size, -np.inf),
+            "upper": np.full(size, np.inf),
+            "integer": np.zeros(size, bool),
+            "linear": np.zeros(size),
+            "ridge": np.zeros(size),
+            "rows": sparse.csr_array((count, size)),
+            "row_lower": np.full(count, -np.inf),
+            "row_upper": np.full(count, np.inf),
+        }
+        return cls(**(fields | given))
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    def variable_name(self, j: int) -> str:
+        return self.variable_names[j] if j < len(self.variable_names) else f"variable {j}"
+
+    def row_name(self, i: int) -> str:
+        if i == OBJECTIVE:
+            return self.objective_name
+        return self.row_names[i] if i < len(self.row_names) else f"row {i}"
+
+    def objective(self, x: Floats) -> float:
+        total = self.constant + self.linear @ x + self.ridge @ (x * x)
+        if self.quadratic is not None:
+            total += x @ (self.quadratic @ x)
+        if OBJECTIVE in self.formulas:
+            total += evaluate(self.formulas[OBJECTIVE], x)
+        total += self.entries.values(x)[self.entries.owner == OBJECTIVE].sum()
+        return float(total + sum(loss.value(x) for loss in self.losses))
+
+    def activities(self, x: Floats) -> Floats:
+        """The body of each row at x."""
+        terms = np.bincount(self.entries.owner + 1, self.entries.values(x), len(self.row_upper) + 1)
+        activities = self.rows @ x + terms[1:]
+        for row, formula in self.formulas.items():
+            if row != OBJECTIVE:
+                activities[row] += evaluate(formula, x)
+        return activities
+
+    @cached_property
+    def row_tolerance(self) -> Floats:
+        """By how much each row may be broken, rounding apart. A small budget keeps its meaning."""
+        tolerance = np.full(len(self.row_upper), ROW_TOLERANCE)
+        for row in self.entries.rows:
+            if self.rows.indptr[row] == self.rows.indptr[row + 1] and row not in self.formulas:
+                tolerance[row] = min(ROW_TOLERANCE, BUDGET_TOLERANCE * abs(self.row_upper[row]))
+        return tolerance
+
+    @cached_property
+    def _row_sizes(self) -> Any:
+        return abs(self.rows)
+
+    def is_feasible(self, x: Floats) -> bool:
+        """Bounds and integrality hold exactly, and rows within their tolerance."""
+        inside = np.isfinite(x) & (self.lower <= x) & (x <= self.upper)
+        if not inside.all() or (x[self.integer] % 1).any():
+            return False
+        for ordered_set in self.sos:
+            used = np.flatnonzero(x[ordered_set.variables])
+            if len(used) and used[-1] - used[0] >= ordered_set.level:
+                return False
+        if not len(self.row_upper):
+            return True
+        activities = self.activities(x)
+        slack = self.row_tolerance + 1e-13 * (self._row_sizes @ np.abs(x) + np.abs(activities))
+        return bool(
+            np.all((self.row_lower - slack <= activities) & (activities <= self.row_upper + slack))
+        )
+
+    def snap(self, x: Floats) -> Floats:
+        """A copy of x with integers rounded and bounds enforced."""
+        return np.clip(np.where(self.integer, np.round(x), x), self.lower, self.upper) + 0.0

@@ -1,0 +1,1 @@
+"""Relaxations: what gives a node its bound."""

@@ -1,0 +1,102 @@
+"""The best point and the proved bound of one solve. The status follows from these alone."""
+
+import math
+from collections import Counter
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.result import Observer, Progress, Result, Status, TreeRecord
+from pyomo_ddnorm.search.settings import Settings
+
+_HISTORY_LENGTH = 2000
+
+
+class Ledger:
+    """Every host reports here. A point counts only once the problem itself has accepted it."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, clock: Clock, observer: Observer
+    ) -> None:
+        self.problem, self.settings, self.clock, self.observer = problem, settings, clock, observer
+        self.point: Floats | None = None
+        self.best, self.bound, self.root_bound = math.inf, -math.inf, -math.inf
+        self.nodes = self.open_nodes = 0
+        self.unbounded = False  # set only with a proof, a feasible point included
+        self.cuts: Counter[str] = Counter()
+        self.notes: list[str] = []
+        self.history: list[Progress] = []
+        self.tree: list[TreeRecord] | None = [] if settings.record_tree else None
+
+    def offer(self, point: Floats) -> bool:
+        """Keep a point if it is feasible and the best so far."""
+        point = self.problem.snap(point)
+        value = self.problem.objective(point)
+        if not (-math.inf < value < self.best and self.problem.is_feasible(point)):
+            return False
+        self.point, self.best = point, value
+        self._announce(improved=True)
+        callback = self.settings.incumbent_callback
+        if callback is not None and callback(point.copy(), value, min(self.bound, value)):
+            self.clock.interrupted = True
+        return True
+
+    def prove(self, bound: float, open_nodes: int = 0) -> None:
+        """Record that no feasible point is worth less than `bound`."""
+        self.bound, self.open_nodes = max(self.bound, bound), open_nodes
+        self._announce(improved=False)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    @property
+    def closed(self) -> bool:
+        """Whether the bounds have met."""
+        return self.bound >= self.best - self.settings.tolerance(self.best)
+
+    @property
+    def done(self) -> bool:
+        """Whether the search must stop."""
+        limited = self.clock.expired or self.nodes >= self.settings.node_limit
+        return self.closed or self.unbounded or limited
+
+    def result(self, host: str, reason: str) -> Result:
+        bound = -math.inf if self.unbounded else min(self.bound, self.best)
+        self.history.append(Progress(self.clock.elapsed, self.nodes, 0, bound, self.best))
+        return Result(
+            self._status(),
+            bound,
+            self.best,
+            self.point,
+            host,
+            reason,
+            self.nodes,
+            self.clock.elapsed,
+            self.clock.compiling,
+            min(self.root_bound, bound),
+            self.cuts,
+            self.notes,
+            self.history,
+            self.tree,
+        )
+
+    def _status(self) -> Status:
+        if self.unbounded:
+            return Status.UNBOUNDED
+        if self.closed:
+            return Status.INFEASIBLE if self.point is None else Status.OPTIMAL
+        if self.clock.interrupted:
+            return Status.INTERRUPTED
+        if self.nodes >= self.settings.node_limit:
+            return Status.NODE_LIMIT
+        return Status.TIME_LIMIT if self.clock.expired else Status.STALLED
+
+    def _announce(self, improved: bool) -> None:
+        bound = min(self.bound, self.best)
+        state = Progress(self.clock.elapsed, self.nodes, self.open_nodes, bound, self.best)
+        if not self.history or (bound, self.best) != self.history[-1][3:]:
+            if len(self.history) >= _HISTORY_LENGTH:
+                del self.history[1::2]
+            self.history.append(state)
+        self.observer.progress(state, improved)

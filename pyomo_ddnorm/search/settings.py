@@ -1,0 +1,48 @@
+"""The options of a solve."""
+
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pyomo_ddnorm.arrays import Floats, Ints
+
+
+class LinearCut(NamedTuple):
+    """coefficients @ x[variables] <= bound."""
+
+    variables: Ints
+    coefficients: Floats
+    bound: float
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/solver.md describes each option. Whoever builds this has checked the values."""
+
+    rel_gap: float = 1e-4
+    abs_gap: float = 1e-9
+    time_limit: float = math.inf
+    node_limit: float = math.inf
+    threads: int = 1
+    executor: Executor | None = None
+    host: str = "auto"
+    width: int = 256
+    separation: str = "min_norm"
+    method: str = "auto"
+    diagram: str = "auto"  # or "on", "off"
+    max_open_nodes: int = 100_000
+    record_tree: bool = False
+    # Given a relaxation's point, returns cuts that hold for every feasible point.
+    cut_callback: Callable[[Floats], Iterable[LinearCut]] | None = None
+    # Given each better point, its value and the bound. A true return value stops the search.
+    incumbent_callback: Callable[[Floats, float, float], bool | None] | None = None
+
+    def tolerance(self, best: float) -> float:
+        """How far below `best` the bound may be in a proof of optimality."""
+        return max(self.abs_gap, self.rel_gap * abs(best)) if math.isfinite(best) else 0.0
+
+    def cutoff(self, best: float) -> float:
+        """Nodes with a bound this high are closed. It leaves room for a slightly better point."""
+        return best - 0.9 * self.tolerance(best)

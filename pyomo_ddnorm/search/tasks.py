@@ -1,0 +1,61 @@
+"""What passes between the tree and a host that processes its nodes."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.search.clock import Clock
+
+
+class Node(NamedTuple):
+    """An open part of the search space. Only its host reads `state`, and any copy of it can."""
+
+    bound: float
+    depth: int
+    state: Any
+
+
+class Task(NamedTuple):
+    """Work on these nodes and what lies below them, for at most `node_budget` nodes.
+
+    A host may return sooner, and should within a fraction of a second. It judges that by counting
+    its work and not by the clock, so that one thread gives the same answer every time.
+    """
+
+    nodes: list[Node]
+    best: float
+    point: Floats | None
+    node_budget: int
+
+
+@dataclass
+class Report:
+    """Every feasible point of the task's nodes lies in `open`, or is worth at least `closed`.
+
+    So whatever a host discards lowers `closed`: a pruned node to its bound, a domain cut down
+    against the incumbent to the cutoff, and a node that it gives up to the bound that it has.
+    """
+
+    open: list[Node] = field(default_factory=list)
+    closed: float = math.inf
+    points: list[Floats] = field(default_factory=list)
+    nodes: int = 0
+    cuts: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    unbounded: bool = False
+
+
+class Host(Protocol):
+    """Processes nodes. It can be pickled, and holds no callback when it is."""
+
+    def explore(self, task: Task, clock: Clock) -> Report:
+        """Do a task, returning early if the clock expires. The task's nodes stay unchanged."""
+
+    def fork(self) -> "Host":
+        """A host for another thread, which shares only what neither writes."""
+
+    def domain(self, node: Node) -> Domain:
+        """A node's domain in the problem's own variables."""

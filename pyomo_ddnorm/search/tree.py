@@ -1,0 +1,118 @@
+"""The branch-and-cut loop: hand out the open nodes, take in reports, and keep the bound."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterable
+
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import TreeRecord
+from pyomo_ddnorm.search.tasks import Host, Node, Report, Task
+from pyomo_ddnorm.search.workers import Workers, blas_threads
+
+_MOST_NODES_PER_TASK = 1 << 20
+_BATCH = 16
+
+
+class OpenNodes:
+    """Least bound first. Nodes beyond the capacity go on a stack, which is searched depth first."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._heap: list[tuple[float, int, int, Node]] = []
+        self._stack: list[Node] = []
+        self._order = itertools.count()
+
+    def __len__(self) -> int:
+        return len(self._heap) + len(self._stack)
+
+    @property
+    def bound(self) -> float:
+        least = self._heap[0][0] if self._heap else math.inf
+        return min([least, *(node.bound for node in self._stack)])
+
+    def extend(self, nodes: Iterable[Node]) -> None:
+        for node in sorted(nodes, key=lambda node: node.depth):
+            if len(self._heap) < self.capacity:
+                heapq.heappush(self._heap, (node.bound, -node.depth, -next(self._order), node))
+            else:
+                self._stack.append(node)
+
+    def take(self, count: int) -> list[Node]:
+        if self._stack:
+            return [self._stack.pop()]
+        return [heapq.heappop(self._heap)[-1] for _ in range(min(count, len(self._heap)))]
+
+
+class Tree:
+    """The state of one search."""
+
+    def __init__(self, ledger: Ledger, host: Host) -> None:
+        self.ledger, self.host = ledger, host
+        self.open = OpenNodes(ledger.settings.max_open_nodes)
+        self.closed = math.inf  # no discarded point is worth less
+        self._record_of: dict[int, int] = {}
+
+    def search(self, start: Report) -> None:
+        """Search below the open nodes of a first report, until the ledger says stop."""
+        ledger = self.ledger
+        self._absorb(start, [])
+        with blas_threads(1), Workers(self.host, ledger) as workers:
+            while True:
+                running = [node.bound for task in workers.running for node in task.nodes]
+                ledger.prove(min(self.closed, self.open.bound, *running), len(self.open))
+                if ledger.nodes <= 1:
+                    ledger.root_bound = ledger.bound
+                if ledger.done or not (self.open or workers.running):
+                    return
+                while workers.idle and (task := self._next_task(workers)):
+                    workers.submit(task)
+                for task, report in workers.collect():
+                    self._absorb(report, task.nodes)
+
+    def _next_task(self, workers: Workers) -> Task | None:
+        """Budgets start at one node and grow, so that the top of the tree is best first."""
+        ledger = self.ledger
+        promised = ledger.nodes + sum(task.node_budget for task in workers.running)
+        budget = min(max(ledger.nodes, 1), _MOST_NODES_PER_TASK)
+        budget = int(
+            min(1 if ledger.tree is not None else budget, ledger.settings.node_limit - promised)
+        )
+        if budget < 1 or not self.open:
+            return None
+        count = min(_BATCH, budget, max(len(self.open) // (2 * workers.count), 1))
+        return Task(self.open.take(count), ledger.best, ledger.point, budget)
+
+    def _absorb(self, report: Report, parents: list[Node]) -> None:
+        ledger = self.ledger
+        for point in report.points:
+            ledger.offer(point)
+        ledger.nodes += report.nodes
+        ledger.cuts.update(report.cuts)
+        ledger.unbounded |= report.unbounded
+        for note in report.notes:
+            ledger.note(note)
+        self.closed = min(self.closed, report.closed)
+        self.open.extend(report.open)
+        if ledger.tree is not None:
+            self._record(ledger.tree, report, parents[0] if parents else None)
+
+    def _record(self, records: list[TreeRecord], report: Report, node: Node | None) -> None:
+        parent = None if node is None else self._record_of.pop(id(node))
+        if parent is not None and not report.nodes and len(report.open) == 1:
+            self._record_of[id(report.open[0])] = parent  # its work is not finished
+            return
+        if parent is not None:
+            record = records[parent]
+            reached = min([report.closed, *(child.bound for child in report.open)])
+            record.bound = max(record.bound, reached)
+            cutoff = self.ledger.best - self.ledger.settings.tolerance(self.ledger.best)
+            if report.open:
+                record.fate = "branched"
+            elif reached == math.inf:
+                record.fate = "infeasible"
+            else:
+                record.fate = "pruned" if reached >= cutoff else "stalled"
+        for child in report.open:
+            self._record_of[id(child)] = len(records)
+            records.append(TreeRecord(parent, self.host.domain(child), child.bound))
