@@ -81,6 +81,7 @@ def _common_slope(stack: Floats, a: int, b: int) -> float:
             xb += span
             fb = piece_value(stack, b, abs(xb))
     u = min(max((fb - fa) / (xb - xa), low), high)
+    below, above = -np.inf, np.inf
     for _ in range(60):  # the chord between the touching points is a Newton step
         xa, fa = _touch(stack, a, u)
         xb, fb = _touch(stack, b, u)
@@ -92,7 +93,8 @@ def _common_slope(stack: Floats, a: int, b: int) -> float:
         guess = min(max(guess, low), high)
         if not abs(guess - u) > 1e-9 * abs(u):
             return guess if guess == guess else u
-        u = guess
+        below, above = (u, above) if guess > u else (below, u)
+        u = guess if below < guess < above else 0.5 * (below + above)
     return u
 
 
