@@ -1,0 +1,117 @@
+"""A user's own function, of which only Definition 1 of the paper is known."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.scales.base import Scale
+from pyomo_ddnorm.scales.pieces import piece
+
+_CHECKED = np.geomspace(1e-9, 1e6, 241)
+_ROUNDING = 1e-9  # a fall of this share of the function's size is noise
+_UNDERFLOW = 1e-14  # rounding lifts a function off zero by less than this share of its size
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Scale):
+    """Any Python function of one number that is 0 only at 0, and never falls away from 0."""
+
+    function: Callable[[float], float]
+    name = "scale"
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"scale needs a function of one number, not {self.function!r}")
+        at_zero = self.value(np.zeros(1))[0]
+        if at_zero != 0:
+            raise self._error(f"it is {at_zero:g} at 0, not 0")
+        for sign in (1.0, -1.0):
+            values = self.value(sign * _CHECKED)
+            self.require_rising(sign * _CHECKED, values)
+            self._require_positive(sign * _CHECKED, values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Custom) and self.function is other.function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    def value(self, x: Floats) -> Floats:
+        """Infinite where the function overflows, which says nothing of its true value there."""
+        points = np.asarray(x, float)
+        with np.errstate(all="ignore"):
+            values = np.fromiter(map(self._at, points.flat), float, points.size)
+        return values.reshape(points.shape)
+
+    def pieces(self, negative: bool) -> list[list[float]]:
+        """A staircase below the function."""
+        values = self.value(-_CHECKED if negative else _CHECKED)
+        known = np.isfinite(values)
+        starts, heights = np.r_[0, _CHECKED[known]], np.r_[0, values[known]]
+        steps = np.r_[True, np.diff(np.maximum.accumulate(heights)) > 0]
+        return list(map(piece, starts[steps], [*starts[steps][1:], math.inf], heights[steps]))
+
+    def require_rising(self, x: Floats, values: Floats) -> None:
+        """Raise if the values fall by more than rounding. x moves away from 0 on one side."""
+        known = np.isfinite(values) & (abs(x) <= _CHECKED[-1])
+        x, values = np.r_[0, x[known]], np.r_[0, values[known]]
+        highest = np.maximum.accumulate(values)
+        fallen = np.flatnonzero(values < highest - _ROUNDING * (highest + self._size))
+        if len(fallen):
+            low = fallen[0]
+            high = np.argmax(values[:low])
+            raise self._error(
+                f"it falls away from zero, from {values[high]:.9g} at {x[high]:.9g} "
+                f"to {values[low]:.9g} at {x[low]:.9g}"
+            )
+
+    @cached_property
+    def _size(self) -> float:
+        """The magnitude of the numbers that the function rounds."""
+        values = abs(self.value(np.array([-1.0, 1.0])))
+        return float(values[np.isfinite(values)].max(initial=0))
+
+    def _require_positive(self, x: Floats, values: Floats) -> None:
+        """A zero away from 0 is underflow only if the function leaves it imperceptibly."""
+        zeros = np.flatnonzero(values <= 0)
+        if not len(zeros):
+            return
+        if zeros[-1] + 1 < len(x):
+            edge = np.linspace(x[zeros[-1]], x[zeros[-1] + 1], 16)
+            beyond = 1.01 * edge[np.argmax(self.value(edge) > 0)]
+            if self.value(np.array([beyond]))[0] <= _UNDERFLOW * max(self._size, 1):
+                return
+        raise self._error(f"it is 0 at {x[zeros[-1]]:.3g}, and may be 0 only at 0")
+
+    def _at(self, x: float) -> float:
+        try:
+            value = float(self.function(x))
+        except OverflowError:
+            return math.inf
+        except Exception as error:
+            raise self._error(f"at {x:g} it raises {type(error).__name__}: {error}") from error
+        if value > -math.inf:
+            return value
+        if math.isnan(x) or self._overflows(x):
+            return math.inf
+        raise self._error(f"it returns {'NaN' if math.isnan(value) else value} at {x:g}")
+
+    def _overflows(self, x: float) -> bool:
+        try:
+            with np.errstate(over="raise"):
+                self.function(x)
+        except FloatingPointError:
+            return True
+        return math.isinf(x)
+
+    def _error(self, cause: str) -> ValueError:
+        name = getattr(self.function, "__name__", None) or repr(self.function)
+        return ValueError(f"{name} is not a scale function: {cause}")

@@ -1,0 +1,1 @@
+"""SCIP owns the tree, and a constraint handler adds the scale terms to it."""

@@ -1,0 +1,41 @@
+"""The scip host: any model, with nonlinear rows, a nonconvex objective or ordered sets."""
+
+import importlib.util
+from typing import Any
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.settings import Settings
+
+_INSTALL = 'install it with pip install ".[minlp]"'
+
+
+def refusal(problem: Problem, settings: Settings) -> str | None:
+    if importlib.util.find_spec("pyscipopt") is not None:
+        return None
+    if need := _need(problem):
+        return f"{need}, which needs PySCIPOpt: {_INSTALL}"
+    return f"PySCIPOpt is missing: {_INSTALL}"
+
+
+def preference(problem: Problem, settings: Settings) -> str | None:
+    return _need(problem)
+
+
+def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
+    from pyomo_ddnorm.search.scip.driver import search
+
+    search(ledger, start)
+
+
+def _need(problem: Problem) -> str | None:
+    """The first component that only SCIP can take."""
+    if problem.formulas:
+        return f"{problem.row_name(min(problem.formulas))} is nonlinear"
+    if problem.sos:
+        return f"{problem.sos[0].name} is a special ordered set"
+    if not is_convex(problem):
+        return f"{problem.objective_name} is not convex"
+    return None
