@@ -1,0 +1,1 @@
+"""The linear relaxation: HiGHS, and the callbacks that cut it."""

@@ -1,0 +1,1 @@
+"""Spatial branch-and-cut over linear programs that HiGHS solves."""
