@@ -1,0 +1,68 @@
+"""Evaluating Pyomo expressions, with the very rounding of `value()`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.core.expr import (
+    DivisionExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+    identify_mutable_parameters,
+)
+
+from pyomo_ddnorm.modeling.errors import ModelError, brief
+
+# A sum has cancelled when it is this small beside the sizes of its parts.
+CANCELLED = 1e-13
+
+
+def is_constant(node: Any) -> bool:
+    """Whether it holds no variable, not even a fixed one."""
+    return node.__class__ in native_numeric_types or not node.is_potentially_variable()
+
+
+def number(node: Any) -> float:
+    """The present value of a number, a Param, a fixed variable or an expression of them."""
+    if node.__class__ in native_numeric_types:
+        return float(node)
+    result = value(node, exception=False)
+    try:
+        return float(result)
+    except TypeError:
+        raise ModelError(_why_no_value(node)) from None
+
+
+def _why_no_value(node: Any) -> str:
+    if node.is_variable_type():
+        return f"variable '{node.name}' is fixed, but has no value"
+    for parameter in identify_mutable_parameters(node):
+        if parameter(exception=False) is None:
+            return f"Param '{parameter.name}' has no value"
+    return f"{brief(node)} has no real value"
+
+
+def value_and_size(node: Any, lookup: Callable[[Any], float]) -> tuple[float, float]:
+    """The value with variables from `lookup`, and what it would be if no sum cancelled."""
+    if is_constant(node) or node.is_variable_type():
+        result = number(node) if is_constant(node) else lookup(node)
+        return result, abs(result)
+    values, sizes = zip(*(value_and_size(arg, lookup) for arg in node.args or (0.0,)))
+    if node.is_named_expression_type():
+        return values[0], sizes[0]
+    result = node._apply_operation(values)
+    if isinstance(node, SumExpression | NegationExpression):
+        return result, sum(sizes)
+    if isinstance(node, ProductExpression):
+        return result, math.prod(sizes)
+    if isinstance(node, DivisionExpression):
+        return result, sizes[0] / abs(values[1])
+    return result, abs(result)
+
+
+def net_value(node: Any, lookup: Callable[[Any], float]) -> float:
+    """The value, or 0 if it is nothing but the rounding error of a sum."""
+    result, size = value_and_size(node, lookup)
+    return 0.0 if abs(result) <= CANCELLED * size < math.inf else result

@@ -1,0 +1,180 @@
+"""Assembling a `Problem` from objectives and constraints."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.modeling import formulas
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
+from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Peak
+from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
+from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
+from pyomo_ddnorm.modeling.matrices import as_rows
+from pyomo_ddnorm.modeling.objective import smooth_fields
+from pyomo_ddnorm.modeling.sides import ball_as_sum, small_side
+from pyomo_ddnorm.modeling.walker import Walker
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
+from pyomo_ddnorm.problem.formula import Formula
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem, Sos
+from pyomo_ddnorm.scales.base import Scale
+
+
+class Builder:
+    """`contradiction` says why the model is infeasible, if that is plain from reading it."""
+
+    def __init__(self, poll: Callable[[], None]) -> None:
+        self.columns = Columns()
+        self.contradiction: str | None = None
+        self._walker = Walker(self.columns, poll)
+        self._objective, self._objective_name = Form(), "the objective"
+        self._rows: list[tuple[float, Linear, float, Any]] = []
+        self._terms: list[tuple[int, list[Term]]] = []
+        self._formulas: dict[int, Formula] = {}
+        self._sos: list[Sos] = []
+
+    def set_objective(self, objective: Any) -> None:
+        with blaming("objective", objective):
+            form = self._walker.read(objective.expr, float(objective.sense))
+            for weight, source in form.signs():
+                if weight < 0:
+                    raise ModelError(
+                        f"{brief(source)} is maximised, by the sense or by a negative weight, "
+                        "but a scale term can only be minimised"
+                    )
+            self._replace_norms(form)
+        self._objective, self._objective_name = form, objective.name
+        self._terms.append((OBJECTIVE, form.terms))
+
+    def add_constraint(self, constraint: Any) -> None:
+        with blaming("constraint", constraint):
+            lower, body, upper = constraint.to_bounded_expression()
+            if body is None:
+                raise ModelError("it has no expression")
+            lower, upper = _bound(lower, -math.inf), _bound(upper, math.inf)
+            form = self._walker.read(body)
+            if lower == -math.inf and upper == math.inf:
+                return
+            if form.has_terms:
+                self._add_scale_row(*small_side(form, lower, upper), constraint)
+            else:
+                self._add_row(lower - form.constant, form, upper - form.constant, constraint)
+
+    def add_sos(self, ordered_set: Any) -> None:
+        with blaming("SOS constraint", ordered_set):
+            if ordered_set.level not in (1, 2):
+                raise ModelError(
+                    f"its level is {ordered_set.level}, and only 1 and 2 are supported"
+                )
+            members = sorted(ordered_set.get_items(), key=lambda item: number(item[1]))
+            columns = np.array([self.columns.of(variable) for variable, _ in members], np.int64)
+        if len(columns) > ordered_set.level:
+            self._sos.append(Sos(ordered_set.name, ordered_set.level, columns))
+
+    def problem(self, known_matrices: Sequence[Any] = ()) -> Problem:
+        columns = self.columns
+        rows = self._rows + [row for item in columns.auxiliary.items() for row in _defining(*item)]
+        lower, upper = np.array(columns.lower, float), np.array(columns.upper, float)
+        for j in np.flatnonzero(lower > upper)[:1]:
+            self._contradict(f"No value of '{columns.owners[j].name}' lies within its bounds.")
+        fields, formula = smooth_fields(self._objective, len(columns), known_matrices)
+        return Problem.create(
+            len(columns),
+            lower=lower,
+            upper=upper,
+            integer=np.array(columns.integer, bool),
+            rows=as_rows([row[1] for row in rows], len(columns)),
+            row_lower=np.array([row[0] for row in rows], float),
+            row_upper=np.array([row[2] for row in rows], float),
+            entries=self._entries(),
+            formulas=({} if formula is None else {OBJECTIVE: formula}) | self._formulas,
+            sos=tuple(self._sos),
+            variable_names=Names(columns.owners),
+            row_names=Names([row[3] for row in rows]),
+            objective_name=self._objective_name,
+            **fields,
+        )
+
+    def _add_scale_row(self, form: Form, upper: float, owner: Any) -> None:
+        """form <= upper."""
+        if len(form.norms) == 1 and not (form.terms or form.is_curved):
+            norm = form.norms[0]
+            if norm.p == math.inf and not form.nonzeros():
+                self._add_box(norm, (upper - form.constant) / norm.weight, owner)
+                return
+            if norm.p < math.inf:
+                form, upper = ball_as_sum(form, upper, self.columns)
+        self._replace_norms(form)
+        room = upper - form.constant
+        if -CANCELLED * abs(form.constant) <= room < 0:  # fixed entries use up the budget exactly
+            room = 0.0
+        if room < 0 and not (form.nonzeros() or form.is_curved):
+            self._contradict(f"No point meets constraint '{owner.name}'.")
+        self._terms.append((len(self._rows), form.terms))
+        self._add_row(-math.inf, form, room, owner)
+
+    def _add_row(self, lower: float, form: Form, upper: float, owner: Any) -> None:
+        """The form's constant has gone into the bounds."""
+        parts = list(formulas.curved(form)) if form.is_curved else []
+        empty = not (parts or form.terms or form.nonzeros())
+        if lower > upper or empty and max(lower, -upper) > ROW_TOLERANCE:
+            self._contradict(f"No point meets constraint '{owner.name}'.")
+        if parts:
+            self._formulas[len(self._rows)] = formulas.total(parts)
+        if not empty:
+            self._rows.append((lower, form.linear, upper, owner))
+
+    def _add_box(self, norm: NormTerm, radius: float, owner: Any) -> None:
+        if radius < norm.floor * (1 - CANCELLED):
+            self._contradict(f"No point meets constraint '{owner.name}'.")
+        for term in norm.terms:
+            self.columns.restrict(term.column, radius / term.weight)
+
+    def _replace_norms(self, form: Form) -> None:
+        """A norm with p = inf becomes a variable that lies above all its entries."""
+        for norm in form.norms:
+            if norm.p < math.inf:
+                raise ModelError(
+                    f"{brief(norm.source)} can only stand alone against a constant, since p is "
+                    "not 0, 1 or inf. Its p-th power, lp(x, p), can stand here."
+                )
+            members = [(term.column, term.weight) for term in norm.terms]
+            column = self.columns.peak(Peak(brief(norm.source), norm.floor, members))
+            form.linear[column] = norm.weight
+        form.norms = []
+
+    def _entries(self) -> Entries:
+        terms = [term for _, owned in self._terms for term in owned]
+        numbers: dict[Scale, int] = {}
+        distinct = {id(term.scale): term.scale for term in terms}
+        by_id = {key: numbers.setdefault(scale, len(numbers)) for key, scale in distinct.items()}
+        owners = np.array([owner for owner, _ in self._terms], np.int64)
+        return Entries(
+            tuple(numbers),
+            np.array([by_id[id(term.scale)] for term in terms], np.int64),
+            np.array([term.column for term in terms], np.int64),
+            np.array([term.weight for term in terms], float),
+            np.repeat(owners, [len(owned) for _, owned in self._terms]),
+        )
+
+    def _contradict(self, reason: str) -> None:
+        self.contradiction = self.contradiction or reason
+
+
+def _bound(bound: Any, absent: float) -> float:
+    level = absent if bound is None else number(bound)
+    if math.isnan(level) or level == -absent:
+        raise ModelError(f"its {'upper' if absent > 0 else 'lower'} bound is {level}")
+    return level
+
+
+def _defining(column: int, owner: Argument | Peak) -> list[tuple[float, Linear, float, Any]]:
+    """The rows that give an auxiliary variable its meaning."""
+    if isinstance(owner, Argument):
+        return [(-owner.constant, owner.linear | {column: -1.0}, -owner.constant, owner)]
+    return [
+        (-math.inf, {member: sign * weight, column: -1.0}, 0.0, owner)
+        for member, weight in owner.members
+        for sign in (1, -1)
+    ]

@@ -1,0 +1,151 @@
+"""Reading the calls of our own functions: entries of terms, norms and losses."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import is_fixed
+from scipy import sparse
+
+from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value, number, value_and_size
+from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
+from pyomo_ddnorm.modeling.losses import LossFunction, read_only
+from pyomo_ddnorm.modeling.matrices import stack
+from pyomo_ddnorm.modeling.nodes import NettedCall, Norm, UsersOwn, is_netted, power
+from pyomo_ddnorm.scales.base import Scale, Stretched
+from pyomo_ddnorm.scales.l0 import L0
+from pyomo_ddnorm.scales.lp import Lp
+
+
+class CallReader:
+    """`read` turns an argument into a `Form`."""
+
+    def __init__(self, columns: Columns, read: Callable[[Any], Form]) -> None:
+        self._columns, self._read = columns, read
+        self._scales: dict[tuple[Any, ...], Scale] = {}
+
+    def add(self, node: Any, factor: float, form: Form) -> None:
+        """Adds factor * node."""
+        function, args = node._fcn, node.args
+        if function.__class__ is LossFunction:
+            self._add_loss(node, factor, form)
+        elif function.__class__ is Norm:
+            self._add_norm(node, factor, form)
+        else:
+            self._add_entry(node, args[0], self._scale(node), factor, form)
+
+    def add_power_of_norm(self, norm: NormTerm, exponent: float, factor: float, form: Form) -> None:
+        """norm(x, p)^p is a plain sum."""
+        if exponent != norm.p:
+            raise ModelError(f"{brief(norm.source)} may be raised to no power but its own p")
+        form.add(Form(norm.floor, terms=norm.terms), factor)
+
+    def _scale(self, node: Any) -> Scale:
+        function = node._fcn
+        parameters = [self._parameter(node, arg) for arg in node.args[1:]]
+        maker = id(function.function) if function.__class__ is UsersOwn else function.scale
+        key = (maker, *parameters)
+        if key not in self._scales:
+            try:
+                self._scales[key] = function.scale(*parameters)
+            except ValueError as error:
+                raise ModelError(f"{error} (at the entry {brief(node.arg(0))})") from error
+        return self._scales[key]
+
+    def _parameter(self, node: Any, arg: Any) -> float:
+        if not (is_constant(arg) or is_fixed(arg)):
+            raise ModelError(f"the parameter {brief(arg)} of {brief(node)} is a variable")
+        return number(arg)
+
+    def _add_entry(self, node: Any, argument: Any, scale: Scale, weight: float, form: Form) -> None:
+        column = self._columns.free.get(id(argument))
+        if column is None:
+            affine = self._affine(node, argument)
+            linear = affine.nonzeros()
+            netted = node.__class__ is NettedCall and is_netted(argument)
+            if not linear:
+                level = _constant_argument(argument, affine, netted)
+                form.constant += weight * float(scale.value(np.array([level]))[0])
+                return
+            if len(linear) == 1 and affine.constant == 0:
+                [(column, stretch)] = linear.items()
+                scale, weight = _stretched(scale, weight, stretch)
+            elif weight:
+                column = self._columns.argument(linear, affine.constant, (argument, netted))
+        if weight and column is not None:
+            form.terms.append(Term(weight, scale, column, node))
+
+    def _affine(self, node: Any, argument: Any) -> Form:
+        form = self._read(argument)
+        if not form.is_affine:
+            raise ModelError(
+                f"the argument {brief(argument)} of {node.getname()}() is not linear. "
+                "Give it a variable of its own, and a constraint that defines it."
+            )
+        return form
+
+    def _add_norm(self, node: Any, factor: float, form: Form) -> None:
+        p, entries, weights = node._fcn.split(node.args)
+        p = self._parameter(node, p)
+        if not p >= 0:
+            raise ModelError(f"norm needs p >= 0, not {p:g}")
+        scale = power(1.0 if p == math.inf else p)
+        inside, floors = Form(), [0.0]
+        for entry, given in zip(entries, weights):
+            weight = self._parameter(node, given)
+            if not 0 <= weight < math.inf:
+                raise ModelError(f"the weight of {brief(entry)} in norm() is {weight:g}")
+            self._add_entry(node, entry, scale, weight, inside)
+            floors.append(inside.constant)
+            inside.constant = 0.0
+        floor = max(floors) if p == math.inf else math.fsum(floors)
+        if p in (0, 1):
+            form.add(Form(floor, terms=inside.terms), factor)
+        elif not inside.terms:
+            form.constant += factor * (floor if p == math.inf else floor ** (1 / p))
+        elif factor:
+            form.norms.append(NormTerm(factor, p, floor, inside.terms, node))
+
+    def _add_loss(self, node: Any, factor: float, form: Form) -> None:
+        loss = node._fcn.loss(node.args)
+        entries = node.args[: len(loss.columns)]
+        plain = all(isinstance(entry, VarData) for entry in entries)
+        columns = [self._columns.of(entry) for entry in entries] if plain else []
+        if plain and len(set(columns)) == len(columns):
+            loss = replace(loss, columns=np.array(columns, np.int64))
+        else:
+            loss = self._substituted(node, loss, entries)
+        if all(self._columns.owners[j].fixed for j in loss.columns):
+            form.constant += factor * loss.value(np.array(self._columns.lower))
+        elif factor and len(loss.target):
+            form.losses.append((factor, loss))
+
+    def _substituted(self, node: Any, loss: Any, entries: Sequence[Any]) -> Any:
+        """With entries T x + c, the matrix X becomes X T and the offset gains X c."""
+        forms = [self._affine(node, entry) for entry in entries]
+        change, columns, constants = stack(forms)
+        matrix = loss.matrix @ change
+        matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else np.asfortranarray(matrix)
+        offset = loss.offset + loss.matrix @ constants
+        return replace(loss, matrix=read_only(matrix), columns=columns, offset=offset)
+
+
+def _constant_argument(argument: Any, affine: Form, netted: bool) -> float:
+    """As `value()` has it, so that the two agree on whether it is 0."""
+    if affine.linear:  # variables that cancel
+        return affine.constant
+    return net_value(argument, number) if netted else value_and_size(argument, number)[0]
+
+
+def _stretched(scale: Scale, weight: float, stretch: float) -> tuple[Scale, float]:
+    """weight * scale(stretch * x), with the plain scale where there is a way."""
+    if stretch == 1 or isinstance(scale, L0):
+        return scale, weight
+    if isinstance(scale, Lp):
+        return scale, weight * abs(stretch) ** scale.p
+    return Stretched(scale, stretch), weight

@@ -1,0 +1,37 @@
+"""Matrices from linear expressions."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.modeling.columns import Linear
+from pyomo_ddnorm.modeling.form import Form
+
+
+def as_rows(rows: Sequence[Linear], width: int) -> Any:
+    """A CSR array with no stored zeros."""
+    starts = np.cumsum([0, *map(len, rows)])
+    columns = np.fromiter(chain.from_iterable(rows), np.int64, starts[-1])
+    values = np.fromiter(chain.from_iterable(row.values() for row in rows), float, starts[-1])
+    matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), width))
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
+
+
+def stack(forms: Sequence[Form]) -> tuple[Any, Ints, Floats]:
+    """(A, columns, c), such that the affine forms are A @ x[columns] + c."""
+    width = 1 + max((max(form.linear, default=0) for form in forms), default=0)
+    matrix = as_rows([form.linear for form in forms], width)
+    columns = np.unique(matrix.indices).astype(np.int64)
+    return matrix[:, columns], columns, np.array([form.constant for form in forms])
+
+
+def same_matrix(first: Any, second: Any) -> bool:
+    if first.shape != second.shape or sparse.issparse(first) != sparse.issparse(second):
+        return False
+    return not (first != second).nnz if sparse.issparse(first) else np.array_equal(first, second)

@@ -1,0 +1,102 @@
+"""The smooth part of an objective, as the fields of a `Problem`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.modeling import formulas
+from pyomo_ddnorm.modeling.form import Form
+from pyomo_ddnorm.modeling.losses import read_only
+from pyomo_ddnorm.modeling.matrices import as_rows, same_matrix, stack
+from pyomo_ddnorm.problem.formula import Formula
+from pyomo_ddnorm.problem.losses import Loss
+
+# Multiplied out, a (x - c)^2 has rounding errors of about 1e-16 a c^2. This caps their sum.
+_LARGEST_EXPANDED = 1e4
+_DENSE = 0.2  # the share of nonzeros from which a matrix is stored dense
+
+
+def smooth_fields(
+    form: Form, size: int, known: Sequence[Any]
+) -> tuple[dict[str, Any], Formula | None]:
+    """The fields, and a formula for what fits none. A matrix equal to a `known` one becomes it."""
+    whole, expanded = _sort_squares(form.squares)
+    losses = [replace(loss, weights=a * loss.weights) for a, loss in form.losses if a > 0]
+    if whole:
+        losses.append(_loss("squared", whole))
+    if logistic := [(a, margin) for a, margin in form.softplus if a > 0]:
+        losses.append(_loss("logistic", logistic))
+    rest = Form(
+        softplus=[item for item in form.softplus if item[0] < 0],
+        losses=[item for item in form.losses if item[0] < 0],
+        formulas=form.formulas,
+    )
+    parts = list(formulas.curved(rest))
+    fields = _polynomial(form, [*form.products, *((a, u, u) for a, u in expanded)], size)
+    fields["losses"] = tuple(_reusing(loss, known) for loss in losses)
+    return fields, formulas.total(parts) if parts else None
+
+
+def _sort_squares(squares: list[tuple[float, Form]]) -> tuple[list[Any], list[Any]]:
+    """Those that stay whole in a loss, and those to multiply out."""
+    single = [len(base.nonzeros()) == 1 for _, base in squares]
+    shift = sum(abs(a) * u.constant**2 for (a, u), alone in zip(squares, single) if alone)
+    whole, expanded = [], []
+    for (weight, base), alone in zip(squares, single):
+        if weight < 0 or alone and (base.constant == 0 or shift <= _LARGEST_EXPANDED):
+            expanded.append((weight, base))
+        elif weight:
+            whole.append((weight, base))
+    return whole, expanded
+
+
+def _loss(kind: Literal["squared", "logistic"], rows: list[tuple[float, Form]]) -> Loss:
+    matrix, columns, constants = stack([base for _, base in rows])
+    dense = matrix.nnz >= _DENSE * matrix.shape[0] * matrix.shape[1]
+    matrix = read_only(matrix.toarray(order="F") if dense else sparse.csc_array(matrix))
+    weights = np.array([weight for weight, _ in rows])
+    if kind == "squared":
+        return Loss(kind, matrix, columns, -constants, weights, np.zeros(len(rows)))
+    return Loss(kind, matrix, columns, np.full(len(rows), -1.0), weights, constants)
+
+
+def _reusing(loss: Loss, known: Sequence[Any]) -> Loss:
+    if not any(matrix is loss.matrix for matrix in known):
+        for matrix in known:
+            if same_matrix(matrix, loss.matrix):
+                return replace(loss, matrix=matrix)
+    return loss
+
+
+def _polynomial(form: Form, products: list[tuple[float, Form, Form]], size: int) -> dict[str, Any]:
+    constant, linear = form.constant, np.zeros(size)
+    linear[list(form.linear)] = list(form.linear.values())
+    fields = {"constant": constant, "linear": linear}
+    if not (form.pairs or products):
+        return fields
+    values, i, j = zip(*form.pairs) if form.pairs else ((), (), ())
+    indices = np.array(i, np.int64), np.array(j, np.int64)
+    matrix = sparse.csr_array((np.array(values, float), indices), shape=(size, size))
+    if products:  # sum of w (a'x + c) (b'x + d)
+        w = np.array([product[0] for product in products])
+        a, b = (as_rows([product[k].linear for product in products], size) for k in (1, 2))
+        c, d = (np.array([product[k].constant for product in products]) for k in (1, 2))
+        matrix = matrix + a.T @ b.multiply(w[:, None])
+        fields = {"constant": constant + float(w @ (c * d)), "linear": linear}
+        linear += a.T @ (w * d) + b.T @ (w * c)
+    ridge, quadratic = _split(sparse.csr_array(matrix + matrix.T) / 2)
+    return fields | {"ridge": ridge, "quadratic": quadratic}
+
+
+def _split(matrix: Any) -> tuple[Floats, Any]:
+    """The diagonal of the variables that are coupled to no other, and the rest or None."""
+    matrix.eliminate_zeros()
+    diagonal, counts = matrix.diagonal(), np.diff(matrix.indptr)
+    alone = (counts == 1) & (diagonal != 0)
+    matrix.data[np.repeat(alone, counts)] = 0.0
+    matrix.eliminate_zeros()
+    return np.where(alone, diagonal, 0.0), matrix if matrix.nnz else None

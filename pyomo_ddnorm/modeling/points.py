@@ -1,0 +1,153 @@
+"""Completing a point: auxiliary variables from the model's own, and exact zeros in arguments."""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Bools, Floats
+from pyomo_ddnorm.modeling.arithmetic import net_value, number, value_and_size
+from pyomo_ddnorm.modeling.columns import Argument, Columns
+from pyomo_ddnorm.modeling.matrices import as_rows
+from pyomo_ddnorm.modeling.reader import Reading
+
+_LARGEST_DENSE = 4_000_000  # entries of a system that LAPACK solves
+_ULPS = 4
+
+
+def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Floats:
+    """A point with `guess(variable)` for each variable, or 0 where that is None."""
+    point = np.zeros(reading.problem.size)
+    for column, variable in reading.columns.variables():
+        point[column] = guess(variable) or 0.0
+    point[~np.isfinite(point)] = 0.0
+    return completed(reading.columns, reading.problem.snap(point))
+
+
+def completed(columns: Columns, point: Floats) -> Floats:
+    """A copy in which each auxiliary variable is what `value()` would make of its expression."""
+    point = point.copy()
+    lookup = _lookup(columns, point)
+    for column, owner in columns.auxiliary.items():
+        if isinstance(owner, Argument):
+            values = [
+                net_value(spelling, lookup) if netted else value_and_size(spelling, lookup)[0]
+                for spelling, netted in owner.spellings
+            ]
+            point[column] = max(values, key=abs)
+        else:
+            point[column] = max(owner.floor, *(w * abs(point[j]) for j, w in owner.members))
+    return point
+
+
+def settled(reading: Reading, point: Floats) -> Floats | None:
+    """A host's point as the model will see it, or None if it is then not feasible.
+
+    A host meets the row z = a'x + c only within a tolerance, but l0 tells z = 0 from a'x + c =
+    1e-12. So the model's variables are nudged until such arguments vanish.
+    """
+    problem, columns = reading.problem, reading.columns
+    if not columns.auxiliary:
+        return point
+    candidates = []
+    for nudged in _nudges(reading, point):
+        candidate = problem.snap(completed(columns, nudged))
+        if problem.is_feasible(candidate):
+            if not candidate[[j for j in columns.auxiliary if point[j] == 0]].any():
+                return candidate
+            candidates.append(candidate)
+    return min(candidates, key=problem.objective, default=None)
+
+
+def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
+    """Points near this one, the most promising first."""
+    problem, columns = reading.problem, reading.columns
+    zeros = [
+        owner
+        for column, owner in columns.auxiliary.items()
+        if isinstance(owner, Argument) and point[column] == 0
+    ]
+    if zeros:
+        counted = np.zeros(problem.size, bool)
+        for members in (problem.entries.variable, *(group.variables for group in problem.sos)):
+            counted[members] = True
+        rigid = problem.integer | (problem.lower == problem.upper) | counted & (point == 0)
+        at_bound = (point == problem.lower) | (point == problem.upper)
+        for locked in (rigid | at_bound, rigid):
+            near = problem.snap(_projected(zeros, point, locked))
+            yield problem.snap(_pivoted(zeros, columns, near, locked))
+            yield near
+    yield point
+
+
+def _projected(zeros: list[Argument], point: Floats, locked: Bools) -> Floats:
+    """The nearest point at which all the arguments vanish up to rounding."""
+    point, movable = point.copy(), np.flatnonzero(~locked)
+    rows = as_rows([argument.linear for argument in zeros], len(point))
+    constants = np.array([argument.constant for argument in zeros])
+    movable = np.intersect1d(movable, rows.indices)
+    if not len(movable):
+        return point
+    system = rows[:, movable]
+    for _ in range(2):  # the second step removes the rounding errors of the first
+        residual = rows @ point + constants
+        if np.all(np.abs(residual) <= 1e-15 * (abs(rows) @ np.abs(point))):
+            break
+        if system.shape[0] * system.shape[1] <= _LARGEST_DENSE:
+            point[movable] -= np.linalg.lstsq(system.toarray(), residual, rcond=None)[0]
+        else:
+            point[movable] -= sparse.linalg.lsqr(system, residual, iter_lim=500)[0]
+    return point
+
+
+def _pivoted(zeros: list[Argument], columns: Columns, point: Floats, locked: Bools) -> Floats:
+    """Makes the arguments exactly 0 one by one, each by a variable that no earlier one holds.
+
+    The argument with the fewest such variables goes first, so a chain is followed link by link.
+    """
+    point = point.copy()
+    loose = [{j for j in argument.linear if not locked[j]} for argument in zeros]
+    holders = defaultdict(list)
+    for k, members in enumerate(loose):
+        for j in members:
+            holders[j].append(k)
+    queue = sorted((len(members), k) for k, members in enumerate(loose))
+    while queue:
+        k = heapq.heappop(queue)[1]
+        pivots = [j for j in reversed(zeros[k].linear) if j in loose[k]]
+        for pivot in pivots:
+            if _solve_for(zeros[k], pivot, columns, point):
+                break
+        for j in pivots:
+            for other in holders[j]:
+                loose[other].discard(j)
+                if loose[other]:
+                    heapq.heappush(queue, (len(loose[other]), other))
+    return point
+
+
+def _solve_for(argument: Argument, pivot: int, columns: Columns, point: Floats) -> bool:
+    """Sets the pivot to a float that makes the argument exactly 0, if one is to be found."""
+    lookup, original = _lookup(columns, point), point[pivot]
+    others = (a * point[j] for j, a in argument.linear.items() if j != pivot)
+    root = -math.fsum([argument.constant, *others]) / argument.linear[pivot]
+    newton = original - value_and_size(argument.spellings[0][0], lookup)[0] / argument.linear[pivot]
+    steps = sorted(range(-_ULPS, _ULPS + 1), key=abs)
+    for trial in (original, root, newton, *(root + step * math.ulp(root) for step in steps[1:])):
+        point[pivot] = trial
+        if columns.lower[pivot] <= trial <= columns.upper[pivot]:
+            if not any(value_and_size(spelling, lookup)[0] for spelling, _ in argument.spellings):
+                return True
+    point[pivot] = original
+    return False
+
+
+def _lookup(columns: Columns, point: Floats) -> Callable[[Any], float]:
+    def lookup(variable: Any) -> float:
+        return number(variable) if variable.fixed else float(point[columns.free[id(variable)]])
+
+    return lookup

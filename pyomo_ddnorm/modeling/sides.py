@@ -1,0 +1,54 @@
+"""Bringing a constraint with scale terms into the shape `terms + rest <= bound`."""
+
+import math
+
+from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.modeling.form import Form
+
+_WELL_SCALED = 1e6  # a budget radius^p further from 1 than this factor is divided out
+
+
+def small_side(form: Form, lower: float, upper: float) -> tuple[Form, float]:
+    """lower <= form <= upper, as a form whose scale terms are all positive, and its bound."""
+    signed = form.signs()
+    if upper == math.inf or lower > -math.inf and all(weight < 0 for weight, _ in signed):
+        negated = Form()
+        negated.add(form, -1.0)
+        form, lower, upper = negated, -upper, -lower
+        signed = [(-weight, source) for weight, source in signed]
+    wrong = [source for weight, source in signed if weight < 0]
+    # Scale terms are never negative, so 0 <= terms says nothing.
+    idle = lower == -math.inf or lower <= form.constant and not (form.nonzeros() or form.is_curved)
+    if wrong or not idle:
+        raise ModelError(
+            f"{brief((wrong or [signed[0][1]])[0])} is bounded from below, by >=, by == or by a "
+            "negative weight, but a scale term can only stand on the small side of an inequality"
+        )
+    return form, upper
+
+
+def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float]:
+    """norm(x, p) <= r as sum |x|^p <= r^p. Any other shape comes back as it is.
+
+    r may depend on one binary variable b, as it does after `gdp.bigm`: r^p is linear in b too.
+    """
+    [norm], linear = form.norms, form.nonzeros()
+    is_binary = [
+        columns.integer[j] and 0 <= columns.lower[j] <= columns.upper[j] <= 1 for j in linear
+    ]
+    if is_binary not in ([], [True]):
+        return form, upper
+    radii = [(upper - form.constant - step) / norm.weight for step in (0.0, *linear.values())]
+    try:
+        budgets = [radius**norm.p if radius >= 0 else -1.0 for radius in radii]
+    except OverflowError:
+        raise ModelError(f"the bound of {brief(norm.source)} is too large for its p") from None
+    if any(radius > 0 and budget < 1e-300 for radius, budget in zip(radii, budgets)):
+        raise ModelError(f"the bound of {brief(norm.source)} is too small for its p")
+    tightest = min((budget for budget in budgets if budget > 0), default=1.0)
+    unit = 1.0 if 1 / _WELL_SCALED <= tightest <= _WELL_SCALED else tightest
+    switch = {column: budgets[0] - budgets[1] for column in linear}
+    ball = Form()
+    ball.add(Form(norm.floor, switch, terms=norm.terms), 1 / unit)
+    return ball, budgets[0] / unit

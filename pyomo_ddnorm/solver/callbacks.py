@@ -1,0 +1,107 @@
+"""A user's callbacks speak of Pyomo variables, and a host's speak of columns."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.modeling.columns import Columns, fixed_value
+from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.modeling.points import settled
+from pyomo_ddnorm.modeling.reader import Reading
+from pyomo_ddnorm.modeling.walker import Walker
+from pyomo_ddnorm.search.settings import LinearCut, Settings
+
+_RELATIONS = InequalityExpression, EqualityExpression, RangedExpression
+
+
+class Values(Mapping[Any, float]):
+    """A point, as a map from the model's variables. A fixed variable gives its own value."""
+
+    def __init__(self, columns: Columns, point: Floats) -> None:
+        self._columns, self._point = columns, point
+
+    def __getitem__(self, variable: Any) -> float:
+        column = self._columns.free.get(id(variable))
+        if column is not None:
+            return float(self._point[column])
+        if getattr(variable, "fixed", False):
+            return fixed_value(variable)
+        raise KeyError(f"'{variable}' is in no active objective or constraint")
+
+    def __iter__(self) -> Iterator[Any]:
+        return (variable for _, variable in self._columns.variables())
+
+    def __len__(self) -> int:
+        return len(self._columns.free)
+
+
+def with_host_callbacks(settings: Settings, reading: Reading) -> Settings:
+    """The same settings, with the user's callbacks wrapped for a host to call."""
+    cut, incumbent = settings.cut_callback, settings.incumbent_callback
+    return replace(
+        settings,
+        cut_callback=None if cut is None else _cut_callback(cut, reading.columns),
+        incumbent_callback=None if incumbent is None else _incumbent_callback(incumbent, reading),
+    )
+
+
+def _incumbent_callback(users: Callable[..., Any], reading: Reading) -> Callable[..., bool]:
+    def callback(point: Floats, best: float, bound: float) -> bool:
+        final = settled(reading, point)
+        if final is None:
+            return False
+        if final is not point:
+            best = reading.problem.objective(final)
+        values = Values(reading.columns, final)
+        return bool(users(values, reading.sign * best, reading.sign * min(bound, best)))
+
+    return callback
+
+
+def _cut_callback(users: Callable[..., Any], columns: Columns) -> Callable[..., list[LinearCut]]:
+    walker = Walker(columns, lambda: None)
+
+    def callback(point: Floats) -> list[LinearCut]:
+        found = users(Values(columns, point.copy()))
+        if not isinstance(found, Iterable):
+            found = () if found is None else (found,)
+        relations = list(found)
+        try:
+            return [cut for relation in relations for cut in _cuts(relation, walker)]
+        except ModelError as error:
+            raise ModelError(f"cut_callback: {error}") from error
+
+    return callback
+
+
+def _cuts(relation: Any, walker: Walker) -> Iterator[LinearCut]:
+    if relation is True:  # an inequality in which no variable was left
+        return
+    if not isinstance(relation, _RELATIONS):
+        raise ModelError(f"it must return linear inequalities, not {brief(relation)}")
+    for variable in identify_variables(relation, include_fixed=False):
+        if id(variable) not in walker.columns.free:
+            raise ModelError(f"'{variable.name}' is in no active objective or constraint")
+    sides = list(relation.args)
+    if isinstance(relation, EqualityExpression):
+        sides.append(sides[0])
+    for small, large in zip(sides, sides[1:]):
+        if small is None or large is None or _is(small, -math.inf) or _is(large, math.inf):
+            continue
+        form = walker.read(small - large)
+        if not form.is_affine:
+            raise ModelError(f"{brief(relation)} is not linear")
+        linear = form.nonzeros()
+        if linear or form.constant > 0:
+            coefficients = np.array(list(linear.values()), float)
+            yield LinearCut(np.array(list(linear), np.int64), coefficients, -form.constant)
+
+
+def _is(side: Any, level: float) -> bool:
+    return isinstance(side, float) and side == level

@@ -1,0 +1,160 @@
+"""One solve, whichever front door asks for it: read, search, settle the point, report."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TextIO
+
+import numpy as np
+from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.modeling.points import settled, start_point
+from pyomo_ddnorm.modeling.reader import Reading, objective_sign, read_model
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer, Result, Status
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.solve import solve
+from pyomo_ddnorm.solver.callbacks import with_host_callbacks
+from pyomo_ddnorm.solver.log import Log
+from pyomo_ddnorm.solver.options import require_room
+from pyomo_ddnorm.solver.statistics import Statistics
+from pyomo_ddnorm.version import __version__
+
+VERSION = tuple(int(part) for part in __version__.split(".")[:3])
+_GRACE_SECONDS = 0.2  # reading may overrun the limit by this, so a small model is always checked
+_NO_HOST = "none"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`values` pairs the model's variables with their values, if a point was found."""
+
+    statistics: Statistics
+    values: list[tuple[Any, float]] | None
+    log: str
+    size: tuple[int, int] = (0, 0)  # variables and rows
+
+    def summary(self) -> dict[str, Any]:
+        statistics = self.statistics
+        return {"host": statistics.host, "nodes": statistics.nodes, "cuts": dict(statistics.cuts)}
+
+    def timings(self) -> dict[str, float]:
+        statistics = self.statistics
+        return {
+            "read_time": statistics.read_seconds,
+            "search_time": max(statistics.seconds - statistics.read_seconds, 0.0),
+            "compile_time": statistics.compile_seconds,
+        }
+
+    def load(self, model: Any) -> None:
+        """Puts the point into the model."""
+        for variable, level in self.values or ():
+            variable.set_value(level, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+        for name, suffix in active_import_suffix_generator(model):
+            suffix.clear()
+            logging.getLogger("pyomo_ddnorm").warning(
+                f"ddsbc has no values for the suffix '{name}'."
+            )
+
+
+class _Stopped(Exception):
+    """The time ran out, or Ctrl-C came, while the model was being read."""
+
+
+class Engine:
+    """Reads the model anew each time, so no change is missed. What it keeps only saves time."""
+
+    def __init__(self) -> None:
+        self._memory: dict[str, Any] = {}
+        self._matrices: list[Any] = []
+        self._last: list[tuple[Any, float]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, ()
+
+    def solve(
+        self, model: Any, settings: Settings, streams: Sequence[TextIO], warmstart: bool
+    ) -> Outcome:
+        clock, log = Clock(settings.time_limit), Log(streams)
+        with clock.catching_interrupts():
+            try:
+                reading = read_model(model, self._matrices, lambda: _poll(clock))
+            except _Stopped:
+                ledger = Ledger(Problem.create(0), settings, clock, Observer())
+                result = ledger.result(_NO_HOST, "stopped while reading the model")
+                statistics = Statistics.of(result, objective_sign(model), (), result.seconds)
+                log.finished(statistics)
+                return Outcome(statistics, None, log.text)
+            problem, read_seconds = reading.problem, clock.elapsed
+            log.model_read(reading, read_seconds)
+            StaleFlagManager.mark_all_as_stale()
+            result = self._search(reading, settings, self._start(reading, warmstart), clock, log)
+            result = replace(
+                _as_the_model_sees_it(result, reading, settings), seconds=clock.elapsed
+            )
+        values = None
+        if result.point is not None:
+            levels = result.point.tolist()
+            self._last = values = [(x, levels[j]) for j, x in reading.columns.variables()]
+        statistics = Statistics.of(result, reading.sign, problem.variable_names, read_seconds)
+        log.finished(statistics)
+        return Outcome(statistics, values, log.text, (problem.size, len(problem.row_upper)))
+
+    def _search(
+        self, reading: Reading, settings: Settings, start: Floats | None, clock: Clock, log: Log
+    ) -> Result:
+        problem, settings = reading.problem, with_host_callbacks(settings, reading)
+        if reading.contradiction or not reading.columns.free:
+            return _without_search(reading, Ledger(problem, settings, clock, Observer()))
+        require_room(settings, int(np.count_nonzero(problem.entries.owner != OBJECTIVE)))
+        self._matrices = [loss.matrix for loss in problem.losses]
+        # An exception may leave the memory half written, so it is kept only on success.
+        memory, self._memory = self._memory, {}
+        result = solve(problem, settings, start, clock, log, memory)
+        self._memory = memory
+        return result
+
+    def _start(self, reading: Reading, warmstart: bool) -> Floats | None:
+        """The model's values if asked for, and else the last point, if it was of this model."""
+        if warmstart:
+            return start_point(reading, lambda variable: variable.value)
+        last = {id(variable): level for variable, level in self._last}
+        if last.keys().isdisjoint(reading.columns.free):
+            return None
+        return start_point(reading, lambda variable: last.get(id(variable)))
+
+
+def _poll(clock: Clock) -> None:
+    if clock.interrupted or clock.limit < math.inf and clock.elapsed > clock.limit + _GRACE_SECONDS:
+        raise _Stopped
+
+
+def _without_search(reading: Reading, ledger: Ledger) -> Result:
+    """For a model that is plainly infeasible, or has nothing left to choose."""
+    if reading.contradiction:
+        ledger.note(reading.contradiction)
+    else:
+        ledger.offer(reading.problem.lower)
+    ledger.prove(ledger.best)
+    return ledger.result(_NO_HOST, "reading the model settled it")
+
+
+def _as_the_model_sees_it(result: Result, reading: Reading, settings: Settings) -> Result:
+    """Values the point as `value()` will. The proof stands only if the gap is still closed."""
+    if result.point is None or not reading.columns.auxiliary:
+        return result
+    point = settled(reading, result.point)
+    best = math.inf if point is None else reading.problem.objective(point)
+    result = replace(result, point=point, best=best, bound=min(result.bound, best))
+    is_open = result.bound < best - settings.tolerance(best)
+    if is_open and result.status is Status.OPTIMAL:
+        note = "The best point lost value when the arguments of its terms were evaluated exactly."
+        return replace(result, status=Status.STALLED, notes=[*result.notes, note])
+    return result

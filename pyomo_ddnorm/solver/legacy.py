@@ -1,0 +1,165 @@
+"""The front door of `pyomo.environ.SolverFactory` and `pyomo solve`. Every outcome is a status."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo.common.config import ConfigDict
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.config import TextIO_or_Logger
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.base import Objective, SymbolMap, maximize, minimize
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
+from pyomo.opt import TerminationCondition as Condition
+
+from pyomo_ddnorm.modeling.reader import active
+from pyomo_ddnorm.search.result import Status
+from pyomo_ddnorm.solver.contrib import Ddsbc, log_streams
+from pyomo_ddnorm.solver.engine import Engine, Outcome
+from pyomo_ddnorm.solver.options import OPTIONS, parse, require_known, settings_from
+
+_STOPPED = SolverStatus.aborted, SolutionStatus.stoppedByLimit
+_STATUSES = {
+    Status.OPTIMAL: (Condition.optimal, SolverStatus.ok, SolutionStatus.optimal),
+    Status.INFEASIBLE: (Condition.infeasible, SolverStatus.warning, SolutionStatus.infeasible),
+    Status.UNBOUNDED: (Condition.unbounded, SolverStatus.warning, SolutionStatus.unbounded),
+    Status.TIME_LIMIT: (Condition.maxTimeLimit, *_STOPPED),
+    Status.NODE_LIMIT: (Condition.maxIterations, *_STOPPED),
+    Status.INTERRUPTED: (Condition.userInterrupt, *_STOPPED),
+    Status.STALLED: (Condition.minStepLength, SolverStatus.warning, SolutionStatus.feasible),
+}
+# They concern the files of other solvers, or values that a global solver does not have.
+_NO_EFFECT = (
+    "keepfiles",
+    "symbolic_solver_labels",
+    "file_determinism",
+    "solnfile",
+    "solver_io",
+    "suffixes",
+)
+_KEYWORDS = ("tee", "logfile", "timelimit", "options", "load_solutions", "warmstart")
+
+
+class LegacyDoor:
+    """The classic `solve`, for a solver class that supplies the rest."""
+
+    _engine: Engine
+    options: Any
+
+    def _standing_options(self) -> list[Mapping[str, Any]]:
+        return super()._standing_options()  # type: ignore[misc]
+
+    def _standing_keywords(self) -> dict[str, Any]:
+        """Values of tee, logfile, load_solutions and warmstart that are set on the solver."""
+        raise NotImplementedError
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        timelimit: float | None = None,
+        options: Mapping[str, Any] | str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        options_string: str = "",
+        report_timing: bool = False,
+        raise_exception_on_nonoptimal_result: bool = False,
+        **keywords: Any,
+    ) -> SolverResults:
+        """Keywords are tee, logfile, load_solutions, warmstart and any option. None lingers."""
+        require_known(keywords, [*_KEYWORDS, *OPTIONS, *_NO_EFFECT])
+        settings = settings_from(
+            *self._standing_options(),
+            *(_as_mapping(given) for given in (options_string, solver_options, options)),
+            {name: keywords[name] for name in OPTIONS.keys() & keywords},
+            {"time_limit": timelimit},
+        )
+        call = self._standing_keywords() | keywords
+        with log_streams(TextIO_or_Logger(call["tee"] or False), call["logfile"]) as streams:
+            outcome = self._engine.solve(model, settings, streams, bool(call["warmstart"]))
+        if report_timing:
+            for name, seconds in outcome.timings().items():
+                sys.stdout.write(f"{seconds:10.2f} seconds: {name}\n")
+        if raise_exception_on_nonoptimal_result and outcome.statistics.status is not Status.OPTIMAL:
+            raise NoOptimalSolutionError()
+        results = _results(model, outcome)
+        if outcome.values is not None and call["load_solutions"]:
+            _load(model, outcome)
+        elif outcome.values is not None:
+            _attach(outcome, outcome.values, results)
+        return results
+
+    def set_options(self, options: Any) -> None:
+        """Sets options for all later calls, from a mapping or from "name=value name=value"."""
+        given = {name: item for name, item in _as_mapping(options).items() if item is not None}
+        if "timelimit" in given:  # the command line's name for it
+            given["time_limit"] = given.pop("timelimit")
+        settings_from(given)
+        self.options.update(given)
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+
+class LegacyDdsbc(LegacyDoor, LegacySolverWrapper, Ddsbc):
+    """What `pyomo.environ.SolverFactory("ddsbc")` returns."""
+
+    def _standing_keywords(self) -> dict[str, Any]:
+        return {
+            name: self.config[name] for name in ("tee", "logfile", "load_solutions", "warmstart")
+        }
+
+
+def _as_mapping(options: Any) -> Mapping[str, Any]:
+    if isinstance(options, str):
+        return parse(options)
+    return dict(options.items()) if isinstance(options, ConfigDict) else options or {}
+
+
+def _results(model: Any, outcome: Outcome) -> SolverResults:
+    statistics, results = outcome.statistics, SolverResults()
+    problem, solver = results.problem, results.solver
+    problem.name, problem.sense = model.name, minimize if statistics.sign > 0 else maximize
+    problem.lower_bound, problem.upper_bound = (statistics.bound, statistics.best)[
+        :: statistics.sign
+    ]
+    problem.number_of_variables, problem.number_of_constraints = outcome.size
+    problem.number_of_objectives = len(active(model, Objective))
+    solver.name = "ddsbc"
+    solver.termination_condition, solver.status, _ = _STATUSES[statistics.status]
+    solver.message = solver.termination_message = " ".join(
+        [statistics.status.value.replace("_", " ").capitalize() + ".", *statistics.notes]
+    )
+    solver.wallclock_time = statistics.seconds + statistics.compile_seconds
+    solver.statistics.branch_and_bound.number_of_bounded_subproblems = statistics.nodes
+    solver.statistics.branch_and_bound.number_of_created_subproblems = statistics.nodes
+    for name, item in (outcome.summary() | outcome.timings()).items():
+        setattr(solver, name, item)
+    vars(results)["ddsbc"] = statistics  # a plain attribute, which `write` leaves out
+    return results
+
+
+def _solution(outcome: Outcome, values: Sequence[tuple[Any, float]]) -> tuple[Solution, SymbolMap]:
+    statistics, solution, symbols = outcome.statistics, Solution(), SymbolMap()
+    solution.status = _STATUSES[statistics.status][2]
+    solution.gap = abs(statistics.best - statistics.bound)
+    labels = [f"x{k}" for k in range(len(values))]
+    symbols.addSymbols([(variable, label) for (variable, _), label in zip(values, labels)])
+    solution.variable.update({label: {"Value": level} for label, (_, level) in zip(labels, values)})
+    return solution, symbols
+
+
+def _attach(outcome: Outcome, values: Sequence[tuple[Any, float]], results: SolverResults) -> None:
+    """For `model.solutions.load_from(results)`."""
+    solution, results._smap = _solution(outcome, values)
+    results.solution.insert(solution)
+    results._smap_id = id(results._smap)
+
+
+def _load(model: Any, outcome: Outcome) -> None:
+    """`model.solutions.store_to`, which `pyomo solve` calls, needs a solution on record too."""
+    outcome.load(model)
+    if hasattr(model, "solutions"):
+        solution, symbols = _solution(outcome, ())
+        model.solutions.clear(clear_symbol_maps=False)
+        model.solutions.add_symbol_map(symbols)
+        model.solutions.index = model.solutions.add_solution(solution, id(symbols))

@@ -1,0 +1,100 @@
+"""The solver log: the model's size, the host, a table of progress, and the outcome."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import TextIO
+
+import numpy as np
+
+from pyomo_ddnorm.modeling.reader import Reading
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.search.result import Observer, Progress, relative_gap
+from pyomo_ddnorm.solver.statistics import Statistics
+from pyomo_ddnorm.version import __version__
+
+_SECONDS_BETWEEN_LINES = 1.0
+_SECONDS_BETWEEN_POINTS = 0.1
+_ROW = "{:1} {:>8} {:>11} {:>9} {:>16} {:>16} {:>9}"
+
+
+class Log(Observer):
+    """Writes to any number of streams, and keeps the text."""
+
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams, self._lines = streams, list[str]()
+        self._sign, self._shown, self._improved = 1, -math.inf, False
+        self._write(f"ddsbc {__version__}")
+
+    @property
+    def text(self) -> str:
+        return "".join(self._lines)
+
+    def model_read(self, reading: Reading, seconds: float) -> None:
+        problem, entries = reading.problem, reading.problem.entries
+        self._sign = reading.sign
+        self._field(
+            "Model",
+            f"{problem.size} variables ({problem.integer.sum()} integer, "
+            f"{len(reading.columns.auxiliary)} auxiliary), {len(problem.row_upper)} rows "
+            f"({len(problem.formulas.keys() - {OBJECTIVE})} nonlinear), "
+            f"{problem.rows.nnz} nonzeros, read in {seconds:.2f} s",
+        )
+        for loss in problem.losses:
+            self._field("Loss", "{}, {} x {}".format(loss.kind, *loss.matrix.shape))
+        if len(entries):
+            kinds: Counter[str] = Counter()
+            for scale, count in zip(entries.scales, np.bincount(entries.scale)):
+                kinds[getattr(scale, "scale", scale).name] += int(count)
+            penalties = np.count_nonzero(entries.owner == OBJECTIVE)
+            self._field(
+                "Terms",
+                f"{_tally(kinds)}: {penalties} entries in the objective, "
+                f"{len(entries) - penalties} in {len(entries.rows)} scale constraints",
+            )
+
+    def host_chosen(self, host: str, reason: str) -> None:
+        self._field("Host", f"{host} ({reason})")
+        self._write("")
+        self._write(_ROW.format("", "Seconds", "Nodes", "Open", "Bound", "Best", "Gap"))
+
+    def progress(self, state: Progress, improved: bool) -> None:
+        """A star marks a better point."""
+        self._improved |= improved
+        pause = _SECONDS_BETWEEN_POINTS if self._improved else _SECONDS_BETWEEN_LINES
+        if state.seconds - self._shown >= pause:
+            bound, best = (f"{self._sign * value + 0.0:.9g}" for value in (state.bound, state.best))
+            gap = _percent(relative_gap(state.bound, state.best))
+            counts = f"{state.seconds:.2f}", state.nodes, state.open_nodes
+            self._write(_ROW.format("*" * self._improved, *counts, bound, best, gap))
+            self._shown, self._improved = state.seconds, False
+
+    def finished(self, statistics: Statistics) -> None:
+        self._write("")
+        self._field("Status", statistics.status.value.replace("_", " "))
+        self._field("Best", f"{statistics.best:.12g}")
+        self._field("Bound", f"{statistics.bound:.12g}")
+        self._field("Gap", _percent(statistics.gap))
+        self._field("Nodes", str(statistics.nodes))
+        self._field("Cuts", _tally(statistics.cuts) or "none")
+        compiling = f"{statistics.compile_seconds:.2f} to compile or load kernels"
+        self._field("Seconds", f"{statistics.seconds:.2f}, and {compiling}")
+        for note in statistics.notes:
+            self._field("Note", note)
+
+    def _field(self, label: str, text: str) -> None:
+        self._write(f"{label:<9}{text}")
+
+    def _write(self, line: str) -> None:
+        self._lines.append(line + "\n")
+        for stream in self._streams:
+            stream.write(line + "\n")
+            stream.flush()
+
+
+def _percent(gap: float) -> str:
+    return f"{100 * gap:.3g}%" if gap < 10 else "large" if math.isfinite(gap) else "inf"
+
+
+def _tally(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {kind}" for kind, count in counts.most_common() if count)
