@@ -143,7 +143,7 @@ def _copy(name: str, X: Any, entries: list[Any], has_ones: bool) -> Any:
     with np.errstate(all="ignore"):
         suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
     for j in suspects:
-        column = matrix[:, [j]].toarray()[:, 0] if sparse.issparse(matrix) else matrix[:, j]
+        column = sparse.csc_array(matrix[:, [j]]).toarray()[:, 0]
         for i in np.flatnonzero(~np.isfinite(column))[:1]:
             raise ModelError(
                 f"{name}: X[{i}, {j}], in the column of {brief(entries[j])}, is {column[i]}, "

@@ -11,6 +11,8 @@ from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.modeling.columns import Linear
 from pyomo_ddnorm.modeling.form import Form
 
+_BLOCK = 256  # columns that are compared at a time
+
 
 def as_rows(rows: Sequence[Linear], width: int) -> Any:
     """A CSR array with no stored zeros."""
@@ -34,4 +36,7 @@ def stack(forms: Sequence[Form]) -> tuple[Any, Ints, Floats]:
 def same_matrix(first: Any, second: Any) -> bool:
     if first.shape != second.shape or sparse.issparse(first) != sparse.issparse(second):
         return False
-    return not (first != second).nnz if sparse.issparse(first) else np.array_equal(first, second)
+    if sparse.issparse(first):
+        return not (first != second).nnz
+    blocks = (slice(j, j + _BLOCK) for j in range(0, first.shape[1], _BLOCK))
+    return all(np.array_equal(first[:, block], second[:, block]) for block in blocks)

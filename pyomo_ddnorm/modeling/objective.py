@@ -1,7 +1,9 @@
 """The smooth part of an objective, as the fields of a `Problem`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -75,21 +77,22 @@ def _reusing(loss: Loss, known: Sequence[Any]) -> Loss:
 def _polynomial(form: Form, products: list[tuple[float, Form, Form]], size: int) -> dict[str, Any]:
     constant, linear = form.constant, np.zeros(size)
     linear[list(form.linear)] = list(form.linear.values())
-    fields = {"constant": constant, "linear": linear}
     if not (form.pairs or products):
-        return fields
-    values, i, j = zip(*form.pairs) if form.pairs else ((), (), ())
-    indices = np.array(i, np.int64), np.array(j, np.int64)
-    matrix = sparse.csr_array((np.array(values, float), indices), shape=(size, size))
+        return {"constant": constant, "linear": linear}
+    values, i, j = np.fromiter(chain.from_iterable(form.pairs), float).reshape(-1, 3).T
+    matrix = sparse.csr_array(
+        (values, (i.astype(np.int64), j.astype(np.int64))), shape=(size, size)
+    )
     if products:  # sum of w (a'x + c) (b'x + d)
-        w = np.array([product[0] for product in products])
-        a, b = (as_rows([product[k].linear for product in products], size) for k in (1, 2))
-        c, d = (np.array([product[k].constant for product in products]) for k in (1, 2))
+        weights, left, right = zip(*products)
+        w = np.array(weights)
+        a, b = (as_rows([factor.linear for factor in side], size) for side in (left, right))
+        c, d = (np.array([factor.constant for factor in side]) for side in (left, right))
         matrix = matrix + a.T @ b.multiply(w[:, None])
-        fields = {"constant": constant + float(w @ (c * d)), "linear": linear}
         linear += a.T @ (w * d) + b.T @ (w * c)
+        constant += math.fsum(w * c * d)
     ridge, quadratic = _split(sparse.csr_array(matrix + matrix.T) / 2)
-    return fields | {"ridge": ridge, "quadratic": quadratic}
+    return {"constant": constant, "linear": linear, "ridge": ridge, "quadratic": quadratic}
 
 
 def _split(matrix: Any) -> tuple[Floats, Any]:

@@ -187,7 +187,8 @@ class Walker:
             raise ModelError(f"it holds the constant {form.constant}")
         if math.isfinite(sum(form.linear.values()) + sum([pair[0] for pair in form.pairs])):
             return
-        for a, *columns in [*((a, j) for j, a in form.linear.items()), *form.pairs]:
+        singles = [(a, [j]) for j, a in form.linear.items()]
+        for a, columns in singles + [(a, [i, j]) for a, i, j in form.pairs]:
             if not math.isfinite(a):
                 names = "*".join(self.columns.owners[j].name for j in columns)
                 raise ModelError(f"the coefficient of {names} is {a}")

@@ -96,7 +96,7 @@ class AppsiDdsbc(base.Solver):
         return [{"time_limit": config.time_limit, "rel_gap": config.mip_gap}, self.ddsbc_options]
 
 
-class LegacyAppsiDdsbc(LegacyDoor, base.LegacySolverInterface, AppsiDdsbc):
+class LegacyAppsiDdsbc(LegacyDoor, base.LegacySolverInterface, AppsiDdsbc):  # type: ignore[misc]
     """What `pyomo.environ.SolverFactory("appsi_ddsbc")` returns."""
 
     def __init__(self, options: Mapping[str, Any] | None = None, **kwargs: Any) -> None:

@@ -128,7 +128,7 @@ def checked(name: str, value: Any) -> Any:
 
 def settings_from(*layers: Mapping[str, Any]) -> Settings:
     """Later layers override earlier ones. None stands for an option that is not given."""
-    given = {}
+    given: dict[str, Any] = {}
     for layer in layers:
         require_known(layer)
         given |= {name: checked(name, value) for name, value in layer.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Transformations that rewrite a model with scale terms for other solvers."""
