@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import (
     DivisionExpression,
     NegationExpression,
@@ -28,7 +28,7 @@ def number(node: Any) -> float:
     """The present value of a number, a Param, a fixed variable or an expression of them."""
     if node.__class__ in native_numeric_types:
         return float(node)
-    result = value(node, exception=False)
+    result = node(exception=False)
     try:
         return float(result)
     except TypeError:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import is_fixed
 from scipy import sparse
@@ -16,7 +17,7 @@ from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.losses import LossFunction, read_only
 from pyomo_ddnorm.modeling.matrices import stack
-from pyomo_ddnorm.modeling.nodes import NettedCall, Norm, UsersOwn, is_netted, power
+from pyomo_ddnorm.modeling.nodes import NettedScaleTerm, Norm, UsersOwn, is_netted, power
 from pyomo_ddnorm.scales.base import Scale, Stretched
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
@@ -47,12 +48,14 @@ class CallReader:
 
     def _scale(self, node: Any) -> Scale:
         function = node._fcn
-        parameters = [self._parameter(node, arg) for arg in node.args[1:]]
+        parameters = node.args[1:]
+        if not native_numeric_types.issuperset(map(type, parameters)):
+            parameters = [self._parameter(node, arg) for arg in parameters]
         maker = id(function.function) if function.__class__ is UsersOwn else function.scale
         key = (maker, *parameters)
         if key not in self._scales:
             try:
-                self._scales[key] = function.scale(*parameters)
+                self._scales[key] = function.scale(*map(float, parameters))
             except ValueError as error:
                 raise ModelError(f"{error} (at the entry {brief(node.arg(0))})") from error
         return self._scales[key]
@@ -67,7 +70,7 @@ class CallReader:
         if column is None:
             affine = self._affine(node, argument)
             linear = affine.nonzeros()
-            netted = node.__class__ is NettedCall and is_netted(argument)
+            netted = node.__class__ is NettedScaleTerm and is_netted(argument)
             if not linear:
                 level = _constant_argument(argument, affine, netted)
                 form.constant += weight * float(scale.value(np.array([level]))[0])

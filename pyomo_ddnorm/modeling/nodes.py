@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 from pyomo.common.numeric_types import value
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import ExternalFunctionExpression, MonomialTermExpression, SumExpression
 
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value
@@ -105,7 +106,7 @@ def power(p: float) -> Scale:
     return Lp(p) if p else L0()
 
 
-class NettedCall(ExternalFunctionExpression):
+class NettedScaleTerm(ExternalFunctionExpression):
     """A call in which an argument that is nothing but the rounding error of a sum counts as 0.
 
     No pair of floats need make 0.3 x + 0.7 y - 1 exactly 0, let alone many such sums at once.
@@ -123,7 +124,7 @@ class NettedCall(ExternalFunctionExpression):
 
 def is_netted(argument: Any) -> bool:
     """False for x, a * x, x - c and x - y, which floats can always make exactly 0."""
-    if is_constant(argument) or argument.is_variable_type():
+    if argument.__class__ is VarData or is_constant(argument) or argument.is_variable_type():
         return False
     if isinstance(argument, SumExpression) and argument.nargs() == 2:
         return not all(map(_is_unscaled, argument.args))

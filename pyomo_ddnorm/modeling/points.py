@@ -21,9 +21,8 @@ _ULPS = 4
 
 def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Floats:
     """A point with `guess(variable)` for each variable, or 0 where that is None."""
-    point = np.zeros(reading.problem.size)
-    for column, variable in reading.columns.variables():
-        point[column] = guess(variable) or 0.0
+    point, columns = np.zeros(reading.problem.size), reading.columns
+    point[list(columns.free.values())] = [guess(x) or 0.0 for _, x in columns.variables()]
     point[~np.isfinite(point)] = 0.0
     return completed(reading.columns, reading.problem.snap(point))
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from itertools import repeat
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import ExternalFunctionExpression, ProductExpression, SumExpression
 
 from pyomo_ddnorm.modeling.arguments import Vector, is_number, numeric
@@ -15,7 +16,7 @@ from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.nodes import (
     BuiltIn,
     Function,
-    NettedCall,
+    NettedScaleTerm,
     Norm,
     UsersOwn,
     is_netted,
@@ -92,7 +93,7 @@ def norm(x: Any, p: Any, *, weights: Any = None) -> Any:
     if is_number(p) and not p >= 0:
         raise ModelError(f"norm needs p >= 0, not {p:g}")
     args = (p, *vector.entries, *(() if weights is None else vector.weights(weights)))
-    call = NettedCall if any(map(is_netted, vector.entries)) else ExternalFunctionExpression
+    call = NettedScaleTerm if any(map(is_netted, vector.entries)) else ExternalFunctionExpression
     return call(args, Norm(weighted=weights is not None))
 
 
@@ -114,10 +115,11 @@ def _sum(
     vector: Vector, functions: Iterable[Function], parameters: list[list[Any]], weights: Any
 ) -> Any:
     """One call for each entry. Even with no entries it is an expression, fit for a constraint."""
-    calls = [
-        (NettedCall if is_netted(args[0]) else ExternalFunctionExpression)(args, function)
-        for args, function in zip(zip(vector.entries, *parameters), functions)
-    ]
-    if weights is not None:
-        calls = [ProductExpression(pair) for pair in zip(vector.weights(weights), calls)]
+    with PauseGC():
+        calls = [
+            (NettedScaleTerm if is_netted(args[0]) else ExternalFunctionExpression)(args, function)
+            for args, function in zip(zip(vector.entries, *parameters), functions)
+        ]
+        if weights is not None:
+            calls = [ProductExpression(pair) for pair in zip(vector.weights(weights), calls)]
     return calls[0] if len(calls) == 1 else SumExpression(calls or [0])

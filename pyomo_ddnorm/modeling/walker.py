@@ -96,10 +96,14 @@ class Walker:
 
     def _product(self, node: Any, factor: float, form: Form) -> Pending | None:
         left, right = node.args
-        if is_constant(left):
-            return (right,), factor * number(left)
         if is_constant(right):
-            return (left,), factor * number(right)
+            left, right = right, left
+        if is_constant(left):
+            factor *= number(left)
+            is_pair = right.__class__ is ProductExpression and self._pair(*right.args, factor, form)
+            return None if is_pair else ((right,), factor)
+        if self._pair(left, right, factor, form):
+            return None
         u = self.read(left)
         v = u if right is left else self.read(right)
         if u.is_constant:
@@ -111,6 +115,20 @@ class Walker:
         else:
             _multiply(u, v, factor, form)
         return None
+
+    def _pair(self, x: Any, y: Any, factor: float, form: Form) -> bool:
+        """Adds factor * x * y if each is a multiple of a known variable."""
+        if x.__class__ is MonomialTermExpression:
+            a, x = x.args
+            factor *= number(a)
+        if y.__class__ is MonomialTermExpression:
+            b, y = y.args
+            factor *= number(b)
+        i, j = self.columns.free.get(id(x)), self.columns.free.get(id(y))
+        if i is None or j is None:
+            return False
+        form.pairs.append((factor, i, j))
+        return True
 
     def _division(self, node: Any, factor: float, form: Form) -> Pending | None:
         top, bottom = node.args

@@ -10,7 +10,7 @@ from pyomo.contrib.appsi import base
 from pyomo.core.base import SymbolMap
 
 from pyomo_ddnorm.search.result import Status
-from pyomo_ddnorm.solver.contrib import log_streams, selection
+from pyomo_ddnorm.solver.contrib import log_streams, timed
 from pyomo_ddnorm.solver.engine import VERSION, Engine, Outcome
 from pyomo_ddnorm.solver.legacy import LegacyDoor
 from pyomo_ddnorm.solver.options import settings_from
@@ -36,7 +36,7 @@ class SolutionLoader(base.SolutionLoader):
     def get_primals(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         if self._values is None:
             return super().get_primals(vars_to_load)
-        return selection(self._values, vars_to_load)
+        return self._values.select(vars_to_load)
 
 
 class AppsiDdsbc(base.Solver):
@@ -74,7 +74,7 @@ class AppsiDdsbc(base.Solver):
         config, timer = self.config, timer or HierarchicalTimer()
         settings = settings_from(*self._standing_options())
         tee = [sys.stdout] if config.stream_solver else []
-        with log_streams(tee, config.logfile) as streams, timer.context("ddsbc"):
+        with log_streams(tee, config.logfile) as streams, timed(timer):
             outcome = self._engine.solve(model, settings, streams, config.warmstart)
         if config.report_timing:
             sys.stdout.write(str(timer))

@@ -1,7 +1,7 @@
 """A user's callbacks speak of Pyomo variables, and a host's speak of columns."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,35 +10,15 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.modeling.columns import Columns, fixed_value
+from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.points import settled
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.search.settings import LinearCut, Settings
+from pyomo_ddnorm.solver.values import Values
 
 _RELATIONS = InequalityExpression, EqualityExpression, RangedExpression
-
-
-class Values(Mapping[Any, float]):
-    """A point, as a map from the model's variables. A fixed variable gives its own value."""
-
-    def __init__(self, columns: Columns, point: Floats) -> None:
-        self._columns, self._point = columns, point
-
-    def __getitem__(self, variable: Any) -> float:
-        column = self._columns.free.get(id(variable))
-        if column is not None:
-            return float(self._point[column])
-        if getattr(variable, "fixed", False):
-            return fixed_value(variable)
-        raise KeyError(f"'{variable}' is in no active objective or constraint")
-
-    def __iter__(self) -> Iterator[Any]:
-        return (variable for _, variable in self._columns.variables())
-
-    def __len__(self) -> int:
-        return len(self._columns.free)
 
 
 def with_host_callbacks(settings: Settings, reading: Reading) -> Settings:
@@ -68,7 +48,7 @@ def _cut_callback(users: Callable[..., Any], columns: Columns) -> Callable[..., 
     walker = Walker(columns, lambda: None)
 
     def callback(point: Floats) -> list[LinearCut]:
-        found = users(Values(columns, point.copy()))
+        found = users(Values(columns, point))
         if not isinstance(found, Iterable):
             found = () if found is None else (found,)
         relations = list(found)

@@ -1,11 +1,10 @@
 """The front door of `pyomo.contrib.solver`."""
 
 import datetime
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, TextIO
 
-from pyomo.common.collections import ComponentMap
 from pyomo.common.config import Bool, ConfigValue, Path
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common import solution_loader
@@ -63,7 +62,7 @@ class SolutionLoader(_Loader):
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         if self._outcome.values is None:
             raise NoSolutionError()
-        return selection(self._outcome.values, vars_to_load)
+        return self._outcome.values.select(vars_to_load)
 
     get_primals = get_vars  # its name before Pyomo 6.11
 
@@ -105,7 +104,7 @@ class Ddsbc(SolverBase):
             *self._standing_options(), call, kwargs.get("solver_options") or {}
         )
         timer = config.timer or HierarchicalTimer()
-        with log_streams(config.tee, config.logfile) as streams, timer.context("ddsbc"):
+        with log_streams(config.tee, config.logfile) as streams, timed(timer):
             outcome = self._engine.solve(model, settings, streams, config.warmstart)
         results = self._results(model, outcome)
         results.solver_config, results.timing_info.timer = config, timer
@@ -145,12 +144,13 @@ class Ddsbc(SolverBase):
         return results
 
 
-def selection(values: list[tuple[Any, float]], wanted: Iterable[Any] | None) -> ComponentMap:
-    """The values of some variables, or of all. One that the solve did not choose keeps its own."""
-    found = ComponentMap(values)
-    if wanted is None:
-        return found
-    return ComponentMap((variable, found.get(variable, variable.value)) for variable in wanted)
+@contextmanager
+def timed(timer: HierarchicalTimer) -> Iterator[None]:
+    timer.start("ddsbc")
+    try:
+        yield
+    finally:
+        timer.stop("ddsbc")
 
 
 @contextmanager

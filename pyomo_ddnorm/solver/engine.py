@@ -24,6 +24,7 @@ from pyomo_ddnorm.solver.callbacks import with_host_callbacks
 from pyomo_ddnorm.solver.log import Log
 from pyomo_ddnorm.solver.options import require_room
 from pyomo_ddnorm.solver.statistics import Statistics
+from pyomo_ddnorm.solver.values import Values
 from pyomo_ddnorm.version import __version__
 
 VERSION = tuple(int(part) for part in __version__.split(".")[:3])
@@ -33,10 +34,10 @@ _NO_HOST = "none"
 
 @dataclass(frozen=True)
 class Outcome:
-    """`values` pairs the model's variables with their values, if a point was found."""
+    """`values` is None if no point was found."""
 
     statistics: Statistics
-    values: list[tuple[Any, float]] | None
+    values: Values | None
     log: str
     size: tuple[int, int] = (0, 0)  # variables and rows
 
@@ -54,7 +55,7 @@ class Outcome:
 
     def load(self, model: Any) -> None:
         """Puts the point into the model."""
-        for variable, level in self.values or ():
+        for variable, level in self.values.pairs() if self.values else ():
             variable.set_value(level, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
         for name, suffix in active_import_suffix_generator(model):
@@ -74,7 +75,7 @@ class Engine:
     def __init__(self) -> None:
         self._memory: dict[str, Any] = {}
         self._matrices: list[Any] = []
-        self._last: list[tuple[Any, float]] = []
+        self._last: Values | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, ()
@@ -101,8 +102,7 @@ class Engine:
             )
         values = None
         if result.point is not None:
-            levels = result.point.tolist()
-            self._last = values = [(x, levels[j]) for j, x in reading.columns.variables()]
+            self._last = values = Values(reading.columns, result.point)
         statistics = Statistics.of(result, reading.sign, problem.variable_names, read_seconds)
         log.finished(statistics)
         return Outcome(statistics, values, log.text, (problem.size, len(problem.row_upper)))
@@ -125,10 +125,9 @@ class Engine:
         """The model's values if asked for, and else the last point, if it was of this model."""
         if warmstart:
             return start_point(reading, lambda variable: variable.value)
-        last = {id(variable): level for variable, level in self._last}
-        if last.keys().isdisjoint(reading.columns.free):
+        if self._last is None or not self._last.shares_variables(reading.columns):
             return None
-        return start_point(reading, lambda variable: last.get(id(variable)))
+        return start_point(reading, self._last.get)
 
 
 def _poll(clock: Clock) -> None:

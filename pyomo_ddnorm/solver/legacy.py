@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo.common.config import ConfigDict
+from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -85,7 +86,8 @@ class LegacyDoor:
         if outcome.values is not None and call["load_solutions"]:
             _load(model, outcome)
         elif outcome.values is not None:
-            _attach(outcome, outcome.values, results)
+            with PauseGC():
+                _attach(outcome, list(outcome.values.pairs()), results)
         return results
 
     def set_options(self, options: Any) -> None:
