@@ -1,0 +1,144 @@
+"""A diagram with stored nodes and arcs, and Algorithm 1, which builds one on any partition."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_ddnorm.arrays import Floats, Ints
+
+MOST_ARCS = 20_000_000
+
+
+class Diagram(NamedTuple):
+    """Layer i holds nodes node_start[i]:node_start[i + 1], and arcs arc_start[i]:arc_start[i + 1]
+    lead from them to the next layer. An arc's label is a value of variable i.
+
+    Node 0 is the root. The last node is the terminal, and its state is the budget.
+    """
+
+    node_start: Ints
+    state: Floats
+    arc_start: Ints
+    tail: Ints
+    head: Ints
+    label: Floats
+
+    @property
+    def variables(self) -> int:
+        return len(self.arc_start) - 1
+
+    def states(self, layer: int) -> Floats:
+        """The states after `layer` variables."""
+        return self.state[self.node_start[layer] : self.node_start[layer + 1]]
+
+
+class Layer(NamedTuple):
+    """The arcs of one variable, and the states they lead to. Nodes count from 0 in each layer."""
+
+    tail: Ints
+    head: Ints
+    label: Floats
+    states: Floats
+
+
+def build_diagram(
+    functions: Callable[[float], float] | Sequence[Callable[[float], float]],
+    partitions: Sequence[ArrayLike],
+    budget: float,
+    width: int | None = None,
+    control: Literal["merge", "coarsen"] = "merge",
+) -> Diagram:
+    """Algorithm 1: a relaxed diagram of sum functions[i](x_i) <= budget.
+
+    A partition is a list of (lower, upper) intervals, or of rising breakpoints. A layer that would
+    be wider than `width` has its close states merged, or its intervals joined (Remark 1).
+    """
+    each = [functions] * len(partitions) if callable(functions) else list(functions)
+    if not partitions or len(each) != len(partitions):
+        raise ValueError(f"{len(each)} functions do not match {len(partitions)} partitions")
+    if control not in ("merge", "coarsen") or (width is not None and width < 1):
+        raise ValueError("a diagram needs width >= 1, and control 'merge' or 'coarsen'")
+    most = math.inf if width is None else width
+    states, layers, arcs = np.zeros(1), [], 0
+    for i, (function, partition) in enumerate(zip(each, partitions)):
+        intervals, last = _intervals(partition, i), i == len(partitions) - 1
+        arcs += 2 * len(states) * len(intervals)
+        require_room(arcs)
+        costs = _least_costs(function, intervals, i)
+        while control == "coarsen" and not last and len(np.unique(states[:, None] + costs)) > most:
+            intervals, costs = _join_neighbours(intervals, costs)
+        reached = (states[:, None] + costs).ravel()  # s(v) = s(u) + the least cost of interval j
+        tail, labels = np.arange(len(reached)) // len(costs), np.tile(intervals, (len(states), 1))
+        if last:
+            fits = reached <= budget + 1e-12 * abs(budget)
+            tail, labels, states = tail[fits], labels[fits], np.array([budget], float)
+            head = np.zeros(len(tail), np.int64)
+        else:
+            states, head = np.unique(reached, return_inverse=True)
+            if len(states) > most:
+                states, merged = _merge_close_states(states, int(most), budget)
+                head = merged[head]
+        layers.append(Layer(np.repeat(tail, 2), np.repeat(head, 2), labels.ravel(), states))
+    return stack_layers(layers)
+
+
+def require_room(arcs: int) -> None:
+    if arcs > MOST_ARCS:
+        raise ValueError(
+            f"the diagram would store at least {arcs:,} arcs, and the limit is {MOST_ARCS:,}: "
+            "give it a smaller width"
+        )
+
+
+def stack_layers(layers: Sequence[Layer], root_state: float = 0.0) -> Diagram:
+    node_start = np.cumsum([0, 1, *(len(layer.states) for layer in layers)], dtype=np.int64)
+    return Diagram(
+        node_start,
+        np.concatenate([[root_state], *(layer.states for layer in layers)]),
+        np.cumsum([0, *(len(layer.tail) for layer in layers)], dtype=np.int64),
+        np.concatenate([layer.tail + first for layer, first in zip(layers, node_start)]),
+        np.concatenate([layer.head + first for layer, first in zip(layers, node_start[1:])]),
+        np.concatenate([layer.label for layer in layers]),
+    )
+
+
+def _intervals(partition: ArrayLike, i: int) -> Floats:
+    given = np.asarray(partition, float)
+    intervals = np.column_stack([given[:-1], given[1:]]) if given.ndim == 1 else given
+    if not intervals.size or intervals.shape[1:] != (2,):
+        raise ValueError(f"partition {i} must list intervals, or two breakpoints or more")
+    if not (intervals[:, 0] <= intervals[:, 1]).all():
+        raise ValueError(f"partition {i} has an interval whose ends are NaN or out of order")
+    return intervals[np.argsort(intervals[:, 0], kind="stable")]
+
+
+def _least_costs(function: Callable[[float], float], intervals: Floats, i: int) -> Floats:
+    """A scale function is least at the point of an interval that is nearest to zero."""
+    nearest = np.clip(0.0, intervals[:, 0], intervals[:, 1])
+    costs = np.array([function(x) if x else 0.0 for x in nearest.tolist()], float)
+    for x, cost in zip(nearest, costs):
+        if not 0 <= cost < math.inf:
+            raise ValueError(f"function {i} is not a scale function: it is {cost:g} at {x:g}")
+    return costs
+
+
+def _join_neighbours(intervals: Floats, costs: Floats) -> tuple[Floats, Floats]:
+    """Half as many intervals. With one left, the next layer is no wider than this one."""
+    pairs = np.arange(0, len(costs), 2)
+    ends = intervals[pairs, 0], np.maximum.reduceat(intervals[:, 1], pairs)
+    return np.column_stack(ends), np.minimum.reduceat(costs, pairs)
+
+
+def _merge_close_states(states: Floats, width: int, budget: float) -> tuple[Floats, Ints]:
+    """The least state in each of `width` ranges, and the range of each state.
+
+    States over the budget lead nowhere, so they share the last range.
+    """
+    span = min(states[-1], budget) - states[0]
+    share = (states - states[0]) / span if span > 0 else np.sign(states - states[0])
+    ranges = np.minimum(np.floor(share * (width - 1)), width - 1)
+    _, first, merged = np.unique(ranges, return_index=True, return_inverse=True)
+    return states[first], merged
