@@ -22,7 +22,7 @@ _REORDER = {"reassoc", "contract", "nsz"}
 
 def kernel(function: Function) -> Function:
     """A cached kernel that Python calls. It may allocate arrays."""
-    return _cached(numba.njit(**_COMMON)(function))
+    return _cached(numba.njit(_nrt=True, **_COMMON)(function))
 
 
 def lean_kernel(function: Function) -> Function:

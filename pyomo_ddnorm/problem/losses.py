@@ -26,13 +26,16 @@ class Loss:
     weights: Floats
     offset: Floats
 
-    def value(self, x: Floats) -> float:
+    def fit(self, x: Floats) -> Floats:
+        """z at x."""
         entries = x[self.columns]
         used = np.flatnonzero(entries)
         if 4 * len(used) < len(entries):
-            fit = self.matrix[:, used] @ entries[used] + self.offset
-        else:
-            fit = self.matrix @ entries + self.offset
+            return self.matrix[:, used] @ entries[used] + self.offset
+        return self.matrix @ entries + self.offset
+
+    def value(self, x: Floats) -> float:
+        fit = self.fit(x)
         if self.kind == "squared":
             return float(self.weights @ (self.target - fit) ** 2)
         return float(self.weights @ np.logaddexp(0, -self.target * fit))

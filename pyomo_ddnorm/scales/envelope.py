@@ -107,7 +107,7 @@ def _push(stack: Floats, bottom: int, top: int) -> int:
         u = _common_slope(stack, top - 1, new)
         if u == np.inf:
             return top
-        if u > stack[top - 1, ENTRY_SLOPE]:
+        if u >= stack[top - 1, ENTRY_SLOPE] and u > -np.inf:
             stack[new, ENTRY_SLOPE] = u
             break
         top -= 1
@@ -140,16 +140,24 @@ def build_envelope(arcs: Floats, begin: int, end: int, segments: Floats, at: int
         right = segments[k, END] if sign > 0.0 else -segments[k, START]
         straight = segments[k, C2] == 0.0 and segments[k, FORM] == POLYNOMIAL
         own = segments[k, C1] * sign
-        if k > bottom and not (straight and entry <= own + 1e-12 * abs(own)):
+        ray = straight and segments[k, END] == np.inf
+        leave = segments[k + 1, ENTRY_SLOPE] if k + 1 < top else np.inf
+        if not (straight and entry <= own + 1e-12 * abs(own)) and k > bottom:
             left = _touch(segments, k, entry)[0]
-        if k + 1 < top:
-            leave = segments[k + 1, ENTRY_SLOPE]
-            if not (straight and leave >= own - 1e-12 * abs(own)):
-                right = _touch(segments, k, leave)[0]
+        if not (straight and leave >= own - 1e-12 * abs(own)) and k + 1 < top:
+            right = _touch(segments, k, leave)[0]
+        # A line that runs parallel to a ray, and below it, meets it only at infinity.
+        if ray and sign > 0.0 and entry >= own and reached > -np.inf:
+            if piece_value(segments, k, left) > height + entry * (left - reached) + 1e-13 * height:
+                left = np.inf
+        if ray and sign < 0.0 and leave <= own:
+            right = -np.inf
         left = max(left, reached)
         right = max(right, left)
         if k > bottom and left > reached:
-            write_line(segments, at, 0.0, 0.0, 1.0, height - entry * reached, entry)
+            anchor = reached if reached > -np.inf else left
+            height = height if reached > -np.inf else piece_value(segments, k, abs(anchor))
+            write_line(segments, at, 0.0, 0.0, 1.0, height - entry * anchor, entry)
             segments[at, CONVEX], segments[at, LEFT], segments[at, RIGHT] = 0.0, reached, left
             at += 1
         reached, height = right, piece_value(segments, k, abs(right))

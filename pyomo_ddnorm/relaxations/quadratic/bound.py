@@ -1,0 +1,244 @@
+"""The bound at fixed multipliers of the scale constraints.
+
+For a convex smooth part F, any point x and u = -grad F(x), no point of the domain is worth less than
+
+    F(x) + sum_j [u_j x_j + min_z (h_j(z) - u_j z)],     h_j(z) = d_j z^2 + the scale terms of z.
+
+So the bound is true however far x is from the optimum, and at the optimum it is the envelope's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.jit import inner
+from pyomo_ddnorm.problem.rows import Rows
+from pyomo_ddnorm.relaxations.quadratic.dense import copy
+from pyomo_ddnorm.relaxations.quadratic.layout import (
+    BOOST,
+    DUAL,
+    EFFORT,
+    EFFORT_LIMIT,
+    GRADIENT,
+    LOCAL_GRADIENT,
+    LOCAL_NOISE,
+    MINIMUM,
+    NOISE,
+    PREVIOUS,
+    SCORE,
+    SLOPE,
+    VALUE_NOISE,
+    Data,
+    Shapes,
+    Smooth,
+    State,
+    Terms,
+    Work,
+)
+from pyomo_ddnorm.relaxations.quadratic.newton import minimise
+from pyomo_ddnorm.relaxations.quadratic.smooth import evaluate, gather_hessian
+from pyomo_ddnorm.scales.arcs import build_arcs, tilted_minimum
+from pyomo_ddnorm.scales.envelope import (
+    SEGMENTS_PER_ARC,
+    build_envelope,
+    segment_at,
+    segment_value,
+)
+from pyomo_ddnorm.scales.pieces import ScaleTable, holds_zero
+
+SOLVED, UNFINISHED, ROWS_UNMET = range(3)
+
+
+class Model(NamedTuple):
+    data: Data
+    smooth: Smooth
+    rows: Rows
+    terms: Terms
+    table: ScaleTable
+
+
+class Goal(NamedTuple):
+    """Stop at `cutoff`, or within the tolerances, or within `share` of the way to the cutoff."""
+
+    cutoff: float
+    absolute: float
+    relative: float
+    share: float
+
+
+@inner
+def tolerance_at(goal: Goal, value: float) -> float:
+    tolerance = max(goal.absolute, goal.relative * abs(value))
+    if goal.share > 0.0 and goal.cutoff < np.inf:
+        return max(tolerance, goal.share * (goal.cutoff - value))
+    return tolerance
+
+
+@inner
+def shape_variables(terms: Terms, table: ScaleTable, state: State, shapes: Shapes) -> None:
+    """Build every variable's arcs, and move its value inside its bounds."""
+    for j in range(len(state.x)):
+        begin, end = terms.first[j], terms.first[j + 1]
+        for e in range(begin, end):
+            shapes.weights[e] = terms.weight[e] * state.multipliers[terms.row[e]]
+        shapes.arc_end[j] = build_arcs(
+            table,
+            terms.scale[begin:end],
+            shapes.weights[begin:end],
+            terms.curvature[j],
+            state.lower[j],
+            state.upper[j],
+            state.hole[j],
+            shapes.arcs,
+            terms.arc_first[j],
+        )
+        shapes.segment_end[j] = -1
+        state.x[j] = min(max(state.x[j], state.lower[j]), state.upper[j])
+
+
+@inner
+def envelope_segment(terms: Terms, shapes: Shapes, j: int, x: float) -> int:
+    """The segment of variable j's envelope that holds x. Envelopes are built on first use."""
+    begin = SEGMENTS_PER_ARC * terms.arc_first[j]
+    if shapes.segment_end[j] < 0:
+        shapes.segment_end[j] = build_envelope(
+            shapes.arcs, terms.arc_first[j], shapes.arc_end[j], shapes.segments, begin
+        )
+    return segment_at(shapes.segments, begin, shapes.segment_end[j], x)
+
+
+@inner
+def _price(
+    terms: Terms, norms: np.ndarray, state: State, shapes: Shapes, work: Work
+) -> tuple[float, float]:
+    """The sums of the envelopes and of their dual values. Scores each variable by its share."""
+    primal, dual, table = 0.0, 0.0, work.by_variable
+    for j in range(len(state.x)):
+        x, u, noise = state.x[j], -table[GRADIENT, j], table[NOISE, j]
+        begin, end = terms.arc_first[j], shapes.arc_end[j]
+        least, where = tilted_minimum(shapes.arcs, begin, end, u)
+        if abs(where) * norms[j] >= 1e4 * (abs(x) * norms[j] + 1.0) or abs(where) > 1e6:
+            # Rounding in u alone must not send the minimum far out along a flat stretch.
+            u = math.copysign(max(abs(u) - noise, 0.0), u)
+            least, where = tilted_minimum(shapes.arcs, begin, end, u)
+        height = 0.0
+        if x != 0.0 or not holds_zero(state.lower[j], state.upper[j], state.hole[j]):
+            height = segment_value(shapes.segments, envelope_segment(terms, shapes, j, x), x)
+        gap = height - u * x - least
+        table[SLOPE, j], table[MINIMUM, j] = u, least
+        # A far minimum overstates what a move can gain.
+        far = (u / norms[j]) ** 2 if norms[j] > 0.0 else 1e300
+        table[SCORE, j] = min(gap, far, 1e300) if where != x else 0.0
+        primal, dual = primal + height, dual + least + u * x
+    return primal, dual
+
+
+@inner
+def _choose_members(terms: Terms, state: State, shapes: Shapes, work: Work) -> int:
+    """The variables in use, and the best scored of the rest."""
+    score, x, room = work.by_variable[SCORE], state.x, len(work.members)
+    used, candidates, threshold = 0, 0, 0.0
+    for j in range(len(x)):
+        used += x[j] != 0.0 and state.lower[j] < state.upper[j]
+    keep_used = used + 8 <= room or room == len(x)
+    wanted = min(max(8, used), room - used) if keep_used else room
+    for j in range(len(x)):
+        if state.lower[j] == state.upper[j] or (keep_used and x[j] != 0.0):
+            score[j] = 0.0
+        candidates, threshold = candidates + (score[j] > 0.0), max(threshold, score[j])
+    threshold = threshold if candidates > wanted else 0.0
+    while threshold > 0.0:
+        above = 0
+        for j in range(len(x)):
+            above += score[j] > 0.6 * threshold
+        if above > wanted:
+            break
+        threshold *= 0.6 if threshold > 1e-300 else 0.0
+    count = 0
+    for stage in range(
+        2
+    ):  # those above the threshold, then those just under it while there is room
+        for j in range(len(x)):
+            if stage == 0:
+                chosen = score[j] > threshold
+                chosen |= keep_used and x[j] != 0.0 and state.lower[j] < state.upper[j]
+            else:
+                chosen = 0.6 * threshold < score[j] <= threshold and wanted > 0
+            if chosen and count < room:
+                envelope_segment(terms, shapes, j, x[j])
+                work.members[count] = j
+                count, wanted = count + 1, wanted - (score[j] > 0.0)
+    return count
+
+
+@inner
+def _update_row_multipliers(smooth: Smooth, rows: Rows, state: State, work: Work) -> float:
+    """One step of the method of multipliers. Returns the worst residual, against its row's size."""
+    worst = 0.0
+    for i in range(len(smooth.stiffness)):
+        if smooth.stiffness[i] > 0.0:
+            state.multipliers[i] += smooth.stiffness[i] * work.numbers[BOOST] * work.residuals[i]
+            size = abs(rows.upper[i])
+            for k in range(rows.start[i], rows.start[i + 1]):
+                size += abs(rows.coefficient[k] * state.x[rows.variable[k]])
+            excess = abs(work.residuals[i]) - 1e-14 * size
+            worst = max(worst, excess / min(max(size, 1e-3), 100.0))
+    return worst
+
+
+@inner
+def relax(
+    model: Model, state: State, shapes: Shapes, work: Work, goal: Goal
+) -> tuple[float, float, int]:
+    """The best bound seen, the relaxation's value at the final state.x, and how it ended.
+
+    work.numbers[DUAL] is the bound that goes with the slopes and minima left in `work`.
+    """
+    data, smooth, rows, terms, table = model
+    numbers, previous, x = work.numbers, work.by_variable[PREVIOUS], state.x
+    shape_variables(terms, table, state, shapes)
+    numbers[BOOST], numbers[EFFORT] = 1.0, numbers[EFFORT] + 200.0 * len(x)
+    bound, primal, last_primal, last_gap, last_residual = -np.inf, np.inf, np.inf, np.inf, np.inf
+    stalls, row_updates = 0, 0
+    for _ in range(300):
+        value = evaluate(data, smooth, rows, state, work)
+        heights, minima = _price(terms, smooth.norms, state, shapes, work)
+        noise = numbers[VALUE_NOISE] + 1e-15 * abs(heights)
+        primal, numbers[DUAL] = value + heights, value + minima - noise
+        if numbers[DUAL] > bound:
+            bound = numbers[DUAL]
+        if bound >= goal.cutoff:
+            break
+        if data.logistic and not primal <= last_primal + 10.0 * noise:  # the step overshot
+            for j in range(len(x)):
+                x[j] = previous[j] + 0.3 * (x[j] - previous[j])
+            continue
+        gap = heights - minima
+        stalls = 0 if primal < last_primal - noise or gap < 0.5 * last_gap else stalls + 1
+        last_primal, last_gap = primal, gap
+        if (gap <= max(tolerance_at(goal, primal), noise) and not row_updates % 2) or stalls > 2:
+            residual = _update_row_multipliers(smooth, rows, state, work)
+            if residual <= (1e-5 if goal.share > 0.0 else 1e-10):
+                break
+            if row_updates >= 50:
+                return bound, primal, SOLVED if residual <= 1e-8 else ROWS_UNMET
+            if residual > 0.1 * last_residual and numbers[BOOST] < 1e4:
+                numbers[BOOST] *= 10.0
+            # An odd count owes a step, or a small change of multipliers would never move x.
+            last_primal, last_gap, last_residual = np.inf, np.inf, residual
+            row_updates += 1 + row_updates % 2
+            continue
+        if numbers[EFFORT] > numbers[EFFORT_LIMIT]:
+            return bound, primal, UNFINISHED
+        row_updates += row_updates % 2
+        count = _choose_members(terms, state, shapes, work)
+        if count:
+            gather_hessian(data, smooth, rows, work, count)
+            for a in range(count):
+                work.by_member[LOCAL_GRADIENT, a] = work.by_variable[GRADIENT, work.members[a]]
+                work.by_member[LOCAL_NOISE, a] = 0.1 * work.by_variable[NOISE, work.members[a]]
+            copy(x, previous)
+            stiff = len(smooth.stiffness) > len(terms.budgets)
+            minimise(terms, shapes, x, work, count, 1 if stiff else 1 + count // 24)
+    return bound, primal, SOLVED

@@ -1,0 +1,182 @@
+"""The smooth part of an objective, as a Gram matrix or, if it is wide or logistic, as its data."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.problem.convexity import coupled_form
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.relaxations.quadratic.layout import Data
+
+MOST_GRAM_COLUMNS = 6000
+_CHUNK = 4e9  # products between two looks at the clock
+
+
+class OutOfTime(Exception):
+    """The time ran out while a Gram matrix was being formed."""
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothObjective:
+    """constant + linear'x + x' gram x + sum ridge x^2 + loss, which is at least `floor`.
+
+    `magnitude` is the norm of the targets folded into `constant`, and `rank` bounds gram's rank.
+    """
+
+    gram: Floats | None
+    ridge: Floats
+    linear: Floats
+    constant: float
+    magnitude: float
+    loss: Loss | None
+    floor: float
+    rank: int
+
+    @property
+    def size(self) -> int:
+        return len(self.linear)
+
+    def restricted(self, kept: Ints) -> "SmoothObjective":
+        """The objective with every other variable at zero."""
+        gram, loss = None if self.gram is None else self.gram[np.ix_(kept, kept)], self.loss
+        if loss is not None:
+            position = np.full(self.size, -1)
+            position[kept] = np.arange(len(kept))
+            used = np.flatnonzero(position[loss.columns] >= 0)
+            matrix = loss.matrix[:, used]
+            matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
+            loss = replace(loss, matrix=matrix, columns=position[loss.columns[used]])
+        part = replace(self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept], loss=loss)
+        if loss is not None and loss.kind == "squared" and not _is_wide([loss], len(kept)):
+            return replace(part, loss=None).plus_squares(loss, _moments(loss, lambda: False))
+        return part
+
+    def plus_squares(self, loss: Loss, moments: tuple[Floats, Floats, float]) -> "SmoothObjective":
+        products, correlations, total = moments
+        if self.gram is None and np.array_equal(loss.columns, np.arange(self.size)):
+            gram = products
+        else:
+            gram = np.zeros((self.size, self.size)) if self.gram is None else self.gram.copy()
+            gram[np.ix_(loss.columns, loss.columns)] += products
+        linear = self.linear.copy()
+        linear[loss.columns] -= 2 * correlations
+        return replace(
+            self,
+            gram=gram,
+            linear=linear,
+            constant=self.constant + total,
+            magnitude=math.hypot(self.magnitude, math.sqrt(total)),
+            rank=self.rank + len(loss.target),
+        )
+
+    def own_curvature(self) -> Floats:
+        """Each variable's coefficient of x^2, or for a logistic loss the most it can be."""
+        curvature = self.ridge + (0 if self.gram is None else self.gram.diagonal())
+        if self.loss is not None:
+            matrix, weights = self.loss.matrix, self.loss.weights
+            if sparse.issparse(matrix):
+                squares = matrix.power(2).T @ weights
+            else:
+                squares = np.einsum("ij,ij,i->j", matrix, matrix, weights)
+            curvature[self.loss.columns] += squares / (8 if self.loss.kind == "logistic" else 1)
+        return np.maximum(curvature, 0)
+
+    def data(self) -> Data:
+        begin, end = np.zeros(self.size, np.int64), np.zeros(self.size, np.int64)
+        values, indices, loss = np.zeros(0), np.zeros(0, np.int64), self.loss
+        samples = [np.zeros(0)] * 3
+        if loss is not None:
+            samples = [np.array(part, float) for part in (loss.target, loss.weights, loss.offset)]
+            if sparse.issparse(loss.matrix):
+                values, indices = loss.matrix.data.view(), loss.matrix.indices.astype(np.int64)
+                edges = loss.matrix.indptr
+            else:
+                values = loss.matrix.ravel(order="F")
+                edges = len(loss.target) * np.arange(len(loss.columns) + 1)
+            begin[loss.columns], end[loss.columns] = edges[:-1], edges[1:]
+        values.flags.writeable = False  # one type for numba, whoever owns the matrix
+        logistic = loss is not None and loss.kind == "logistic"
+        return Data(values, indices, begin, end, samples[0], samples[1], samples[2], logistic)
+
+
+def _is_wide(losses: list[Loss], size: int) -> bool:
+    samples = sum(len(loss.target) for loss in losses)
+    return size > MOST_GRAM_COLUMNS or size > max(2 * samples, 600)
+
+
+def needs_gram(problem: Problem) -> bool:
+    """Whether some of the objective can only be held as a dense matrix."""
+    return problem.quadratic is not None or len({loss.kind for loss in problem.losses}) > 1
+
+
+def smooth_objective(problem: Problem, memory: dict[str, Any], expired: Any) -> SmoothObjective:
+    """`memory` keeps Gram matrices from one solve to the next."""
+    gram, ridge = None, problem.ridge.copy()
+    if problem.quadratic is not None:  # it may be convex only together with its ridge
+        coupled, form = coupled_form(problem)
+        gram = np.zeros((problem.size, problem.size))
+        gram[np.ix_(coupled, coupled)], ridge[coupled] = form, 0.0
+    pulls = problem.linear * np.where(problem.linear > 0, problem.lower, 0)
+    pulls += problem.linear * np.where(problem.linear < 0, problem.upper, 0)
+    rank = 0 if gram is None else problem.size
+    floor = problem.constant + pulls.sum()
+    objective = SmoothObjective(
+        gram, ridge, problem.linear, problem.constant, 0.0, None, floor, rank
+    )
+    squared = [loss for loss in problem.losses if loss.kind == "squared"]
+    streamed = [loss for loss in problem.losses if loss.kind == "logistic"]
+    if not needs_gram(problem) and _is_wide(squared, problem.size):
+        squared, streamed = [], streamed + squared
+    known, remembered = memory.get("moments", []), []
+    for loss in squared:
+        found = [moments for old, moments in known if _same_data(old, loss)]
+        remembered.append((loss, found[0] if found else _moments(loss, expired)))
+        objective = objective.plus_squares(*remembered[-1])
+    memory["moments"] = remembered
+    return replace(objective, loss=_stacked(streamed)) if streamed else objective
+
+
+def _same_data(a: Loss, b: Loss) -> bool:
+    parts = (a.target, b.target), (a.weights, b.weights), (a.offset, b.offset)
+    return a.matrix is b.matrix and all(np.array_equal(*pair) for pair in parts)
+
+
+def _moments(loss: Loss, expired: Any) -> tuple[Floats, Floats, float]:
+    """X'WX, X'Wy and y'Wy."""
+    matrix, weights, target = loss.matrix, loss.weights, loss.target - loss.offset
+    samples, columns = matrix.shape
+    if sparse.issparse(matrix):
+        products = (matrix.T @ (sparse.diags_array(weights) @ matrix)).toarray()
+    else:
+        uniform = samples > 0 and (weights == weights[0]).all()
+        products, step = np.zeros((columns, columns)), max(int(_CHUNK / (columns**2 + 1)), 256)
+        for begin in range(0, samples, step):
+            if begin and expired():
+                raise OutOfTime
+            part = matrix[begin : begin + step]
+            part = part if uniform else part * np.sqrt(weights[begin : begin + step, None])
+            products += part.T @ part
+        products *= weights[0] if uniform else 1.0
+    return products, matrix.T @ (weights * target), float(weights @ target**2)
+
+
+def _stacked(losses: list[Loss]) -> Loss:
+    """Losses of one kind as one loss."""
+    if len(losses) == 1:
+        return losses[0]
+    columns, blocks = np.unique(np.concatenate([loss.columns for loss in losses])), []
+    for loss in losses:
+        part = sparse.coo_array(loss.matrix)
+        places = part.row, np.searchsorted(columns, loss.columns)[part.col]
+        blocks.append(sparse.coo_array((part.data, places), shape=(part.shape[0], len(columns))))
+    target, weights, offset = (
+        np.concatenate([getattr(loss, name) for loss in losses])
+        for name in ("target", "weights", "offset")
+    )
+    matrix = sparse.csc_array(sparse.vstack(blocks))
+    return Loss(losses[0].kind, matrix, columns, target, weights, offset)

@@ -1,0 +1,1 @@
+"""The `quadratic` host: a compiled search for convex quadratic and logistic objectives."""

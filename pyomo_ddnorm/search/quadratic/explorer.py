@@ -1,0 +1,130 @@
+"""The `Host` that the tree sees: it runs the compiled loop, and answers what the loop asks."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.relaxations.quadratic.bound import Goal, Model
+from pyomo_ddnorm.relaxations.quadratic.layout import BOUND, DEPTH
+from pyomo_ddnorm.scales.pieces import NO_HOLE
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.quadratic.engine import Engine
+from pyomo_ddnorm.search.quadratic.form import Form
+from pyomo_ddnorm.search.quadratic.heuristics import LocalSearch
+from pyomo_ddnorm.search.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, Plan
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import Node, Report, Task
+
+_TASK_EFFORT = 1.5e8
+_INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
+_ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
+_NODE_DIAGRAM_WIDTH = 32
+
+
+class Explorer:
+    def __init__(
+        self, problem: Problem, form: Form, model: Model, settings: Settings, floor: float
+    ) -> None:
+        self.problem, self.form, self.model, self.floor = problem, form, model, floor
+        self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
+        self._feasible_bar = self._merit_bar = math.inf
+        self._next_search = 0.0
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Explorer, (self.problem, self.form, self.model, self.settings, self.floor)
+
+    def fork(self) -> "Explorer":
+        return Explorer(self.problem, self.form, self.model, self.settings, self.floor)
+
+    @cached_property
+    def engine(self) -> Engine:
+        return Engine(self.model, self.settings.width)
+
+    @cached_property
+    def local_search(self) -> LocalSearch:
+        """It has an engine of its own, so that it leaves the stack alone."""
+        return LocalSearch(self.problem, self.form, Engine(self.model, 1))
+
+    def goal(self, best: float, share: float) -> Goal:
+        gaps = _ACCURACY * self.settings.abs_gap, _ACCURACY * self.settings.rel_gap
+        return Goal(float(self.settings.cutoff(best)), *gaps, share)
+
+    def domain(self, node: Node) -> Domain:
+        state, spread = self.engine.state(node.state), self.form.to_problem
+        return Domain(spread(state.lower), spread(state.upper), spread(state.hole, NO_HOLE))
+
+    def explore(self, task: Task, clock: Clock) -> Report:
+        engine, search, report = self.engine, self.local_search, Report()
+        stack, height = engine.scratch.stack, len(task.nodes)
+        stack[:height] = [node.state for node in reversed(task.nodes)]
+        search.best, search.point = task.best, None
+        effort = engine.effort + _TASK_EFFORT
+        while True:
+            plan = self._plan(search.best, task.node_budget - report.nodes, effort)
+            outcome = engine.run(height, plan, self.floor)
+            height, report.closed = outcome.height, min(report.closed, outcome.closed)
+            report.nodes += outcome.nodes
+            report.cuts += {"diagram": outcome.diagrams}
+            top = stack[max(height - 1, 0)]
+            if outcome.reason == FOUND_POINT:
+                if outcome.within:
+                    self._feasible_bar = outcome.merit
+                else:
+                    self._merit_bar = outcome.merit
+                search.improve(engine.scratch.point, engine.state(top).multipliers, clock)
+            elif outcome.reason == DOUBTFUL_ROWS and self.rows_are_infeasible(top):
+                height, report.nodes = height - 1, report.nodes + 1
+                report.closed = min(report.closed, plan.goal.cutoff)
+            elif outcome.reason != DOUBTFUL_ROWS or clock.expired:
+                break
+            if clock.expired:
+                break
+        if height and engine.effort > self._next_search and not clock.expired:
+            state = engine.state(stack[height - 1])
+            self._next_search = (
+                engine.effort + 3e7 + 10 * self.search_from(state.x, state.multipliers, clock)
+            )
+        report.open = [Node(row[BOUND], int(row[DEPTH]), row.copy()) for row in stack[:height]]
+        report.points = [] if search.point is None else [search.point]
+        return report
+
+    def search_from(self, x: Floats, multipliers: Floats, clock: Clock) -> float:
+        """Local search. Returns the effort that it took."""
+        search = self.local_search
+        before = search.engine.effort
+        if not self.model.smooth.stiffness.any():
+            search.engine.work.by_variable[:] = self.engine.work.by_variable
+            x = search.descend(x, multipliers)
+        search.improve(x, multipliers, clock)
+        return search.engine.effort - before
+
+    def rows_are_infeasible(self, node: Floats) -> bool:
+        """Asks an LP about the linear rows over a node's box."""
+        from scipy.optimize import linprog  # slow to import, and seldom needed
+
+        shell, state = self.form.shell, self.engine.state(node)
+        linear = np.flatnonzero(self.model.smooth.stiffness)
+        answer = linprog(
+            np.zeros(shell.size),
+            A_eq=shell.rows[linear],
+            b_eq=shell.row_upper[linear],
+            bounds=np.c_[state.lower, state.upper],
+        )
+        return bool(answer.status == 2)
+
+    def _plan(self, best: float, node_budget: int, effort: float) -> Plan:
+        goal = self.goal(best, _INEXACTNESS)
+        bars = (
+            min(
+                bar - 0.01 * self.settings.tolerance(bar),
+                goal.cutoff + 0.5 * self.settings.tolerance(best),
+            )
+            for bar in (self._feasible_bar, self._merit_bar)
+        )
+        depth = 1 << 30 if self.settings.diagram == "on" else -1
+        return Plan(goal, node_budget, effort, *bars, depth, True)

@@ -1,0 +1,132 @@
+"""Turn a relaxed point into a feasible one that is locally optimal."""
+
+import math
+
+import numpy as np
+from scipy import sparse, special
+
+from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.relaxations.quadratic.bound import Goal
+from pyomo_ddnorm.relaxations.quadratic.layout import SLOPE
+from pyomo_ddnorm.scales.pieces import ScaleTable
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.quadratic.descent import descend_greedily, fill_tangents
+from pyomo_ddnorm.search.quadratic.engine import Engine
+from pyomo_ddnorm.search.quadratic.form import Form
+from pyomo_ddnorm.search.quadratic.loop import FOUND_POINT
+
+_MOST_MEMBERS = 400
+_TRIAL_STEPS, _POLISH_STEPS = 2, 40
+
+
+class LocalSearch:
+    """Keeps the best point that it has found, in the problem's own variables."""
+
+    def __init__(self, problem: Problem, form: Form, engine: Engine) -> None:
+        self.problem, self.form, self.engine = problem, form, engine
+        self.best, self.point = math.inf, None
+        model, count = engine.model, len(engine.model.terms.scale)
+        self._tangents = np.zeros((2 * count, 8))
+        own_scales = np.arange(count)
+        by_row = np.lexsort((own_scales, model.terms.row))
+        variables = np.repeat(np.arange(engine.size), np.diff(model.terms.first))
+        self._tangent_model = model._replace(
+            table=ScaleTable(self._tangents, np.arange(2 * count + 1)),
+            terms=model.terms._replace(scale=own_scales),
+            rows=model.rows._replace(
+                entry_scale=by_row,
+                entry_variable=variables[by_row],
+                entry_weight=model.terms.weight[by_row],
+            ),
+        )
+
+    def improve(self, x: Floats, multipliers: Floats, clock: Clock) -> None:
+        """Round x into the budgets, then minimise convex upper models, each tight at the last point."""
+        shell, known, value = self.form.shell, self.best, math.inf
+        x = self._within_budgets(shell.snap(x))
+        self._keep(x)
+        for step in range(_POLISH_STEPS):
+            lower, upper = (np.where(shell.integer, x, side) for side in (shell.lower, shell.upper))
+            node = self.engine.new_node(Domain.box(lower, upper), x)
+            state = self.engine.state(node)
+            state.multipliers[:] = multipliers
+            fill_tangents(self.engine.model.terms, self.engine.model.table, state, self._tangents)
+            goal = Goal(math.inf, 0.0, 1e-12, 0.0)
+            if self.engine.settle(node, goal, clock, model=self._tangent_model) != FOUND_POINT:
+                return
+            x, multipliers, last = shell.snap(state.x), state.multipliers, value
+            value = self._keep(x)
+            promising = value - 3 * (last - value) < known if value < math.inf else False
+            if last - value <= 1e-11 * abs(value) or (step + 1 >= _TRIAL_STEPS and not promising):
+                return
+
+    def descend(self, x: Floats, multipliers: Floats) -> Floats:
+        """Greedy moves from x, among the variables that the last relaxation used or nearly used."""
+        engine, shell = self.engine, self.form.shell
+        node = engine.new_node(Domain.box(shell.lower, shell.upper), shell.snap(x))
+        state, norms = engine.state(node), engine.model.smooth.norms
+        state.multipliers[:] = multipliers
+        pull = np.abs(engine.work.by_variable[SLOPE]) / np.maximum(norms, 1e-300)
+        pull[state.x != 0] = np.inf
+        pull[(norms == 0) | shell.integer] = -1
+        members = np.argsort(-pull, kind="stable")[: min(_MOST_MEMBERS, (pull >= 0).sum())]
+        hessian, gradient = self._quadratic_model(state.x, members)
+        terms, table = engine.model.terms, engine.model.table
+        descend_greedily(terms, table, state, engine.shapes, members, hessian, gradient, 300)
+        return state.x
+
+    def _quadratic_model(self, x: Floats, members: Ints) -> tuple[Floats, Floats]:
+        """The Hessian and gradient at x. For a logistic loss, a Hessian that overestimates."""
+        objective = self.form.objective
+        hessian = np.diag(2 * objective.ridge[members])
+        gradient = (objective.linear + 2 * objective.ridge * x)[members]
+        if objective.gram is not None:
+            hessian += 2 * objective.gram[np.ix_(members, members)]
+            gradient += 2 * objective.gram[members] @ x
+        if (loss := objective.loss) is not None:
+            column = np.full(objective.size, -1)
+            column[loss.columns] = np.arange(len(loss.columns))
+            inside = np.flatnonzero(column[members] >= 0)
+            block, fit = loss.matrix[:, column[members[inside]]], loss.fit(x)
+            if loss.kind == "squared":
+                bend, residual = 2.0, 2 * (fit - loss.target)
+            else:
+                bend, residual = 0.25, -loss.target * special.expit(-loss.target * fit)
+            products = block.T @ (sparse.diags_array(bend * loss.weights) @ block)
+            products = products.toarray() if sparse.issparse(products) else products
+            hessian[np.ix_(inside, inside)] += products
+            gradient[inside] += block.T @ (loss.weights * residual)
+        return hessian, gradient
+
+    def _within_budgets(self, x: Floats) -> Floats:
+        """Zero the least useful entries of each scale constraint, until shrinking can do the rest."""
+        shell, entries, norms = (
+            self.form.shell,
+            self.form.shell.entries,
+            self.engine.model.smooth.norms,
+        )
+        for i in entries.rows:
+            own = np.flatnonzero(entries.owner == i)
+            paid, variables = entries.values(x)[own], entries.variable[own]
+            excess = paid.sum() + (shell.rows @ x)[i] - shell.row_upper[i]
+            if excess <= shell.row_tolerance[i]:
+                continue
+            # What halving cannot save is as good as fixed.
+            fixed = 2 * entries.values(0.5 * x)[own] - paid
+            removable = (paid > 0) & (shell.lower[variables] <= 0) & (shell.upper[variables] >= 0)
+            room = paid.sum() - excess + shell.row_tolerance[i] - fixed.sum()
+            usefulness = np.abs(x[variables]) * (norms[variables] if norms[variables].all() else 1)
+            for e in np.flatnonzero(removable)[np.argsort(usefulness[removable], kind="stable")]:
+                if excess < 0.5 * paid[e] and room >= 0:
+                    break
+                x[variables[e]], excess, room = 0.0, excess - paid[e], room + fixed[e]
+        return x
+
+    def _keep(self, x: Floats) -> float:
+        point = self.problem.snap(self.form.to_problem(x))
+        value = self.problem.objective(point) if self.problem.is_feasible(point) else math.inf
+        if value < self.best:
+            self.best, self.point = value, point
+        return value

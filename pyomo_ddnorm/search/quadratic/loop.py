@@ -1,0 +1,148 @@
+"""The compiled node loop: propagate, bound, judge the point, filter, branch. Depth first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.jit import lean_kernel
+from pyomo_ddnorm.relaxations.quadratic.bound import (
+    ROWS_UNMET,
+    UNFINISHED,
+    Goal,
+    Model,
+    tolerance_at,
+)
+from pyomo_ddnorm.relaxations.quadratic.dense import copy
+from pyomo_ddnorm.relaxations.quadratic.filtering import (
+    Layers,
+    filter_by_diagram,
+    filter_variables,
+)
+from pyomo_ddnorm.relaxations.quadratic.layout import (
+    ATTEMPTS,
+    BOUND,
+    DEPTH,
+    EFFORT,
+    EFFORT_LIMIT,
+    Shapes,
+    Work,
+    unpack,
+)
+from pyomo_ddnorm.relaxations.quadratic.multipliers import relax_budgets
+from pyomo_ddnorm.relaxations.quadratic.smooth import evaluate
+from pyomo_ddnorm.search.propagation import propagate
+from pyomo_ddnorm.search.quadratic.branching import NONE, choose_split, judge, split
+
+# Why the loop returned. After the last two, Scratch.point holds a point or a node to look at.
+PAUSED, FOUND_POINT, DOUBTFUL_ROWS = range(3)
+NODE_EFFORT = 4e8  # about a tenth of a second; a node that needs more is resumed
+_MOST_ATTEMPTS = 300
+
+
+class Plan(NamedTuple):
+    """What one call is to do. Points are returned if their merit is under the bar for their kind.
+
+    Without `branch`, the top node is bounded and filtered, and left in place.
+    """
+
+    goal: Goal
+    node_budget: int
+    effort_budget: float
+    feasible_bar: float
+    merit_bar: float
+    diagram_depth: int
+    branch: bool
+
+
+class Scratch(NamedTuple):
+    stack: Floats
+    point: Floats
+    overspent: Floats
+    diagram_rows: Ints
+    layers: Layers
+    tune: Floats
+
+
+class Outcome(NamedTuple):
+    reason: int
+    height: int
+    nodes: int
+    closed: float
+    merit: float
+    within: bool
+    diagrams: int
+
+
+@lean_kernel
+def search_stack(
+    model: Model, shapes: Shapes, work: Work, scratch: Scratch, height: int, plan: Plan
+) -> Outcome:
+    """Work on the `height` nodes of the stack."""
+    n, numbers, stack, cutoff = (
+        len(model.smooth.linear),
+        work.numbers,
+        scratch.stack,
+        plan.goal.cutoff,
+    )
+    reason, nodes, closed, merit, within, diagrams, goal = (
+        PAUSED,
+        0,
+        np.inf,
+        np.inf,
+        False,
+        0,
+        plan.goal,
+    )
+    while reason == PAUSED and 0 < height < len(stack) and nodes < plan.node_budget:
+        if numbers[EFFORT] > plan.effort_budget:
+            break
+        node = stack[height - 1]
+        state, status, blended = unpack(node, n), 0, False
+        numbers[EFFORT_LIMIT] = numbers[EFFORT] + NODE_EFFORT
+        if node[BOUND] < cutoff:
+            if propagate(model.rows, model.table, state.lower, state.upper, state.hole, 4):
+                bound, status, blended = relax_budgets(model, state, shapes, work, goal)
+                node[BOUND] = max(node[BOUND], bound) if bound == bound else node[BOUND]
+            else:
+                node[BOUND] = cutoff
+        if node[BOUND] >= cutoff:
+            height, nodes, closed, goal = height - 1, nodes + 1, min(closed, node[BOUND]), plan.goal
+            continue
+        if status == UNFINISHED and node[ATTEMPTS] < _MOST_ATTEMPTS:
+            node[ATTEMPTS] += 1.0
+            break
+        if status == ROWS_UNMET and node[ATTEMPTS] < _MOST_ATTEMPTS:
+            node[ATTEMPTS], reason = _MOST_ATTEMPTS, DOUBTFUL_ROWS
+            break
+        if blended:
+            evaluate(model.data, model.smooth, model.rows, state, work)
+        objective, merit, within = judge(model, state, work, scratch.overspent)
+        negligible = tolerance_at(Goal(cutoff, goal.absolute, goal.relative, 0.0), objective)
+        kind, j, place = choose_split(
+            model, state, shapes, scratch.overspent, within, negligible, scratch.tune
+        )
+        if kind == NONE and goal.share > 0.0:  # a leaf's bound is final, so solve it in full
+            goal = Goal(cutoff, goal.absolute, goal.relative, 0.0)
+            continue
+        nodes, goal, node[ATTEMPTS] = nodes + 1, plan.goal, 0.0
+        if merit < (plan.feasible_bar if within else plan.merit_bar) or not plan.branch:
+            copy(state.x, scratch.point)
+            reason = FOUND_POINT
+        if kind == NONE and plan.branch:
+            height, closed = height - 1, min(closed, node[BOUND])
+            continue
+        closed = min(closed, cutoff)
+        filter_variables(model.terms, state, shapes, work, cutoff)
+        if node[DEPTH] <= plan.diagram_depth:
+            for i in scratch.diagram_rows:
+                bound = filter_by_diagram(model, state, shapes, work, i, cutoff, scratch.layers)
+                node[BOUND], diagrams = max(node[BOUND], min(bound, cutoff)), diagrams + 1
+        if node[BOUND] >= cutoff:
+            height -= 1
+        elif plan.branch:
+            node[DEPTH] += 1.0
+            copy(node, stack[height])
+            split(unpack(stack[height], n), state, kind, j, place)
+            height += 1
+    return Outcome(reason, height, nodes, closed, merit, within, diagrams)

@@ -1,0 +1,109 @@
+"""Work before the tree: find a good point, filter against it, drop what that fixes at zero, and
+borrow curvature anew from what is left.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.relaxations.quadratic.layout import BOUND
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.quadratic.assembly import assemble
+from pyomo_ddnorm.search.quadratic.explorer import Explorer
+from pyomo_ddnorm.search.quadratic.form import Form
+from pyomo_ddnorm.search.quadratic.loop import DOUBTFUL_ROWS
+
+_MOST_FOR_LEAST_LOSS = 500  # variables, all of them nonzero in that solve
+_WORTH_A_RESTART = 0.8
+_RESTARTS = 6
+
+
+class Root:
+    """The root node. No point outside it is worth less than `closed`."""
+
+    def __init__(self, ledger: Ledger, form: Form) -> None:
+        self.ledger, self.closed = ledger, math.inf
+        floor, shell = form.objective.floor, form.shell
+        self.explorer = Explorer(ledger.problem, form, assemble(form, None), ledger.settings, floor)
+        whole = Domain.box(shell.lower, shell.upper)
+        self.node = self.explorer.engine.new_node(whole, np.zeros(shell.size), floor)
+
+    @property
+    def x(self) -> Floats:
+        return self.explorer.engine.state(self.node).x
+
+    @property
+    def finished(self) -> bool:
+        return self.ledger.done or self.node[BOUND] >= self.ledger.settings.cutoff(self.ledger.best)
+
+    def prepare(self, start: Floats | None) -> None:
+        form = self.explorer.form
+        self.bound(with_diagram=False)
+        starts = [np.zeros(form.shell.size), self.x.copy()]
+        for x in starts + ([] if start is None else [form.from_problem(start)]):
+            if not self.finished:
+                self._search_from(x)
+        for restart in range(_RESTARTS):
+            self.bound()
+            if self.finished or not self._restart(always=restart == 0):
+                return
+            self.bound()
+            if not self.finished:
+                self._search_from(self.x.copy())
+
+    def bound(self, with_diagram: bool = True) -> None:
+        """Solve the relaxation, and filter."""
+        ledger, explorer = self.ledger, self.explorer
+        if self.finished:
+            return
+        goal, diagram = explorer.goal(ledger.best, 0.01), ledger.settings.diagram != "off"
+        diagram &= with_diagram
+        reason = explorer.engine.settle(self.node, goal, ledger.clock, explorer.floor, diagram)
+        if reason == DOUBTFUL_ROWS and explorer.rows_are_infeasible(self.node):
+            self.node[BOUND] = goal.cutoff
+        ledger.cuts += {"diagram": diagram * len(explorer.engine.scratch.diagram_rows)}
+        if self.node[BOUND] < goal.cutoff or self.closed == math.inf:
+            self.closed = min(self.closed, max(goal.cutoff, self.node[BOUND]))
+        ledger.prove(min(self.node[BOUND], self.closed))
+
+    def _search_from(self, x: Floats) -> None:
+        search = self.explorer.local_search
+        search.best, search.point = self.ledger.best, None
+        multipliers = self.explorer.engine.state(self.node).multipliers
+        self.explorer.search_from(x, multipliers, self.ledger.clock)
+        if search.point is not None:
+            self.ledger.offer(search.point)
+
+    def _restart(self, always: bool) -> bool:
+        """Rebuild on the variables that can still be nonzero, if enough have gone."""
+        old, ledger = self.explorer, self.ledger
+        state = old.engine.state(self.node)
+        zero = (state.lower == 0) & (state.upper == 0) & (state.hole < 0)
+        kept, form = np.flatnonzero(~zero | (np.arange(len(zero)) == 0)), old.form
+        if len(kept) <= _WORTH_A_RESTART * len(zero) or (form.objective.loss is None and always):
+            form = form.restricted(kept)
+        elif always:
+            kept = np.arange(len(zero))
+        else:
+            return False
+        model = assemble(form, np.ones(len(kept)))
+        self.explorer = Explorer(ledger.problem, form, model, ledger.settings, old.floor)
+        domain = Domain(state.lower[kept], state.upper[kept], state.hole[kept])
+        self.node = self.explorer.engine.new_node(domain, state.x[kept], self.node[BOUND])
+        self.explorer.engine.state(self.node).multipliers[:] = state.multipliers
+        self._raise_floor()
+        return True
+
+    def _raise_floor(self) -> None:
+        """The least loss in the root's domain leaves a budget for the penalty."""
+        explorer, shell = self.explorer, self.explorer.form.shell
+        if shell.size <= _MOST_FOR_LEAST_LOSS and (shell.entries.owner == OBJECTIVE).any():
+            node = self.node.copy()
+            node[BOUND], explorer.engine.state(node).multipliers[-1] = -math.inf, 0.0
+            explorer.engine.settle(node, explorer.goal(math.inf, 0.0), self.ledger.clock)
+            explorer.floor = max(
+                explorer.floor, node[BOUND] if node[BOUND] < math.inf else -math.inf
+            )
