@@ -18,7 +18,7 @@ class Vector:
     def __init__(self, term: str, x: Any) -> None:
         self.term = term
         self._keys: list[Any] | None = None
-        if isinstance(x, IndexedComponent) and not x.is_constructed():
+        if isinstance(x, IndexedComponent) and x.is_indexed() and not x.is_constructed():
             raise ModelError(f"{term}: '{x.name}' is not constructed yet. Use a rule.")
         if isinstance(x, IndexedComponent_slice):
             x = dict(x.wildcard_items())

@@ -72,7 +72,7 @@ class Builder:
         if len(columns) > ordered_set.level:
             self._sos.append(Sos(ordered_set.name, ordered_set.level, columns))
 
-    def problem(self, known_matrices: Sequence[Any] = ()) -> Problem:
+    def problem(self, model: Any, known_matrices: Sequence[Any] = ()) -> Problem:
         columns = self.columns
         rows = self._rows + [row for item in columns.auxiliary.items() for row in _defining(*item)]
         lower, upper = np.array(columns.lower, float), np.array(columns.upper, float)
@@ -90,8 +90,8 @@ class Builder:
             entries=self._entries(),
             formulas=({} if formula is None else {OBJECTIVE: formula}) | self._formulas,
             sos=tuple(self._sos),
-            variable_names=Names(columns.owners),
-            row_names=Names([row[3] for row in rows]),
+            variable_names=Names(columns.owners, model),
+            row_names=Names([row[3] for row in rows], model),
             objective_name=self._objective_name,
             **fields,
         )
@@ -118,12 +118,12 @@ class Builder:
         """The form's constant has gone into the bounds."""
         parts = list(formulas.curved(form)) if form.is_curved else []
         empty = not (parts or form.terms or form.nonzeros())
-        if lower > upper or empty and max(lower, -upper) > ROW_TOLERANCE:
+        if lower - upper > ROW_TOLERANCE or empty and max(lower, -upper) > ROW_TOLERANCE:
             self._contradict(f"No point meets constraint '{owner.name}'.")
         if parts:
             self._formulas[len(self._rows)] = formulas.total(parts)
         if not empty:
-            self._rows.append((lower, form.linear, upper, owner))
+            self._rows.append((min(lower, upper), form.linear, upper, owner))
 
     def _add_box(self, norm: NormTerm, radius: float, owner: Any) -> None:
         if radius < norm.floor * (1 - CANCELLED):

@@ -39,8 +39,8 @@ class Peak:
 class Names(Sequence[str]):
     """The names of components, which are slow to work out and so wait until someone asks."""
 
-    def __init__(self, owners: list[Any]) -> None:
-        self._owners = owners
+    def __init__(self, owners: list[Any], model: Any) -> None:
+        self._owners, self._model = owners, model  # a component loses its name with its model
 
     def __len__(self) -> int:
         return len(self._owners)
@@ -51,7 +51,7 @@ class Names(Sequence[str]):
     def __getitem__(self, index: slice) -> Sequence[str]: ...
     def __getitem__(self, index: int | slice) -> str | Sequence[str]:
         if isinstance(index, slice):
-            return Names(self._owners[index])
+            return Names(self._owners[index], self._model)
         return self._owners[index].name
 
     def __reduce__(self) -> tuple[Any, ...]:

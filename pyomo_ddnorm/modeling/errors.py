@@ -23,6 +23,9 @@ def blaming(kind: str, component: Any) -> Iterator[None]:
     try:
         yield
     except (ValueError, ArithmeticError) as error:
-        raise ModelError(f"{kind} '{component.name}': {error}") from error
+        cause = str(error)
+        if "_pyomo_gdp_hull" in component.name and "not linear" in cause:
+            cause = "gdp.hull cannot reformulate a scale term. Use gdp.bigm with a given M."
+        raise ModelError(f"{kind} '{component.name}': {cause}") from error
     except RecursionError:
         raise ModelError(f"{kind} '{component.name}' is nested too deeply") from None

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.modeling.arithmetic import net_value, number, value_and_size
@@ -15,7 +15,7 @@ from pyomo_ddnorm.modeling.columns import Argument, Columns
 from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.reader import Reading
 
-_LARGEST_DENSE = 4_000_000  # entries of a system that LAPACK solves
+_LARGEST_DENSE = 250_000  # entries of a system that LAPACK solves
 _ULPS = 4
 
 
@@ -63,32 +63,33 @@ def settled(reading: Reading, point: Floats) -> Floats | None:
 
 
 def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
-    """Points near this one, the most promising first."""
+    """Points near this one, the most promising first.
+
+    The first ones mend only the zeros. The later ones match every argument to its column, which
+    a tight budget may need.
+    """
     problem, columns = reading.problem, reading.columns
-    zeros = [
-        owner
-        for column, owner in columns.auxiliary.items()
-        if isinstance(owner, Argument) and point[column] == 0
-    ]
-    if zeros:
-        counted = np.zeros(problem.size, bool)
-        for members in (problem.entries.variable, *(group.variables for group in problem.sos)):
-            counted[members] = True
-        rigid = problem.integer | (problem.lower == problem.upper) | counted & (point == 0)
-        at_bound = (point == problem.lower) | (point == problem.upper)
+    arguments = {j: owner for j, owner in columns.auxiliary.items() if isinstance(owner, Argument)}
+    zeros = {j: argument for j, argument in arguments.items() if point[j] == 0}
+    counted = np.zeros(problem.size, bool)
+    for members in (problem.entries.variable, *(group.variables for group in problem.sos)):
+        counted[members] = True
+    rigid = problem.integer | (problem.lower == problem.upper) | counted & (point == 0)
+    at_bound = (point == problem.lower) | (point == problem.upper)
+    for matched in (zeros, arguments):
         for locked in (rigid | at_bound, rigid):
-            near = problem.snap(_projected(zeros, point, locked))
-            yield problem.snap(_pivoted(zeros, columns, near, locked))
+            near = problem.snap(_projected(matched, point, locked))
+            yield _pivoted(list(zeros.values()), columns, near, locked)
             yield near
     yield point
 
 
-def _projected(zeros: list[Argument], point: Floats, locked: Bools) -> Floats:
-    """The nearest point at which all the arguments vanish up to rounding."""
-    point, movable = point.copy(), np.flatnonzero(~locked)
-    rows = as_rows([argument.linear for argument in zeros], len(point))
-    constants = np.array([argument.constant for argument in zeros])
-    movable = np.intersect1d(movable, rows.indices)
+def _projected(arguments: dict[int, Argument], point: Floats, locked: Bools) -> Floats:
+    """The nearest point at which each argument equals its column, up to rounding."""
+    point = point.copy()
+    rows = as_rows([argument.linear for argument in arguments.values()], len(point))
+    constants = np.array([argument.constant - point[j] for j, argument in arguments.items()])
+    movable = np.intersect1d(np.flatnonzero(~locked), rows.indices)
     if not len(movable):
         return point
     system = rows[:, movable]
@@ -99,7 +100,7 @@ def _projected(zeros: list[Argument], point: Floats, locked: Bools) -> Floats:
         if system.shape[0] * system.shape[1] <= _LARGEST_DENSE:
             point[movable] -= np.linalg.lstsq(system.toarray(), residual, rcond=None)[0]
         else:
-            point[movable] -= sparse.linalg.lsqr(system, residual, iter_lim=500)[0]
+            point[movable] -= lsqr(system, residual, iter_lim=500)[0]
     return point
 
 

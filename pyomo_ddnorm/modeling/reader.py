@@ -50,7 +50,7 @@ def read_model(
             builder.add_constraint(constraint)
         for ordered_set in active(model, SOSConstraint):
             builder.add_sos(ordered_set)
-        problem = builder.problem(known_matrices)
+        problem = builder.problem(model.model(), known_matrices)
     return Reading(problem, builder.columns, objective_sign(model), builder.contradiction)
 
 
@@ -64,7 +64,7 @@ def read_constraint(constraint: Any) -> Reading:
         raise ModelError(f"'{name}' is not a single constraint. Of an indexed one, pick a member.")
     builder = Builder(lambda: None)
     builder.add_constraint(constraint)
-    problem = builder.problem()
+    problem = builder.problem(constraint.model())
     return Reading(problem, builder.columns, contradiction=builder.contradiction)
 
 

@@ -100,9 +100,9 @@ class Walker:
             left, right = right, left
         if is_constant(left):
             factor *= number(left)
-            is_pair = right.__class__ is ProductExpression and self._pair(*right.args, factor, form)
+            is_pair = right.__class__ is ProductExpression and self._pair(right, factor, form)
             return None if is_pair else ((right,), factor)
-        if self._pair(left, right, factor, form):
+        if self._pair(node, factor, form):
             return None
         u = self.read(left)
         v = u if right is left else self.read(right)
@@ -116,8 +116,9 @@ class Walker:
             _multiply(u, v, factor, form)
         return None
 
-    def _pair(self, x: Any, y: Any, factor: float, form: Form) -> bool:
-        """Adds factor * x * y if each is a multiple of a known variable."""
+    def _pair(self, product: Any, factor: float, form: Form) -> bool:
+        """Adds factor * product, if each of its two sides is a multiple of a known variable."""
+        x, y = product.args
         if x.__class__ is MonomialTermExpression:
             a, x = x.args
             factor *= number(a)

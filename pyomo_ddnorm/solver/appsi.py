@@ -85,7 +85,7 @@ class AppsiDdsbc(base.Solver):
                     "config.load_solution = False and check results.termination_condition."
                 )
             outcome.load(model)
-        return _results(outcome)
+        return _results(model, outcome)
 
     def _standing_options(self) -> list[Mapping[str, Any]]:
         config = self.config
@@ -121,11 +121,10 @@ class LegacyAppsiDdsbc(LegacyDoor, base.LegacySolverInterface, AppsiDdsbc):  # t
         }
 
 
-def _results(outcome: Outcome) -> base.Results:
+def _results(model: Any, outcome: Outcome) -> base.Results:
     statistics, results = outcome.statistics, base.Results()
     results.termination_condition = _TERMINATION[statistics.status]
-    results.best_objective_bound = statistics.bound
-    results.best_feasible_objective = None if outcome.values is None else statistics.best
+    results.best_objective_bound, results.best_feasible_objective = outcome.bound_and_best(model)
     results.solution_loader = SolutionLoader(outcome)
     results.wallclock_time = statistics.seconds + statistics.compile_seconds
     results.ddsbc = statistics

@@ -131,11 +131,10 @@ class Ddsbc(SolverBase):
         results.solver_log = outcome.log
         results.solution_loader = SolutionLoader(model, outcome)
         results.termination_condition = _TERMINATION[statistics.status]
-        results.objective_bound = statistics.bound
+        results.objective_bound, results.incumbent_objective = outcome.bound_and_best(model)
         if outcome.values is not None:
             proved = statistics.status is Status.OPTIMAL
             results.solution_status = SolutionStatus.optimal if proved else SolutionStatus.feasible
-            results.incumbent_objective = statistics.best
         for name, item in outcome.summary().items():
             results.extra_info.add(name, ConfigValue(item))
         for name, seconds in outcome.timings().items():

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any, TextIO
 
 import numpy as np
+from pyomo.core.base import Objective
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.points import settled, start_point
-from pyomo_ddnorm.modeling.reader import Reading, objective_sign, read_model
+from pyomo_ddnorm.modeling.reader import Reading, active, objective_sign, read_model
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -40,6 +41,12 @@ class Outcome:
     values: Values | None
     log: str
     size: tuple[int, int] = (0, 0)  # variables and rows
+
+    def bound_and_best(self, model: Any) -> tuple[float | None, float | None]:
+        """As the newer interfaces report them: None for what the model or the solve lacks."""
+        if not active(model, Objective):
+            return None, None
+        return self.statistics.bound, None if self.values is None else self.statistics.best
 
     def summary(self) -> dict[str, Any]:
         statistics = self.statistics

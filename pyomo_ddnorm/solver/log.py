@@ -35,10 +35,10 @@ class Log(Observer):
         self._sign = reading.sign
         self._field(
             "Model",
-            f"{problem.size} variables ({problem.integer.sum()} integer, "
-            f"{len(reading.columns.auxiliary)} auxiliary), {len(problem.row_upper)} rows "
+            f"{_count(problem.size, 'variable')} ({problem.integer.sum()} integer, "
+            f"{len(reading.columns.auxiliary)} auxiliary), {_count(len(problem.row_upper), 'row')} "
             f"({len(problem.formulas.keys() - {OBJECTIVE})} nonlinear), "
-            f"{problem.rows.nnz} nonzeros, read in {seconds:.2f} s",
+            f"{_count(problem.rows.nnz, 'nonzero')}, read in {seconds:.2f} s",
         )
         for loss in problem.losses:
             self._field("Loss", "{}, {} x {}".format(loss.kind, *loss.matrix.shape))
@@ -49,8 +49,8 @@ class Log(Observer):
             penalties = np.count_nonzero(entries.owner == OBJECTIVE)
             self._field(
                 "Terms",
-                f"{_tally(kinds)}: {penalties} entries in the objective, "
-                f"{len(entries) - penalties} in {len(entries.rows)} scale constraints",
+                f"{_tally(kinds)}: {penalties} in the objective, "
+                f"{len(entries) - penalties} in {_count(len(entries.rows), 'scale constraint')}",
             )
 
     def host_chosen(self, host: str, reason: str) -> None:
@@ -94,6 +94,10 @@ class Log(Observer):
 
 def _percent(gap: float) -> str:
     return f"{100 * gap:.3g}%" if gap < 10 else "large" if math.isfinite(gap) else "inf"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _tally(counts: Counter[str]) -> str:

@@ -88,3 +88,13 @@ def test_zeros_that_hold_only_within_a_tolerance_are_not_believed():
     assert reading.problem.objective(settled(reading, claimed)) >= 1
     m.none = dd.ScaleConstraint(expr=dd.l0(m.arguments) <= 0)
     assert settled(read_model(m), claimed) is None
+
+
+def test_a_tight_budget_survives_the_tolerance_of_the_rows():
+    m = model(2, lambda x: [x[0] - x[1]])
+    m.small = dd.ScaleConstraint(expr=dd.lp(m.arguments, 1) <= 0.01)
+    reading = read_model(m)
+    claimed = np.array([0.01 + 5e-7, 0.0, 0.01])
+    assert reading.problem.is_feasible(claimed)
+    final = settled(reading, claimed)
+    assert final[0] - final[1] == pytest.approx(0.01, abs=1e-15)
