@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types
+from pyomo.core.base import Param
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr import NumericValue
@@ -47,7 +48,7 @@ class Vector:
         if not _is_collection(given):
             return [given] * len(self)
         if _is_keyed(given) or _is_series(given):
-            known = given.index_set() if isinstance(given, IndexedComponent) else given
+            known = _keys(given)
             for labels in self.labellings():
                 if all(label in known for label in labels):
                     return [given[label] for label in labels]
@@ -98,13 +99,20 @@ def is_number(item: Any) -> bool:
     return item.__class__ in native_numeric_types
 
 
-def listed(given: Any) -> list[Any] | None:
-    """The items of a collection in order, or None for anything else."""
+def listed(given: Any, labels: list[Any]) -> list[Any] | None:
+    """The items of a collection, by label if it has all these, or None for anything else."""
+    if labels and _is_keyed(given) and all(label in _keys(given) for label in labels):
+        return [given[label] for label in labels]
     return _items(given) if _is_collection(given) else None
 
 
 def _is_keyed(given: Any) -> bool:
     return isinstance(given, Mapping) or isinstance(given, IndexedComponent) and given.is_indexed()
+
+
+def _keys(given: Any) -> Any:
+    """Something that tells which keys there are. A Param's need not have values yet."""
+    return given.index_set() if isinstance(given, IndexedComponent) else given
 
 
 def _is_series(given: Any) -> bool:
@@ -127,5 +135,9 @@ def _items(given: Any) -> list[Any]:
     if isinstance(given, IndexedComponent_slice):
         return list(given)
     if _is_keyed(given):
-        return list(given.values())
+        return (
+            [given[key] for key in given.index_set()]
+            if isinstance(given, Param)
+            else list(given.values())
+        )
     return np.asarray(given).ravel().tolist() if hasattr(given, "__array__") else list(given)

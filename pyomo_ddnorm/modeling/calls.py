@@ -13,9 +13,10 @@ from scipy import sparse
 
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value, number, value_and_size
 from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.data_matrix import read_only
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
-from pyomo_ddnorm.modeling.losses import LossFunction, read_only
+from pyomo_ddnorm.modeling.losses import LossFunction
 from pyomo_ddnorm.modeling.matrices import stack
 from pyomo_ddnorm.modeling.nodes import NettedScaleTerm, Norm, UsersOwn, is_netted, power
 from pyomo_ddnorm.scales.base import Scale, Stretched

@@ -122,6 +122,11 @@ def test_only_the_rounding_of_a_sum_counts_as_zero(m):
         (lambda x: dd.squared_loss(np.eye(4), x, [1, 1, np.inf, 1]), r"y\[2\] is inf"),
         (lambda x: dd.squared_loss(np.diag([1, np.nan, 1, 1]), x, POINT), r"X\[1, 1\].*x\[1\]"),
         (lambda x: dd.squared_loss(sparse.diags([1, 1, np.inf, 1]), x, POINT), r"X\[2, 2\]"),
+        (lambda x: dd.squared_loss(np.eye(4), x, np.eye(2)), "must be a vector"),
+        (
+            lambda x: dd.squared_loss(pd.DataFrame([[1, 1, None, 1]], dtype="Int64"), x, 1),
+            r"X\[0, 2\]",
+        ),
         (lambda x: dd.squared_loss([["a"] * 4], x, [1]), "matrix of real numbers"),
         (lambda x: dd.squared_loss(1j * np.eye(4), x, POINT), "matrix of real numbers"),
         (lambda x: dd.squared_loss(np.eye(4), x, POINT, weights=POINT), r"weights\[1\] is -0.5"),
@@ -164,6 +169,16 @@ def test_named_columns_go_by_name():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(["age", "dose"], initialize={"age": 1, "dose": 10})
     assert pyo.value(dd.squared_loss(pd.DataFrame({"dose": [1], "age": [2]}), m.x, [0])) == 144
+
+
+def test_a_param_as_the_matrix():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(["age", "dose"], initialize={"age": 1, "dose": 10})
+    m.X = pyo.Param([7, 5], ["dose", "age"], initialize={(7, "dose"): 1, (5, "age"): 2}, default=0)
+    m.y = pyo.Param([5, 7], mutable=True)
+    loss = dd.squared_loss(m.X, m.x, m.y)
+    m.y[5], m.y[7] = 1, 7
+    assert pyo.value(loss) == 1 + 9
 
 
 def test_clone_pickle_and_pprint(m):
