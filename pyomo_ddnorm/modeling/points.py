@@ -17,6 +17,7 @@ from pyomo_ddnorm.modeling.reader import Reading
 
 _LARGEST_DENSE = 250_000  # entries of a system that LAPACK solves
 _ULPS = 4
+_NOISE = 1e-11  # relative to the largest entry of a point
 
 
 def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Floats:
@@ -81,6 +82,11 @@ def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
             near = problem.snap(_projected(matched, point, locked))
             yield _pivoted(list(zeros.values()), columns, near, locked)
             yield near
+            # Where the arguments force a variable to 0, nothing but an exact 0 will do.
+            noise = ~locked & (np.abs(near) <= _NOISE * np.abs(point).max())
+            if near[noise].any():
+                near = problem.snap(_projected(matched, np.where(noise, 0, near), locked | noise))
+                yield _pivoted(list(zeros.values()), columns, near, locked | noise)
     yield point
 
 
@@ -107,7 +113,8 @@ def _projected(arguments: dict[int, Argument], point: Floats, locked: Bools) -> 
 def _pivoted(zeros: list[Argument], columns: Columns, point: Floats, locked: Bools) -> Floats:
     """Makes the arguments exactly 0 one by one, each by a variable that no earlier one holds.
 
-    The argument with the fewest such variables goes first, so a chain is followed link by link.
+    Those for which only an exact 0 counts go first. Among them it is the one with the fewest such
+    variables, so a chain is followed link by link.
     """
     point = point.copy()
     loose = [{j for j in argument.linear if not locked[j]} for argument in zeros]
@@ -115,9 +122,10 @@ def _pivoted(zeros: list[Argument], columns: Columns, point: Floats, locked: Boo
     for k, members in enumerate(loose):
         for j in members:
             holders[j].append(k)
-    queue = sorted((len(members), k) for k, members in enumerate(loose))
+    lenient = [all(netted for _, netted in argument.spellings) for argument in zeros]
+    queue = sorted((lenient[k], len(members), k) for k, members in enumerate(loose))
     while queue:
-        k = heapq.heappop(queue)[1]
+        k = heapq.heappop(queue)[-1]
         pivots = [j for j in reversed(zeros[k].linear) if j in loose[k]]
         for pivot in pivots:
             if _solve_for(zeros[k], pivot, columns, point):
@@ -126,7 +134,7 @@ def _pivoted(zeros: list[Argument], columns: Columns, point: Floats, locked: Boo
             for other in holders[j]:
                 loose[other].discard(j)
                 if loose[other]:
-                    heapq.heappush(queue, (len(loose[other]), other))
+                    heapq.heappush(queue, (lenient[other], len(loose[other]), other))
     return point
 
 

@@ -65,6 +65,14 @@ def test_a_zero_that_counts_stays_zero():
     assert exact_nonzeros(m) == 0
 
 
+def test_arguments_that_force_variables_to_zero():
+    m = model(3, lambda x: [0.1 * x[0] - x[1], 0.3 * x[0] + 0.8 * x[1], x[2] + x[0] - 0.3])
+    reading = read_model(m)
+    claimed = start_point(reading, lambda x: [3e-10, -1e-9, 0.3][x.index()])
+    claimed[list(reading.columns.auxiliary)] = 0
+    assert reading.problem.objective(settled(reading, claimed)) == 0
+
+
 def test_second_differences():
     m = model(80, lambda x: (x[i - 1] - 2 * x[i] + x[i + 1] for i in range(1, 79)))
     settle(m, 0.1 * np.abs(np.arange(80) - 30) + 1 / 3)
