@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.scales.base import Scale
-from pyomo_ddnorm.scales.pieces import piece
+from pyomo_ddnorm.scales.polyline import Polyline, fit_below
+from pyomo_ddnorm.scales.samples import Accuracy, Samples
 
 _CHECKED = np.geomspace(1e-9, 1e6, 241)
 _ROUNDING = 1e-9  # a fall of this share of the function's size is noise
@@ -31,7 +32,7 @@ class Custom(Scale):
             raise self._error(f"it is {at_zero:g} at 0, not 0")
         for sign in (1.0, -1.0):
             values = self.value(sign * _CHECKED)
-            self.require_rising(sign * _CHECKED, values)
+            self._require_rising(sign * _CHECKED, values)
             self._require_positive(sign * _CHECKED, values)
 
     def __eq__(self, other: object) -> bool:
@@ -52,16 +53,31 @@ class Custom(Scale):
         return values.reshape(points.shape)
 
     def pieces(self, negative: bool) -> list[list[float]]:
-        """A staircase below the function."""
-        values = self.value(-_CHECKED if negative else _CHECKED)
-        known = np.isfinite(values)
-        starts, heights = np.r_[0, _CHECKED[known]], np.r_[0, values[known]]
-        steps = np.r_[True, np.diff(np.maximum.accumulate(heights)) > 0]
-        return list(map(piece, starts[steps], [*starts[steps][1:], math.inf], heights[steps]))
+        """Lines below the function, and within a few percent of it at ordinary sizes."""
+        return self._outline.pieces(negative)
 
-    def require_rising(self, x: Floats, values: Floats) -> None:
+    def sample(self, x: Floats) -> Floats:
+        """`value` at points that move away from 0, checked. NaN where it gives no information."""
+        ordinary = (_CHECKED[0] <= abs(x)) & (abs(x) <= _CHECKED[-1])
+        values = np.empty(len(x))
+        values[ordinary] = self.value(x[ordinary])
+        with np.errstate(all="ignore"):
+            values[~ordinary] = [self._at_extreme(point) for point in x[~ordinary]]
+        self._require_rising(x[ordinary], values[ordinary])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    @cached_property
+    def _outline(self) -> Polyline:
+        sides = []
+        for sign in (1.0, -1.0):
+            samples = Samples.sketch(self.sample, sign)
+            accuracy = Accuracy(1e-4, samples.extent(1.0, 1e4), 0.01)
+            sides.append(fit_below(samples.refined(accuracy), accuracy))
+        return Polyline(*sides)
+
+    def _require_rising(self, x: Floats, values: Floats) -> None:
         """Raise if the values fall by more than rounding. x moves away from 0 on one side."""
-        known = np.isfinite(values) & (abs(x) <= _CHECKED[-1])
+        known = np.isfinite(values)
         x, values = np.r_[0, x[known]], np.r_[0, values[known]]
         highest = np.maximum.accumulate(values)
         fallen = np.flatnonzero(values < highest - _ROUNDING * (highest + self._size))
@@ -103,6 +119,13 @@ class Custom(Scale):
         if math.isnan(x) or self._overflows(x):
             return math.inf
         raise self._error(f"it returns {'NaN' if math.isnan(value) else value} at {x:g}")
+
+    def _at_extreme(self, x: float) -> float:
+        """A sound formula may break down where floating point runs out."""
+        try:
+            return self._at(x)
+        except ValueError:
+            return math.nan
 
     def _overflows(self, x: float) -> bool:
         try:

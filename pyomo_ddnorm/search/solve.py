@@ -1,6 +1,7 @@
 """From a `Problem` to a `Result`: choose a host, and run it."""
 
 import importlib
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -35,7 +36,13 @@ def solve(
         ledger.observer.host_chosen(name, reason)
         if start is not None:
             ledger.offer(start)
-        _host(name).run(ledger, start, {} if memory is None else memory)
+        run = partial(_host(name).run, memory={} if memory is None else memory)
+        if all(scale.exact for scale in problem.entries.scales):
+            run(ledger, start)
+        else:
+            from pyomo_ddnorm.search.refinement import refine
+
+            refine(ledger, run, start)
     return ledger.result(name, reason)
 
 

@@ -1,0 +1,67 @@
+"""The repair heuristic: an approximation's points, made exact and offered to the ledger."""
+
+import math
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.polish import descend, restore, settle, shed
+
+
+class Incumbents:
+    """Takes points in which each variable may be off by its `noise`."""
+
+    def __init__(self, ledger: Ledger, noise: Floats) -> None:
+        self.ledger, self.problem, self.noise = ledger, ledger.problem, noise
+        self._repairs = self._descents = 0
+        self._descended_to = math.inf
+
+    def accept(self, x: Floats) -> None:
+        """Take a point that is feasible but for tolerances, and spare no effort."""
+        if _is_far(x):
+            return
+        settled = settle(self.problem, x, self.noise)
+        if self._promising(settled) and not self._restore(settled):
+            self._restore(self.problem.snap(x))  # a tiny nonzero may be needed
+
+    def consider(self, x: Floats) -> None:
+        """Take any point. The dearer repairs are rationed by the size of the tree."""
+        problem, ledger = self.problem, self.ledger
+        if _is_far(x):
+            return
+        x = settle(problem, x, self.noise)
+        if not self._promising(x) or ledger.offer(x):
+            return
+        if self._repairs < 5 + ledger.nodes / 20:
+            self._repairs += 1
+            if not self._restore(x) and len(problem.entries.rows):
+                self._restore(shed(problem, x))
+
+    def improve(self, x: Floats, rationed: bool = True) -> bool:
+        """Look for a local minimum near a point. False if the ration is used up."""
+        if rationed and self._descents >= 1 + math.sqrt(self.ledger.nodes) / 8:
+            return False
+        self._descents += 1
+        start = settle(self.problem, x, self.noise)
+        if math.isfinite(self.problem.objective(start)):
+            self.accept(descend(self.problem, start, self.ledger.clock))
+        return True
+
+    def improve_best(self) -> None:
+        """Descend from the best point, if it is new and the ration allows."""
+        if self.ledger.point is not None and self.ledger.best < self._descended_to:
+            if self.improve(self.ledger.point):
+                self._descended_to = self.ledger.best
+
+    def _promising(self, x: Floats) -> bool:
+        return self.problem.objective(x) < self.ledger.best
+
+    def _restore(self, x: Floats) -> bool:
+        restored = restore(self.problem, x, self.ledger.clock)
+        if restored is not None:
+            self.ledger.offer(restored)
+        return restored is not None
+
+
+def _is_far(x: Floats) -> bool:
+    """Out along a ray, where rounding hides what the rows say."""
+    return not abs(x).max(initial=0) < 1e15

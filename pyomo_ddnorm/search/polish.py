@@ -1,0 +1,151 @@
+"""Local steps that turn a nearly feasible point into one that the problem accepts, or a better one.
+
+They look only at values and slopes, so they serve a user's function and a nonlinear row alike.
+"""
+
+import warnings
+
+import numpy as np
+from scipy.sparse import linalg
+
+from pyomo_ddnorm.arrays import Bools, Floats
+from pyomo_ddnorm.problem.derivatives import gradient, jacobian
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+
+_NEWTON_STEPS = 12
+_DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
+_DESCENT_STEPS = 40
+
+
+def settle(problem: Problem, x: Floats, noise: Floats) -> Floats:
+    """Move each variable by at most its noise, onto zero or onto the cheap side of a jump."""
+    x = problem.snap(x)
+    inward = problem.snap(np.sign(x) * np.maximum(abs(x) - noise, 0))
+    x = np.where(_counts_zeros(problem) & (inward == 0), 0.0, x)
+    jumping = _jumps_between(problem, inward, x)
+    cheap, dear = np.where(jumping, inward, x), x
+    halfway = (_paid(problem, cheap) + _paid(problem, dear)) / 2
+    for _ in range(40 if jumping.any() else 0):
+        middle = (cheap + dear) / 2
+        below = _paid(problem, middle) <= halfway
+        cheap, dear = np.where(below, middle, cheap), np.where(below, dear, middle)
+    return cheap
+
+
+def restore(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
+    """A feasible point near x with the same integers and zeros, by Newton steps of least norm."""
+    free, held = _movable(problem, x), problem.row_lower == problem.row_upper
+    for _ in range(_NEWTON_STEPS):
+        if problem.is_feasible(x):
+            return x
+        activities = problem.activities(x)
+        miss = np.clip(activities, problem.row_lower, problem.row_upper) - activities
+        if not np.isfinite(miss).all() or not free.any() or clock.expired:
+            return None
+        held = held | (miss != 0)  # a row that was once broken stays where it is put
+        slopes = jacobian(problem, x)[np.flatnonzero(held)][:, np.flatnonzero(free)]
+        if slopes.shape[0] * slopes.shape[1] <= _DENSE_CELLS:
+            step = np.linalg.lstsq(slopes.toarray(), miss[held], rcond=None)[0]
+        else:
+            step = linalg.lsmr(slopes, miss[held], atol=1e-12, btol=1e-12, maxiter=500)[0]
+        if not step.any() or not np.isfinite(step).all():
+            return None
+        target = x.copy()
+        target[free] += step
+        x = problem.snap(np.where(_counts_zeros(problem) & (target * x < 0), 0.0, target))
+        free &= x == target
+    return x if problem.is_feasible(x) else None
+
+
+def shed(problem: Problem, x: Floats) -> Floats:
+    """Set the smallest variables of each broken scale constraint to zero, until it would hold."""
+    x, entries = x.copy(), problem.entries
+    for row in entries.rows:
+        excess = problem.activities(x)[row] - problem.row_upper[row] - problem.row_tolerance[row]
+        if excess > 0:
+            members = entries.variable[entries.owner == row]
+            paid = entries.values(x)[entries.owner == row]
+            paid *= (problem.lower[members] <= 0) & (problem.upper[members] >= 0)
+            order = np.argsort(abs(x[members]))
+            x[members[order[: np.searchsorted(np.cumsum(paid[order]), excess) + 1]]] = 0
+            x = problem.snap(x)
+    return x
+
+
+def descend(problem: Problem, x: Floats, clock: Clock) -> Floats:
+    """Seek a local minimum with the integers, zeros and signs of x. It may break rows slightly."""
+    from scipy.optimize import Bounds, minimize
+
+    free = np.flatnonzero(_movable(problem, x))
+    if not len(free) or len(free) * (len(free) + len(problem.row_upper)) > _DENSE_CELLS:
+        return x
+    signed = _counts_zeros(problem)
+    lower = np.where(signed & (x > 0), np.maximum(problem.lower, 0), problem.lower)[free]
+    upper = np.where(signed & (x < 0), np.minimum(problem.upper, 0), problem.upper)[free]
+    unit = np.where(abs(x[free]) > 1e-6, abs(x[free]), 1.0)
+    worth = abs(problem.objective(x)) or 1.0
+
+    def placed(y: Floats) -> Floats:
+        if clock.expired or not np.isfinite(y).all():
+            raise StopIteration
+        point = x.copy()
+        point[free] = np.clip(y * unit, lower, upper)
+        return point
+
+    def held(kind: str, rows: Bools, sign: float, limit: Floats) -> dict:
+        return {
+            "type": kind,
+            "fun": lambda y: sign * (problem.activities(placed(y))[rows] - limit[rows]),
+            "jac": lambda y: sign * jacobian(problem, placed(y))[:, free].toarray()[rows] * unit,
+        }
+
+    moved = abs(jacobian(problem, x)[:, free]).sum(axis=1) > 0
+    equal = problem.row_lower == problem.row_upper
+    sides = [
+        ("eq", moved & equal, 1.0, problem.row_lower),
+        ("ineq", moved & ~equal & np.isfinite(problem.row_lower), 1.0, problem.row_lower),
+        ("ineq", moved & ~equal & np.isfinite(problem.row_upper), -1.0, problem.row_upper),
+    ]
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", RuntimeWarning)
+            outcome = minimize(
+                lambda y: problem.objective(placed(y)) / worth,
+                x[free] / unit,
+                jac=lambda y: gradient(problem, placed(y))[free] * unit / worth,
+                bounds=Bounds(lower / unit, upper / unit),
+                constraints=[held(*side) for side in sides if side[1].any()],
+                method="SLSQP",
+                options={"maxiter": _DESCENT_STEPS, "ftol": 1e-13},
+            )
+        return placed(outcome.x)
+    except StopIteration:
+        return x
+
+
+def _counts_zeros(problem: Problem) -> Bools:
+    """The variables for which exactly zero is not like nearly zero."""
+    counted = np.zeros(problem.size, bool)
+    for variables in (problem.entries.variable, *(group.variables for group in problem.sos)):
+        counted[variables] = True
+    return counted
+
+
+def _paid(problem: Problem, x: Floats) -> Floats:
+    paid = np.bincount(problem.entries.variable, problem.entries.values(x), problem.size)
+    return paid.astype(float)
+
+
+def _jumps_between(problem: Problem, inner: Floats, outer: Floats) -> Bools:
+    """Where the terms rise far more from `inner` to `outer` than over as long a step before."""
+    before = np.where(abs(outer) < 2 * abs(inner), 2 * inner - outer, 0.0)
+    low, middle, high = (_paid(problem, x) for x in (before, inner, outer))
+    with np.errstate(invalid="ignore"):
+        return ~problem.integer & (high - middle > 100 * (middle - low) + 1e-9 * high)
+
+
+def _movable(problem: Problem, x: Floats) -> Bools:
+    on_jump = _jumps_between(problem, x, x * (1 + 1e-9))
+    pinned = problem.integer | on_jump | (_counts_zeros(problem) & (x == 0))
+    return ~pinned & (problem.lower < problem.upper)

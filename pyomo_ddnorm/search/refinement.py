@@ -1,0 +1,141 @@
+"""Solve a problem with a user's functions through exact surrogates that lie below them.
+
+A surrogate's bound is a true bound, and its points are judged by the true functions. Each round
+sharpens the surrogate around the points found, until the true gap closes.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.incumbents import Incumbents
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.surrogates import Surrogates
+
+_MOST_ROUNDS = 60
+_MOST_UNBOUNDED_ROUNDS = 6
+_LEAST_CAUTION = 1e-5
+_NOISE = 1e-8  # how far a host's point may be from zero, or from a jump, that it meant to be on
+
+Run = Callable[[Ledger, Floats | None], None]  # a host, given a ledger and a start
+
+
+class _Round(Ledger):
+    """The ledger of one surrogate, which passes on to the true one whatever holds there too."""
+
+    def __init__(self, true: Ledger, surrogate: Problem, relaxes: bool) -> None:
+        settings = dataclasses.replace(
+            true.settings,
+            rel_gap=true.settings.rel_gap / 2,
+            abs_gap=true.settings.abs_gap / 2,
+            node_limit=true.settings.node_limit - true.nodes,
+            incumbent_callback=None,
+        )
+        super().__init__(surrogate, settings, true.clock, Observer())
+        self.true, self._relaxes, self._nodes_before = true, relaxes, true.nodes
+        self.cuts, self.incumbents = true.cuts, Incumbents(true, np.full(surrogate.size, _NOISE))
+
+    def run(self, host: Run, start: Floats | None) -> None:
+        true = self.true
+        start = start if true.point is None else true.point
+        if start is not None:
+            self.offer(start)
+        host(self, start)
+        self.prove(self.bound, self.open_nodes)
+        if self._relaxes:
+            true.tree = self.tree
+            true.root_bound = max(true.root_bound, self.root_bound)
+
+    def offer(self, point: Floats) -> bool:
+        if not super().offer(point) or self.point is None:
+            return False
+        self.true.nodes = self._nodes_before + self.nodes
+        if not self.true.offer(self.point):
+            self.incumbents.accept(self.point)
+        return True
+
+    def prove(self, bound: float, open_nodes: int = 0) -> None:
+        super().prove(bound, open_nodes)
+        self.true.nodes = self._nodes_before + self.nodes
+        proved = min(self.bound, self.best) if self._relaxes and not self.unbounded else -math.inf
+        self.true.prove(proved, open_nodes)
+
+    @property
+    def closed(self) -> bool:
+        """It is no use closing the gap much further than the surrogate is known to be wrong."""
+        if super().closed or self.true.closed:
+            return True
+        wrong_by = min(self.true.best - self.best, 0.03 * abs(self.best))
+        return self.point is not None and self.best - self.bound <= wrong_by / 4
+
+
+def refine(ledger: Ledger, host: Run, start: Floats | None) -> None:
+    """Search until the ledger is done, or sharper surrogates no longer help."""
+    surrogates = Surrogates(ledger.problem, ledger.clock)
+    caution, unbounded_rounds, notes = 1.0, 0, list[str]()
+    for _ in range(_MOST_ROUNDS):
+        relaxed = _Round(ledger, surrogates.below(), relaxes=True)
+        if ledger.done:
+            break
+        relaxed.run(host, start)
+        notes = relaxed.notes
+        if relaxed.unbounded:
+            unbounded_rounds += 1
+            if unbounded_rounds > 1:
+                _try_unbounded(ledger, host, surrogates, relaxed)
+            surrogates.reach_out()
+        elif relaxed.point is not None and not ledger.clock.expired:
+            relaxed.incumbents.improve(relaxed.point, rationed=False)
+        if ledger.done or relaxed.point is None or unbounded_rounds >= _MOST_UNBOUNDED_ROUNDS:
+            break
+        if not _sharpen(surrogates, relaxed, caution) and not relaxed.unbounded:
+            caution /= 10
+            if caution < _LEAST_CAUTION or not relaxed.closed:
+                break
+            _sharpen(surrogates, relaxed, caution)
+    for note in notes:
+        ledger.note(note)
+    if not ledger.done:
+        ledger.note("samples of the user's scale function could not close the gap")
+
+
+def _sharpen(surrogates: Surrogates, relaxed: _Round, caution: float) -> bool:
+    """Anchor the tables that are too low at the round's point or the best. False if none is."""
+    true, found = relaxed.true, False
+    points = {point.tobytes(): point for point in (relaxed.point, true.point) if point is not None}
+    for point in points.values():
+        values = true.problem.entries.values(point)
+        allowed = caution * _allowed_errors(relaxed, values)
+        too_low = values - relaxed.problem.entries.values(point) > 2 * allowed
+        surrogates.sharpen(point, np.where(too_low, allowed, np.inf))
+        found |= bool(too_low.any())
+    if found and not relaxed.unbounded:
+        surrogates.sharpen_everywhere()
+    return found
+
+
+def _allowed_errors(relaxed: _Round, values: Floats) -> Floats:
+    """The penalties share a part of the gap. A budget's price is unknown, so it goes by shares."""
+    true, penalty = relaxed.true, relaxed.problem.entries.owner == OBJECTIVE
+    size = min(abs(true.best), abs(relaxed.best))
+    gap = max(true.settings.tolerance(size), 1e-10 * size)
+    each = gap / max(int(np.count_nonzero(values[penalty])), 1)
+    share = min(gap / size, 1e-3) if size else 1e-6
+    return 0.15 * np.where(penalty, each, share * np.where(np.isfinite(values), values, 1.0))
+
+
+def _try_unbounded(ledger: Ledger, host: Run, surrogates: Surrogates, relaxed: _Round) -> None:
+    """The problem is unbounded if it is so with functions that lie above the user's."""
+    point = relaxed.point if ledger.point is None else ledger.point
+    if point is None:
+        return
+    restricted = _Round(ledger, surrogates.above(point), relaxes=False)
+    if not ledger.done:
+        restricted.run(host, point)
+        ledger.unbounded = restricted.unbounded and ledger.point is not None

@@ -1,0 +1,182 @@
+"""Run SCIP, and again in other units or with a tighter tolerance if numerics left a gap."""
+
+import dataclasses
+import math
+import signal
+import threading
+
+import numpy as np
+from pyscipopt import SCIP_STAGE, Model
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.incumbents import Incumbents
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.propagation import flatten_rows, propagate
+from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.scip.builder import Builder, OutOfTimeError
+from pyomo_ddnorm.search.scip.handler import attach
+from pyomo_ddnorm.search.scip.monitor import Monitor
+from pyomo_ddnorm.search.scip.terms import Terms
+from pyomo_ddnorm.search.scip.units import first_gain, gain_for
+from pyomo_ddnorm.search.settings import Settings
+
+_TOLERANCE, _TIGHT_TOLERANCE = 1e-6, 1e-8
+_RUNS = 5
+_PARAMETERS: dict[str, object] = {
+    "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
+    "constraints/components/propfreq": -1,
+    "timing/clocktype": 2,  # the wall clock
+}
+
+
+def search(ledger: Ledger, start: Floats | None) -> None:
+    problem = ledger.problem
+    first_guess = Incumbents(ledger, np.zeros(problem.size))
+    for guess in (start, np.zeros(problem.size)):
+        if guess is not None:
+            first_guess.consider(guess)
+    root = _derived_domain(ledger)
+    if root is None:
+        ledger.prove(ledger.best)
+        return
+    gain, tolerance = first_gain(problem), _TOLERANCE
+    for _ in range(_RUNS):
+        if ledger.done:
+            return
+        better_gain = _run(ledger, root, gain, tolerance)
+        if better_gain is None and math.isfinite(ledger.best):
+            better_gain = gain_for(ledger.best, ledger.settings)
+        if better_gain is not None and not 1e-3 * gain < better_gain <= 4 * gain:
+            gain = better_gain
+        elif tolerance > _TIGHT_TOLERANCE:
+            tolerance = _TIGHT_TOLERANCE
+        else:
+            break
+    if not ledger.done:
+        ledger.note("SCIP's tolerances are too coarse to close the gap of this model")
+
+
+def _derived_domain(ledger: Ledger) -> Domain | None:
+    """The bounds that the rows and the incumbent imply. None if no better point is left."""
+    problem = ledger.problem
+    rows, domain = flatten_rows(problem), Domain.box(problem.lower, problem.upper)
+    if OBJECTIVE not in problem.formulas and is_convex(problem):  # the rest is then at least 0
+        rows.upper[-1] = ledger.best - problem.constant + 1e-9 * abs(problem.constant)
+        if not problem.linear.any():
+            ledger.prove(problem.constant)
+    if not propagate(rows, problem.entries.table, *domain, 5):
+        return None
+    # Only the terms need them, and SCIP is wary in its own way of bounds that rest on rounding.
+    derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
+    lower, upper = (
+        np.where(derived, *pair) for pair in zip(domain, (problem.lower, problem.upper))
+    )
+    return Domain.box(lower, upper)
+
+
+def _run(ledger: Ledger, root: Domain, gain: float, tolerance: float) -> float | None:
+    """One run of SCIP. Returns a better gain if it stopped for want of one."""
+    model = Model()
+    try:
+        model.hideOutput()
+        model.setParams(_parameters(ledger, tolerance))
+        builder = Builder(model, ledger.problem, root, gain, ledger.clock)
+        builder.build()
+        monitor = Monitor(ledger, builder, Terms(model, ledger.problem, builder.columns, tolerance))
+        model.includeEventhdlr(monitor, "monitor", "reports to the ledger")
+        if len(ledger.problem.entries) or ledger.settings.cut_callback:
+            attach(model, monitor)
+        monitor.send_limits()
+        if _optimize(model, monitor):
+            _conclude(model, monitor, root)
+        return monitor.better_gain
+    except OutOfTimeError:
+        return None
+    finally:
+        model.free()
+
+
+def _parameters(ledger: Ledger, tolerance: float) -> dict:
+    parameters = _PARAMETERS | {"numerics/feastol": tolerance}
+    parameters["misc/catchctrlc"] = _clock_hears_interrupts()
+    if ledger.settings.node_limit < 2**62:
+        parameters["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)
+    if ledger.tree is not None:
+        parameters |= {"presolving/maxrestarts": 0, "estimation/restarts/restartpolicy": "n"}
+    return parameters
+
+
+def _clock_hears_interrupts() -> bool:
+    """If so SCIP listens for it, since Python hears nothing during SCIP's own long steps."""
+    listener = getattr(signal.getsignal(signal.SIGINT), "__module__", None)
+    return threading.current_thread() is threading.main_thread() and listener == Clock.__module__
+
+
+def _optimize(model: Model, monitor: Monitor) -> bool:
+    """False if SCIP broke down. The bound is then the last that it reported."""
+    failure = None
+    with monitor.streams.muted():
+        try:
+            model.optimize()
+        except Exception as error:  # PySCIPOpt has no narrower class for SCIP's errors
+            failure = error
+    if monitor.error is not None:
+        raise monitor.error
+    if failure is not None:
+        monitor.ledger.note(f"SCIP broke off ({failure}), so the bound is the last that it proved")
+    return failure is None
+
+
+def _conclude(model: Model, monitor: Monitor, root: Domain) -> None:
+    ledger, status = monitor.ledger, model.getStatus()
+    ordered = ledger.closed or ledger.clock.expired or monitor.better_gain or monitor.has_ray
+    ledger.clock.interrupted |= status == "userinterrupt" and not ordered
+    for solution in model.getSols()[:3]:
+        monitor.incumbents.accept(monitor.terms.columns.point(model, solution)[: len(root.lower)])
+    if status in ("unbounded", "inforunbd") or monitor.has_ray:
+        _settle_unbounded(ledger, root, has_ray=monitor.has_ray or status == "unbounded")
+        return
+    monitor.report()
+    if ledger.point is not None:
+        monitor.incumbents.improve(ledger.point, rationed=False)
+    if monitor.given_up < math.inf and not ledger.closed:
+        ledger.note("a node could not be split any further, and keeps the bound that it had")
+    if monitor.recorder:
+        unfinished = []
+        if model.getStage() == SCIP_STAGE.SOLVING and not ledger.closed:
+            unfinished = [node for nodes in model.getOpenNodes() for node in nodes]
+            unfinished += filter(None, [model.getCurrentNode()])
+        monitor.recorder.finish(unfinished, ledger.bound)
+
+
+def _settle_unbounded(ledger: Ledger, root: Domain, has_ray: bool) -> None:
+    """The objective falls without end if there is a feasible point at all, so look for one."""
+    if ledger.point is None:
+        limit = ledger.settings.node_limit - ledger.nodes
+        problem = _without_objective(ledger.problem)
+        trial = Ledger(problem, Settings(node_limit=limit), ledger.clock, Observer())
+        search(trial, None)
+        ledger.nodes += trial.nodes
+        if trial.point is not None:
+            ledger.offer(trial.point)
+        elif trial.closed:
+            ledger.prove(math.inf)
+    ledger.unbounded = ledger.point is not None
+
+
+def _without_objective(problem: Problem) -> Problem:
+    return dataclasses.replace(
+        problem,
+        linear=np.zeros(problem.size),
+        ridge=np.zeros(problem.size),
+        constant=0.0,
+        quadratic=None,
+        losses=(),
+        entries=problem.entries.select(problem.entries.owner != OBJECTIVE),
+        formulas={row: formula for row, formula in problem.formulas.items() if row != OBJECTIVE},
+    )

@@ -1,0 +1,151 @@
+"""Follow a run of SCIP: its points and bound go to the ledger, and the ledger's orders to it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyscipopt import SCIP_EVENTTYPE, SCIP_RESULT, SCIP_STAGE, Eventhdlr
+
+from pyomo_ddnorm.search.incumbents import Incumbents
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.scip.builder import Builder
+from pyomo_ddnorm.search.scip.columns import INFINITY
+from pyomo_ddnorm.search.scip.quiet import Streams
+from pyomo_ddnorm.search.scip.recorder import Recorder
+from pyomo_ddnorm.search.scip.terms import Terms
+from pyomo_ddnorm.search.scip.units import gain_for
+
+_DOUBT = 1e-6  # how far SCIP's bound may be off, in its own units
+_MISFIT = 1e3  # start again once the gain is known to be wrong by this factor
+
+
+def guarded(fallback: Any = None) -> Callable:
+    """For a callback of a plugin with a `monitor`. SCIP would swallow its exception, so keep it."""
+
+    def decorate(callback: Callable) -> Callable:
+        @functools.wraps(callback)
+        def call(plugin: Any, *arguments: Any) -> dict:
+            monitor = plugin.monitor
+            if monitor.error is None:
+                try:
+                    return {"result": monitor.audibly(callback, plugin, *arguments)}
+                except BaseException as error:
+                    monitor.error = error
+            monitor.stop()
+            return {"result": fallback}
+
+        return call
+
+    return decorate
+
+
+class Monitor(Eventhdlr):
+    """The state of one run."""
+
+    def __init__(self, ledger: Ledger, builder: Builder, terms: Terms) -> None:
+        self.monitor, self.ledger, self.terms = self, ledger, terms
+        self.gain, self.offset = builder.gain, builder.offset
+        self.incumbents = Incumbents(ledger, terms.noise[: terms.size])
+        self.streams = Streams()
+        self.recorder = None if ledger.tree is None else Recorder(ledger.tree, terms, self.to_ours)
+        self.error: BaseException | None = None
+        self.given_up = math.inf  # the least bound of the nodes that could not be split
+        self.has_ray = False
+        self.better_gain: float | None = None
+        self._nodes_before, self._compiling = ledger.nodes, math.nan
+        self._cutoff = self._cutoff_value = math.inf
+        self._depth = 0
+
+    def to_ours(self, value: float) -> float:
+        if abs(value) >= INFINITY:
+            return math.copysign(math.inf, value)
+        return value / self.gain + self.offset
+
+    def audibly(self, callback: Callable, *arguments: Any) -> Any:
+        """Run a callback, which may itself be inside another, with the terminal restored."""
+        self._depth += 1
+        try:
+            if self._depth == 1:
+                self.streams.unmute()
+            return callback(*arguments)
+        finally:
+            self._depth -= 1
+            if self._depth == 0:
+                self.streams.mute()
+
+    def stop(self) -> None:
+        if self.model.getStage() in (SCIP_STAGE.PRESOLVING, SCIP_STAGE.SOLVING):
+            self.model.interruptSolve()
+
+    def give_up_node(self) -> Any:
+        """Drop the current node, but keep its bound."""
+        self.given_up = min(self.given_up, self.model.getCurrentNode().getLowerbound())
+        if self.recorder:
+            self.recorder.give_up()
+        return SCIP_RESULT.CUTOFF
+
+    def send_limits(self) -> None:
+        """Tell SCIP the incumbent's value, and the time left now that compiling is taken out."""
+        ledger, model = self.ledger, self.model
+        cutoff = (ledger.best - self.offset) * self.gain
+        if -INFINITY < cutoff < min(self._cutoff, INFINITY):
+            self._cutoff, self._cutoff_value = cutoff, ledger.best
+            model.setObjlimit(cutoff)
+        if ledger.clock.compiling != self._compiling:
+            self._compiling = ledger.clock.compiling
+            seconds = model.getSolvingTime() + ledger.clock.remaining + 0.002
+            model.setParam("limits/time", min(seconds, INFINITY))
+
+    def report(self) -> None:
+        """Pass on the count of nodes and the bound."""
+        ledger, model = self.ledger, self.model
+        ledger.nodes = self._nodes_before + model.getNTotalNodes()
+        scaled = min(model.getDualbound(), self.given_up, self._cutoff)
+        bound = self.to_ours(scaled)
+        if scaled >= self._cutoff - 1e-9 * max(1, abs(scaled)):
+            bound = self._cutoff_value  # without the rounding of a trip to SCIP's units
+        if abs(bound) * self.gain < 1:
+            bound -= _DOUBT / self.gain
+        solving = model.getStage() == SCIP_STAGE.SOLVING
+        open_nodes = (
+            model.getNLeaves() + model.getNChildren() + model.getNSiblings() if solving else 0
+        )
+        ledger.prove(-math.inf if self.has_ray else bound, open_nodes)
+        if ledger.nodes <= 1:
+            ledger.root_bound = ledger.bound
+
+    def eventinit(self) -> None:
+        self.terms.columns.transform(self.model)
+        for kind in ("BESTSOLFOUND", "NODEFOCUSED", "NODEBRANCHED", "LPEVENT", "PRESOLVEROUND"):
+            self.model.catchEvent(getattr(SCIP_EVENTTYPE, kind), self)
+        if self.recorder:
+            self.model.catchEvent(SCIP_EVENTTYPE.NODEINFEASIBLE, self)
+            self.model.catchEvent(SCIP_EVENTTYPE.NODEFEASIBLE, self)
+
+    @guarded()
+    def eventexec(self, event: Any) -> None:
+        ledger, model, kind = self.ledger, self.model, event.getType()
+        if kind == SCIP_EVENTTYPE.BESTSOLFOUND:
+            point = self.terms.columns.point(model, model.getBestSol())
+            self.incumbents.accept(point[: self.terms.size])
+        elif model.getStage() == SCIP_STAGE.SOLVING and not model.inProbing():
+            if self.recorder:
+                self.recorder.hear(event)
+            if kind == SCIP_EVENTTYPE.NODEFOCUSED:
+                self.incumbents.improve_best()
+            if kind in (SCIP_EVENTTYPE.NODEFOCUSED, SCIP_EVENTTYPE.LPSOLVED):
+                self.send_limits()
+                self.report()
+                self._check_gain()
+        if ledger.closed or ledger.clock.expired or self.better_gain:
+            self.stop()
+
+    def _check_gain(self) -> None:
+        """Once both bounds are known, so is the size of the optimum, more or less."""
+        bound, best = self.to_ours(self.model.getDualbound()), self.ledger.best
+        if not math.isfinite(best - bound):
+            return
+        least = gain_for(max(abs(bound), abs(best)), self.ledger.settings)
+        if least > _MISFIT * self.gain:
+            self.better_gain = least

@@ -1,0 +1,57 @@
+"""Keep SCIP's libraries off the terminal: its LP solver and its error handler write there directly.
+
+SCIP holds the interpreter lock while it works, and the streams are back during each callback, so
+nothing that Python prints is lost.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_STREAMS = (1, 2)
+_LOCK = threading.RLock()  # the streams belong to the process, so solves take turns with them
+
+
+class Streams:
+    """Standard output and error, switched between their files and nowhere."""
+
+    def __init__(self) -> None:
+        self._files: dict[int, int] = {}
+        self._nowhere = -1
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        with _LOCK:
+            _flush_c_streams()
+            self._nowhere = os.open(os.devnull, os.O_WRONLY)
+            for stream in _STREAMS:
+                with suppress(OSError):  # a closed stream is quiet already
+                    self._files[stream] = os.dup(stream)
+            try:
+                self.mute()
+                yield
+            finally:
+                self.unmute()
+                for descriptor in (self._nowhere, *self._files.values()):
+                    os.close(descriptor)
+                self._files = {}
+
+    def mute(self) -> None:
+        for stream in self._files:
+            os.dup2(self._nowhere, stream)
+
+    def unmute(self) -> None:
+        if self._files:
+            _flush_c_streams()
+        for stream, file in self._files.items():
+            os.dup2(file, stream)
+
+
+_C_LIBRARY = ctypes.PyDLL(None) if os.name == "posix" else None
+
+
+def _flush_c_streams() -> None:
+    if _C_LIBRARY is not None:
+        _C_LIBRARY.fflush(None)

@@ -1,0 +1,176 @@
+"""Exact stand-ins for a user's functions: one table for each entry, sharpened where points land."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.base import Scale, Stretched
+from pyomo_ddnorm.scales.custom import Custom
+from pyomo_ddnorm.scales.polyline import (
+    Line,
+    Lines,
+    Polyline,
+    fit_above,
+    fit_below,
+    with_rising_tail,
+)
+from pyomo_ddnorm.scales.samples import Accuracy, Anchor, Samples
+from pyomo_ddnorm.search.clock import Clock
+
+_FIRST_SHARE, _LAST_SHARE = 4e-3, 3e-4  # the relative error of a table far from its anchors
+_MARGIN = 30.0  # a table reaches this factor beyond the sizes that have been seen
+_FIRST_TAIL_SHARE, _LAST_TAIL_SHARE = 0.02, 2e-3
+_UNUSED: Lines = (Line(math.inf, 0.0, 0.0),)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Side:
+    """One side of an entry's function, in the function's own argument. Equal ones share a table."""
+
+    function: Custom
+    sign: float
+    limit: float  # the variable's bound
+    smallest: float
+    largest: float
+    anchors: tuple[Anchor, ...] = ()
+
+
+class Surrogates:
+    """Builds problems in which each inexact scale is a `Polyline`."""
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self.problem, self._expired = problem, lambda: clock.expired
+        self._share, self._tail_share = _FIRST_SHARE, 0.0
+        self._common: dict[tuple[Custom, float], Samples] = {}
+        self._own: dict[tuple[int, float], Samples] = {}  # by entry: those around its anchors
+        self._factors: dict[int, float] = {}
+        self._sides: dict[tuple[int, float], _Side] = {}
+        for e, scale in enumerate(problem.entries.scale):
+            if not problem.entries.scales[scale].exact:
+                self._start(e, problem.entries.scales[scale])
+
+    def below(self) -> Problem:
+        """A relaxation of the problem."""
+        fitted: dict[_Side, Lines] = {}
+
+        def lines(e: int, side: _Side) -> Lines:
+            if side not in fitted:
+                fitted[side] = self._fit(e, side)
+            return fitted[side]
+
+        return self._with(lines)
+
+    def above(self, point: Floats) -> Problem:
+        """A restriction of the problem that keeps a given point."""
+        lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
+
+        def lines(e: int, side: _Side) -> Lines:
+            j, factor = self.problem.entries.variable[e], side.sign * self._factors[e]
+            held = max(float(factor * point[j]), 0.0)
+            samples, edge = self._far_samples(side), max(side.largest, held)
+            if fitted := fit_above(samples, held, edge):
+                return fitted
+            lower[j] = max(lower[j], edge / factor) if factor < 0 else lower[j]
+            upper[j] = min(upper[j], edge / factor) if factor > 0 else upper[j]
+            return (Line(math.inf, samples.including(np.array([edge])).at(edge), 0.0),)
+
+        return dataclasses.replace(self._with(lines), lower=lower, upper=upper)
+
+    def sharpen(self, point: Floats, errors: Floats) -> None:
+        """Make each entry's weighted error at a point at most errors[e], where that is finite."""
+        entries = self.problem.entries
+        for e, factor in self._factors.items():
+            argument = float(factor * point[entries.variable[e]])
+            if argument and errors[e] < math.inf:
+                key = e, math.copysign(1.0, argument)
+                self._sides[key] = self._anchored(
+                    self._sides[key], abs(argument), errors[e] / entries.weight[e]
+                )
+
+    def sharpen_everywhere(self) -> None:
+        """So that near ties do not take a round each."""
+        self._share = max(self._share / 2.5, _LAST_SHARE)
+
+    def reach_out(self) -> None:
+        """Extend the tables of unbounded variables, and let them rise beyond their ends."""
+        self._tail_share = (
+            max(self._tail_share / 3, _LAST_TAIL_SHARE) if self._tail_share else _FIRST_TAIL_SHARE
+        )
+        for key, side in self._sides.items():
+            if side.limit == math.inf:
+                largest = self._samples(side).extent(side.largest, _MARGIN)
+                self._sides[key] = dataclasses.replace(side, largest=largest)
+
+    def _start(self, e: int, scale: Scale) -> None:
+        factor = 1.0
+        while isinstance(scale, Stretched):
+            factor *= scale.factor
+            scale = scale.scale
+        assert isinstance(scale, Custom)
+        self._factors[e], j = factor, self.problem.entries.variable[e]
+        for sign in (1.0, -1.0):
+            if (scale, sign) not in self._common:
+                self._common[scale, sign] = Samples.sketch(scale.sample, sign)
+            bounds = self.problem.lower[j], self.problem.upper[j]
+            near, far = sorted(max(float(sign * factor * bound), 0.0) for bound in bounds)
+            usual = max(min(far, 1.0), near)
+            largest = min(self._common[scale, sign].extent(usual, _MARGIN), far)
+            self._sides[e, sign] = _Side(scale, sign, far, max(usual / 100, near), largest)
+
+    def _samples(self, side: _Side) -> Samples:
+        return self._common[side.function, side.sign]
+
+    def _far_samples(self, side: _Side) -> Samples:
+        samples = self._samples(side).to_infinity(side.largest, self._tail_share, self._expired)
+        self._common[side.function, side.sign] = samples
+        return samples
+
+    def _anchored(self, side: _Side, size: float, error: float) -> _Side:
+        """A point may lie far out only because the table ends, so fast growth is met in stages."""
+        samples = self._samples(side).including(np.array([size]))
+        value = samples.at(size)
+        if size > side.largest and value > _MARGIN**2 * samples.at(side.largest) > 0:
+            wider = samples.extent(side.largest, _MARGIN**2)
+            if wider < size:
+                return dataclasses.replace(side, largest=wider)
+        anchor = Anchor(size, value, error, self._share)
+        return dataclasses.replace(
+            side,
+            smallest=min(side.smallest, max(size / 10, 1e-300)),
+            largest=max(side.largest, min(samples.extent(size, 4.0), side.limit)),
+            anchors=(*side.anchors, anchor),
+        )
+
+    def _fit(self, e: int, side: _Side) -> Lines:
+        accuracy = Accuracy(side.smallest, side.largest, self._share)
+        samples = self._samples(side).refined(accuracy, self._expired)
+        self._common[side.function, side.sign] = samples
+        if side.anchors:
+            accuracy = accuracy._replace(anchors=side.anchors)
+            samples = samples.merged(self._own.get((e, side.sign), samples))
+            samples = self._own[e, side.sign] = samples.refined(accuracy, self._expired)
+        lines = fit_below(samples, accuracy)
+        if self._tail_share and side.limit == math.inf:
+            return with_rising_tail(lines, self._far_samples(side), side.largest)
+        return lines
+
+    def _with(self, lines: Callable[[int, _Side], Lines]) -> Problem:
+        entries, numbers, scales = self.problem.entries, [], dict[Scale, int]()
+        for e, number in enumerate(entries.scale):
+            scale = entries.scales[number]
+            if e in self._factors:
+                sides = self._sides[e, 1.0], self._sides[e, -1.0]
+                fitted = (
+                    lines(e, side) if side.limit > 0 and not self._expired() else _UNUSED
+                    for side in sides
+                )
+                scale = Polyline(*fitted)
+                if self._factors[e] != 1:
+                    scale = scale.stretched(self._factors[e])
+            numbers.append(scales.setdefault(scale, len(scales)))
+        entries = dataclasses.replace(entries, scales=tuple(scales), scale=np.array(numbers))
+        return dataclasses.replace(self.problem, entries=entries)

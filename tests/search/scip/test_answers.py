@@ -1,0 +1,249 @@
+"""The scip host's answers, against enumeration and closed forms."""
+
+import itertools
+import math
+import sys
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
+from pyomo_ddnorm.problem.problem import Problem, Sos
+from pyomo_ddnorm.scales.l0 import L0
+from pyomo_ddnorm.scales.lp import Lp
+from pyomo_ddnorm.scales.scad import Scad
+from pyomo_ddnorm.search.result import Status
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.solve import UnsupportedModelError, solve
+from tests.search.scip.functions import BUILT_IN
+from tests.search.scip.grid import Case, arrays, entries, squares
+
+pytest.importorskip("pyscipopt")
+X0, X1 = ("x", 0), ("x", 1)
+
+
+def scip(problem, start=None, **options):
+    return solve(problem, Settings(host="scip", time_limit=30, **options), start)
+
+
+def assert_optimal(problem, value, point=None, start=None, **options):
+    result = scip(problem, start, **options)
+    assert result.status is Status.OPTIMAL, result.notes
+    slack = 0 if value else 1e-9
+    assert result.best == pytest.approx(value, rel=1e-4, abs=slack)
+    assert result.best - 1e-4 * abs(value) - 1e-9 <= result.bound <= value + 1e-6 * abs(value)
+    assert problem.is_feasible(result.point) and problem.objective(result.point) == result.best
+    if point is not None:
+        assert result.point == pytest.approx(point, rel=1e-3, abs=0)
+    return result
+
+
+def subset(matrix, target, k, **given):
+    size = np.shape(matrix)[1]
+    terms = entries(L0(), size, 0)
+    given |= arrays(row_upper=[k])
+    return Problem.create(size, losses=squares(matrix, target), entries=terms, **given)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("budgeted", [False, True])
+@pytest.mark.parametrize("boxed", [False, True])
+def test_agrees_with_enumeration(name, budgeted, boxed):
+    seed = list(BUILT_IN).index(name) * 4 + 2 * budgeted + boxed
+    scale, function = BUILT_IN[name]
+    case = Case(seed, function, budgeted, boxed, wave=2.0 * boxed, integer=seed % 3 == 0)
+    case.check(scip(case.problem(scale)))
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e10])
+@pytest.mark.parametrize("name", ["l0", "half", "scad"])
+@pytest.mark.parametrize("wave", [0.0, 2.0])
+def test_the_size_of_the_objective_changes_nothing(name, factor, wave):
+    scale, function = BUILT_IN[name]
+    case = Case(5, function, budgeted=name == "half", boxed=True, wave=wave, factor=factor)
+    result = scip(case.problem(scale), abs_gap=0)
+    case.check(result)
+    assert result.gap <= 1e-4
+
+
+def test_the_size_of_the_columns_changes_nothing():
+    rng = np.random.default_rng(0)
+    matrix, target = rng.standard_normal((12, 5)), rng.standard_normal(12)
+    pairs = itertools.combinations(range(5), 2)
+    least = min(np.linalg.lstsq(matrix[:, pair], target, rcond=None)[1][0] for pair in pairs)
+    assert_optimal(subset(matrix * np.geomspace(1e-8, 1e8, 5), target, 2), least)
+
+
+@pytest.mark.parametrize("bound", [1e7, math.inf])
+def test_nothing_leaks_through_a_tolerance(bound):
+    box = arrays(lower=[-bound], upper=[bound])
+    fit = squares([[1]], [1], [0.5])
+    assert_optimal(
+        Problem.create(1, losses=fit, entries=entries(L0(), 1, weight=0.1), **box), 0.1, [1]
+    )
+
+
+@pytest.mark.parametrize("start", [None, [1.0, 0, 0], [5.0, 5, 5]])
+def test_greedy_is_not_best(start):
+    matrix, start = [[1, 0, 1], [0, 1, 1], [0, 0, 0.5]], start and np.array(start)
+    assert_optimal(subset(matrix, [1, 1, 0], 1), 2 / 9, [0, 0, 8 / 9], start)
+    assert_optimal(subset(matrix, [1, 1, 0], 2), 0, [1, 1, 0], start)
+
+
+def test_awkward_columns():
+    assert_optimal(subset([[1, 1], [0, 0.1]], [0, 1], 2), 0, [-10, 10])
+    assert_optimal(subset([[1, 0], [1, 0]], [1, 3], 2), 2, [2, 0])
+    assert np.count_nonzero(assert_optimal(subset([[1, 1], [1, 1]], [1, 3], 1), 2).point) == 1
+    assert_optimal(subset(np.eye(2), [-3, 1], 1, **arrays(lower=[0, 0])), 9, [0, 1])
+
+
+@pytest.mark.parametrize("shift", [0, 100])
+def test_constant_column_beside_an_intercept(shift):
+    fit = squares([[1, -1, 1], [1, 0, 1], [1, 1, 1]], np.array([0, 1, 5]) + shift)
+    problem = Problem.create(3, losses=fit, entries=entries(L0(), 2, weight=0.5))
+    assert_optimal(problem, 2, [0, 2.5, 2 + shift])
+
+
+def test_a_weight_of_two_is_a_row_twice():
+    terms = entries(L0(), 1, weight=0.1)
+    for fit in (squares([[1], [1]], [1, 4], [2, 1]), squares([[1], [1], [1]], [1, 1, 4])):
+        assert_optimal(Problem.create(1, losses=fit, entries=terms), 6.1, [2])
+
+
+def test_overlapping_limits():
+    variable, owner = np.r_[0:4, 0:5], np.repeat([0, 1, 2], [2, 2, 5])
+    terms = Entries((L0(),), np.zeros(9, np.int64), variable, np.ones(9), owner)
+    fit = squares(np.eye(5), [5, 4, 3, 2, 1])
+    problem = Problem.create(5, losses=fit, entries=terms, **arrays(row_upper=[1, 1, 2]))
+    assert_optimal(problem, 21, [5, 0, 3, 0, 0])
+
+
+def test_weights_that_cannot_sum_to_one():
+    def holding(k):
+        rows = arrays(rows=[[1] * 4, [0] * 4], row_lower=[1, -np.inf], row_upper=[1, k])
+        data = arrays(lower=[0] * 4, upper=[0.4] * 4, linear=[1, 2, 3, 4])
+        return Problem.create(4, entries=entries(L0(), 4, 1), **rows, **data)
+
+    result = scip(holding(2))
+    assert (result.status, result.bound, result.point) == (Status.INFEASIBLE, math.inf, None)
+    assert_optimal(holding(3), 1.8, [0.4, 0.4, 0.2, 0])
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(0.1, np.inf), (0.1, 0.1), (1e-12, 1)])
+def test_a_variable_kept_off_zero_counts(lower, upper):
+    box = arrays(lower=[lower, -np.inf], upper=[upper, np.inf])
+    assert_optimal(subset(np.eye(2), [0, 3], 1, **box), 9 + lower**2)
+
+
+def test_one_of_two_free_variables_meets_a_row():
+    rows = arrays(rows=[[1, 1], [0, 0]], row_lower=[1, -np.inf], row_upper=[1, 1])
+    assert_optimal(Problem.create(2, entries=entries(L0(), 2, 1), **rows), 0)
+
+
+def test_a_tiny_coefficient_is_not_dropped():
+    data = arrays(rows=[[1, -1e-10]], row_upper=[0], upper=[np.inf, 1e10], linear=[-1, 0])
+    assert_optimal(Problem.create(2, **data), -1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [
+        (("+", ("abs", ("+", X0, -1.5)), ("*", -1.0, ("abs", X1))), -3),
+        (("+", ("/", 4.0, X0), X0, ("^", X1, 2.0)), 4.25),
+        (("+", ("exp", X0), ("*", -2.0, X0), ("*", -1.0, ("log", X1))), 2 - math.log(12)),
+        (("+", ("sin", ("*", 2.0, X0)), ("cos", ("*", 2.0, X1)), ("sqrt", 9.0)), 1),
+        (("+", ("^", X0, X0), ("^", 2.0, X1)), math.sqrt(0.5) + math.sqrt(2)),
+    ],
+)
+def test_every_operator(formula, value):
+    box = arrays(lower=[0.5, 0.5], upper=[3, 3])
+    assert_optimal(Problem.create(2, formulas={OBJECTIVE: formula}, **box), value)
+
+
+@pytest.mark.parametrize("base", [-2.0, X0, ("+", X0, 0.5)])
+def test_a_variable_power_of_a_negative_base_is_refused(base):
+    box = arrays(lower=[-1, 1], upper=[1, 3], row_upper=[5])
+    problem = Problem.create(2, formulas={0: ("^", base, X1)}, row_names=["tower"], **box)
+    with pytest.raises(UnsupportedModelError, match="tower .*base .*negative"):
+        scip(problem)
+
+
+def test_a_term_beside_a_formula_in_one_row():
+    data = arrays(lower=[0, 0], upper=[3, 3], linear=[-1, -1], row_upper=[2])
+    formulas = {0: ("+", ("*", X0, X1), ("*", 0.25, X1, X1))}
+    problem = Problem.create(2, entries=entries(Lp(0.5), 1, 0, 2.0), formulas=formulas, **data)
+    assert_optimal(problem, -math.sqrt(8), [0, math.sqrt(8)])
+
+
+@pytest.mark.parametrize(
+    ("form", "value"),
+    [([[1, -1], [-1, 1]], -2.5), ([[0, -1], [-1, 0]], -10.5), ([[2, 1], [1, 2]], 0)],
+)
+def test_quadratic_forms(form, value):
+    data = arrays(lower=[0, 0], upper=[2, 2], linear=[-1, -1])
+    terms, form = entries(L0(), 2, weight=0.75), sparse.csr_array(np.array(form, float))
+    assert_optimal(Problem.create(2, quadratic=form, entries=terms, **data), value)
+
+
+def test_logistic_loss():
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((25, 3))
+    labels = np.sign(matrix[:, 1] + rng.standard_normal(25))
+    least = min(
+        optimize.minimize_scalar(lambda b, a=a: np.logaddexp(0, -labels * a * b).sum()).fun
+        for a in matrix.T
+    )
+    fit = squares(matrix, labels, kind="logistic")
+    terms = entries(L0(), 3, 0)
+    assert_optimal(Problem.create(3, losses=fit, entries=terms, **arrays(row_upper=[1])), least)
+
+
+@pytest.mark.parametrize(("level", "point"), [(1, [3, 0, 0, 0]), (2, [0, 0, 2.5, 2])])
+def test_ordered_sets(level, point):
+    target = np.array([3, 0.5, 2.5, 2])
+    sets = (Sos("s", level, np.arange(4)),)
+    problem = Problem.create(4, losses=squares(np.eye(4), target), sos=sets)
+    assert_optimal(problem, ((target - point) ** 2).sum(), point)
+
+
+@pytest.mark.parametrize("scale", [L0(), Lp(0.5), Lp(0.95), Scad(1, 3), Lp(1)], ids=repr)
+def test_a_slow_penalty_does_not_stop_a_ray(scale):
+    rows = arrays(rows=[[1, -1]], row_lower=[1], row_upper=[1], linear=[-3, 0])
+    result = scip(Problem.create(2, entries=entries(scale, 2), **rows))
+    assert (result.status, result.bound) == (Status.UNBOUNDED, -math.inf)
+    assert result.point[0] - result.point[1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("p", "weight", "value"), [(1, 4, 0), (1.5, 1, -4), (2, 1, -2.25)])
+def test_a_fast_penalty_stops_a_ray(p, weight, value):
+    terms = entries(Lp(p), 1, weight=weight)
+    assert_optimal(Problem.create(1, entries=terms, **arrays(linear=[-3])), value)
+
+
+def test_a_limit_stops_a_ray():
+    rows = arrays(rows=[[1, -1], [0, 0]], row_upper=[2, 1], linear=[-1, 0])
+    assert_optimal(Problem.create(2, entries=entries(L0(), 2, 1), **rows), -2, [2, 0])
+
+
+def test_a_ray_without_a_feasible_point_is_infeasible():
+    rows = arrays(rows=[[1, 1, 0], [1, -1, 0], [0, 0, 0]], linear=[0, 0, -1])
+    sides = arrays(row_lower=[3, 1, -np.inf], row_upper=[3, 1, 1])
+    result = scip(Problem.create(3, entries=entries(L0(), 2, 2), **rows, **sides))
+    assert (result.status, result.point) == (Status.INFEASIBLE, None)
+
+
+def test_a_ray_that_cannot_be_settled_leaves_no_bound():
+    data = arrays(rows=[[0, -1]], row_upper=[0], linear=[-1, 1])
+    result = scip(Problem.create(2, entries=entries(Lp(0.5), 1, 0), **data))
+    assert result.status in (Status.UNBOUNDED, Status.STALLED)
+    assert result.bound == -math.inf
+
+
+def test_without_pyscipopt_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyscipopt", None)
+    formulas = {1: ("exp", X0), 2: ("exp", X0)}
+    names = ["flow", "heat", "mass"]
+    problem = Problem.create(1, formulas=formulas, row_names=names, **arrays(row_upper=[1, 2, 3]))
+    with pytest.raises(UnsupportedModelError, match=r'heat is nonlinear.*pip install ".\[minlp\]"'):
+        solve(problem, Settings(host="scip"))
