@@ -1,0 +1,117 @@
+"""The cuts that are rows of an LP. Cuts age while they are slack, and local cuts stay local."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.relaxations.linear.columns import NONE, Columns
+from pyomo_ddnorm.relaxations.linear.cuts import Cut
+
+_OLD = 12  # solves without a dual, after which a cut may leave
+# The Lagrangian knows these functions exactly, so it has no use for their outer approximations.
+_APPROXIMATIONS = ("envelope", "tangent")
+
+
+class CutRows(NamedTuple):
+    """Cuts in CSR form, each divided by its unit. A bound of inf keeps it out of the Lagrangian."""
+
+    start: Ints
+    column: Ints
+    coefficient: Floats
+    bound: Floats
+
+
+class CutPool:
+    """Cut k is row `first_row + k`. A local cut of another node is switched off, not deleted,
+    since deleting a binding row would spoil the basis.
+    """
+
+    def __init__(self, highs: Any, columns: Columns, first_row: int) -> None:
+        self._highs, self._columns, self._first_row = highs, columns, first_row
+        self.cuts: list[Cut] = []
+        self.rows = CutRows(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+        self._limit, self._age = np.zeros(0), np.zeros(0, np.int64)
+        self._local: Bools = np.zeros(0, bool)
+        self._off: Bools = np.zeros(0, bool)
+
+    def add(self, cuts: Sequence[Cut], local: bool) -> None:
+        if not cuts:
+            return
+        layout, count = self._columns, len(cuts)
+        lengths = [len(cut.columns) for cut in cuts]
+        owner = np.repeat(np.arange(count), lengths)
+        column = np.concatenate([cut.columns for cut in cuts]).astype(np.int64)
+        coefficient = np.concatenate([cut.coefficients for cut in cuts])
+        unit = np.zeros(count)
+        np.maximum.at(unit, owner, np.abs(coefficient) * layout.unit[column])
+        unit[unit == 0] = 1.0
+        coefficient, limit = coefficient / unit[owner], np.array([cut.bound for cut in cuts]) / unit
+        places = np.column_stack([layout.column[column], layout.mirror[column]])
+        cells = (coefficient * layout.unit[column])[:, None] * [1.0, -1.0]
+        kept = places != NONE
+        starts = np.searchsorted(owner[np.nonzero(kept)[0]], np.arange(count))
+        free = np.full(count, -np.inf)
+        self._highs.addRows(count, free, limit, kept.sum(), starts, places[kept], cells[kept])
+        if self._highs.getNumRow() == self._first_row + len(self.cuts):
+            return  # HiGHS refused numbers so large
+        priced = [cut.kind not in _APPROXIMATIONS for cut in cuts]
+        start = self.rows.start[-1] + np.cumsum(lengths)
+        added: tuple[Any, ...] = start, column, coefficient, np.where(priced, limit, np.inf)
+        self.rows = CutRows(*(np.concatenate(pair) for pair in zip(self.rows, added)))
+        self.cuts += cuts
+        self._limit = np.concatenate([self._limit, limit])
+        self._age = np.concatenate([self._age, np.zeros(count, np.int64)])
+        self._local = np.concatenate([self._local, np.full(count, local)])
+        self._off = np.concatenate([self._off, np.zeros(count, bool)])
+
+    def record(self, duals: Floats) -> None:
+        """Age the cuts by one solve, and zero the duals of those that are switched off."""
+        if self.cuts:
+            own = duals[self._first_row : self._first_row + len(self.cuts)]
+            own[self._off] = 0.0
+            self._age = np.where(own == 0, self._age + 1, 0)
+
+    def inherited(self) -> tuple[Cut, ...]:
+        """The local cuts that a child should start with."""
+        if not self.cuts:
+            return ()
+        return tuple(
+            self.cuts[k] for k in np.flatnonzero(self._local & ~self._off & (self._age < 3))
+        )
+
+    def shared(self) -> list[Cut]:
+        """The cuts that hold at every node."""
+        return [cut for cut, local in zip(self.cuts, self._local) if not local]
+
+    def enter(self, cuts: tuple[Cut, ...]) -> None:
+        """Make these the only local cuts."""
+        if not cuts and not self.cuts:
+            return
+        missing = {id(cut): cut for cut in cuts}
+        for k in np.flatnonzero(self._local).tolist():
+            off = missing.pop(id(self.cuts[k]), None) is None
+            if off != self._off[k]:
+                self._off[k] = off
+                self._highs.changeRowBounds(
+                    self._first_row + k, -np.inf, np.inf if off else self._limit[k]
+                )
+        self.add(list(missing.values()), local=True)
+
+    def purge(self) -> None:
+        """Delete old cuts, once there are enough of them to be worth a new factorisation."""
+        if not self.cuts:
+            return
+        stale = (self._age >= _OLD) | (self._off & (self._age >= 1))
+        if stale.sum() < 5 + len(self.cuts) // 5:
+            return
+        doomed, kept = self._first_row + np.flatnonzero(stale), ~stale
+        self._highs.deleteRows(len(doomed), doomed)
+        start, column, coefficient, bound = self.rows
+        cells = np.repeat(kept, np.diff(start))
+        start = np.concatenate([[0], np.cumsum(np.diff(start)[kept])])
+        self.rows = CutRows(start, column[cells], coefficient[cells], bound[kept])
+        self.cuts = [cut for cut, keep in zip(self.cuts, kept) if keep]
+        self._limit, self._age = self._limit[kept], self._age[kept]
+        self._local, self._off = self._local[kept], self._off[kept]

@@ -1,0 +1,123 @@
+"""One HiGHS instance, kept warm between solves."""
+
+from enum import Enum
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Floats
+
+TOLERANCE = 1e-9
+_Status = highspy.HighsModelStatus
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_strategy": 1,  # dual
+    "simplex_scale_strategy": 0,  # the LP comes scaled
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "small_matrix_value": 1e-12,
+}
+# After a failure, each of these is tried from a cold start.
+_REMEDIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"simplex_scale_strategy": 2, "simplex_strategy": 4},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+)
+REMEDIES = len(_REMEDIES)
+_LONG = 20_000  # an LP of this size polls the time as it runs
+
+
+class Outcome(Enum):
+    SOLVED = "solved"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    FAILED = "failed"
+
+
+_OUTCOMES = {
+    _Status.kOptimal.value: Outcome.SOLVED,
+    _Status.kModelEmpty.value: Outcome.SOLVED,
+    _Status.kInfeasible.value: Outcome.INFEASIBLE,
+    _Status.kUnbounded.value: Outcome.UNBOUNDED,
+}
+
+
+def new_highs(matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any) -> Any:
+    """An instance with these rows, over columns that are fixed at zero and cost nothing."""
+    highs: Any = highspy.Highs()
+    for name, value in ({"output_flag": False} | options).items():
+        highs.setOptionValue(name, value)
+    highs.addVars(matrix.shape[1], np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1]))
+    rows = sparse.csr_array(matrix)
+    highs.addRows(
+        len(row_lower), row_lower, row_upper, rows.nnz, rows.indptr, rows.indices, rows.data
+    )
+    return highs
+
+
+class Program:
+    """Nothing that HiGHS says is trusted here: callers check its duals and rays."""
+
+    def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats) -> None:
+        self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
+        self.highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * sum(matrix.shape))
+        self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
+        self.size = 1000 + matrix.nnz + 10 * sum(matrix.shape)  # a solve takes about so long
+        self._long = self.size > _LONG
+        self._cold = self._long
+
+    def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
+        self.highs.changeColsBounds(len(cost), self.all_columns, lower, upper)
+        self.highs.changeColsCost(len(cost), self.all_columns, cost)
+
+    def solve(self, clock: Any, remedy: int = 0) -> Outcome:
+        """Warm, or with remedy number 1 to REMEDIES. `clock` has `remaining` and `expired`."""
+        options = _REMEDIES[remedy - 1] if remedy else {"presolve": "on"} if self._cold else None
+        if options is None:
+            return self._run(clock)
+        self._cold = False
+        self.highs.clearSolver()
+        for name, value in options.items():
+            self.highs.setOptionValue(name, value)
+        outcome = self._run(clock)
+        for name in options:
+            self.highs.setOptionValue(name, _OPTIONS[name])
+        return outcome
+
+    def _run(self, clock: Any) -> Outcome:
+        if self._long:
+            run_watched(self.highs, clock, self.highs.cbSimplexInterrupt)
+        else:
+            self.highs.run()
+        return _OUTCOMES.get(self.highs.getModelStatus().value, Outcome.FAILED)
+
+    def solution(self) -> tuple[Floats, Floats]:
+        """The columns' values and the rows' duals."""
+        solution = self.highs.getSolution()
+        return np.array(solution.col_value, float), np.array(solution.row_dual, float)
+
+    def dual_ray(self) -> Floats | None:
+        _, found, ray = self.highs.getDualRay()
+        return np.array(ray, float) if found else None
+
+    def primal_ray(self) -> Floats | None:
+        _, found, ray = self.highs.getPrimalRay()
+        return np.array(ray, float) if found else None
+
+
+def run_watched(highs: Any, clock: Any, event: Any) -> None:
+    """Run until the clock expires. The callback also gives Python the chance to see Ctrl-C."""
+
+    def poll(call: Any) -> None:
+        call.data_in.user_interrupt = clock.expired
+
+    highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
+    event.subscribe(poll)
+    try:
+        highs.run()
+    finally:
+        event.unsubscribe(poll)

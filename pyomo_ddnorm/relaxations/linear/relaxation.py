@@ -1,0 +1,168 @@
+"""The LP relaxation of a separable problem, on one domain after another."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Bools, Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.relaxations.linear.columns import (
+    COST,
+    LOWER,
+    NONE,
+    UPPER,
+    lay_out,
+    read_point,
+    stage,
+)
+from pyomo_ddnorm.relaxations.linear.lagrangian import dual_bound, flatten_terms, shrink_domain
+from pyomo_ddnorm.relaxations.linear.pool import CutPool
+from pyomo_ddnorm.relaxations.linear.program import REMEDIES, TOLERANCE, Outcome, Program
+from pyomo_ddnorm.relaxations.linear.scaling import choose_units
+from pyomo_ddnorm.relaxations.linear.separable import Separable
+
+
+class Relaxation:
+    """After a solve, `point` is the LP's solution and `bound` is what its duals prove."""
+
+    def __init__(self, model: Separable, domain: Domain, value: float, chords: Bools) -> None:
+        """Later domains must lie inside `domain`. See `choose_units` and `lay_out` for the rest."""
+        problem = model.problem
+        self.model, self.table, self.value = model, problem.entries.table, value
+        self.units = choose_units(model, domain, value)
+        self.columns = lay_out(model, domain, self.units, chords)
+        self.terms, self.prices = flatten_terms(model, self.units)
+        matrix, cost = self._scaled_rows(chords)
+        self.program = Program(matrix, *self.terms.row_limits)
+        self.pool = CutPool(self.program.highs, self.columns, matrix.shape[0])
+        self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
+        self.point, self.bound = np.zeros(len(self.columns.unit)), -np.inf
+        self.values, self.duals = np.zeros(len(cost)), np.zeros(matrix.shape[0])
+        self.solves = 0
+        self._lines, self._forced = np.zeros((len(chords), 3)), np.zeros(matrix.shape[0] + 1)
+        self._cells = np.zeros((len(self.columns.cell_row), 2))
+        # The cells of rows come first. These are their places in the LP, and what it now holds.
+        rows = self.columns.cell_row[self.columns.cell_row < matrix.shape[0]]
+        variables = self.columns.cell_variable[: len(rows)]
+        self._places = np.column_stack([variables, self.columns.mirror[variables]]).ravel()
+        self._cell_rows, self._scale_rows = np.repeat(rows, 2).tolist(), np.unique(rows).tolist()
+        self._loaded = np.full(len(self._places), np.nan)
+
+    def _scaled_rows(self, chords: Bools) -> tuple[Any, Floats]:
+        """The LP's matrix and costs, but for the chords."""
+        problem, entries, layout = self.model.problem, self.model.problem.entries, self.columns
+        count, curved = len(problem.row_upper), np.flatnonzero(~chords)
+        cells, smooth = sparse.coo_array(problem.rows), len(self.model.smooth)
+        owner = np.where(entries.owner == OBJECTIVE, count, entries.owner)[curved]
+        row = np.concatenate([cells.row, owner, np.full(problem.size + smooth, count)])
+        epigraphs = problem.size + len(entries) + np.arange(smooth)
+        column = np.concatenate(
+            [cells.col, problem.size + curved, np.arange(problem.size), epigraphs]
+        )
+        data = np.concatenate([cells.data, entries.weight[curved], problem.linear, np.ones(smooth)])
+        data *= layout.unit[column] / np.append(self.units.row, self.units.objective)[row]
+        split = layout.mirror[column] != NONE
+        places = (
+            np.append(row, row[split]),
+            np.append(layout.column[column], layout.mirror[column[split]]),
+        )
+        width = int((layout.column != NONE).sum() + (layout.mirror != NONE).sum())
+        matrix = sparse.csr_array((np.append(data, -data[split]), places), (count + 1, width))
+        return matrix[:count], matrix[count:].toarray()[0]
+
+    def load(self, domain: Domain, guide: Domain | None = None) -> None:
+        """Put a domain into the LP. With a `guide`, the chords are its, and bounds are poor."""
+        numbers, highs = self.numbers, self.program.highs
+        guide = domain if guide is None else guide
+        stage(
+            self.columns, self.table, domain, guide, self._lines, numbers, self._cells, self._forced
+        )
+        self.program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
+        if self._scale_rows:
+            cells, places = self._cells.ravel()[: len(self._places)], self._places
+            movable = (numbers[LOWER] != 0) | (numbers[UPPER] != 0)
+            for k in (
+                ((cells != self._loaded) & movable[places] & (places != NONE)).nonzero()[0].tolist()
+            ):
+                self._loaded[k] = cells[k]
+                highs.changeCoeff(self._cell_rows[k], places[k], cells[k])
+            for row in self._scale_rows:
+                highs.changeRowBounds(
+                    row, -np.inf, self.terms.row_limits[1, row] - self._forced[row]
+                )
+
+    def solve(self, domain: Domain, clock: Any) -> Outcome:
+        """Solve on a domain. INFEASIBLE comes with a proof, and a doubtful end is tried again."""
+        self.load(domain)
+        self.bound = -np.inf
+        for remedy in range(REMEDIES + 1):
+            outcome = self.run(domain, clock, remedy)
+            if outcome is Outcome.SOLVED:
+                self.bound = self.price(domain, self.duals * self.units.objective, 1.0)
+                self.bound += self.model.problem.constant
+                if self.bound > -np.inf:
+                    return outcome
+            elif outcome is Outcome.INFEASIBLE:
+                if self._proves_infeasible(domain):
+                    self.bound = np.inf
+                    return outcome
+                outcome = Outcome.FAILED
+            if outcome is Outcome.UNBOUNDED or clock.expired:
+                break
+        return outcome
+
+    def run(self, domain: Domain, clock: Any, remedy: int = 0) -> Outcome:
+        """Solve what is loaded, and prove nothing."""
+        self.solves += 1
+        outcome = self.program.solve(clock, remedy)
+        if outcome is Outcome.SOLVED:
+            self.values, self.duals = self.program.solution()
+            self.pool.record(self.duals)
+            self.read(domain, TOLERANCE)
+        return outcome
+
+    def find_point(self, domain: Domain, clock: Any) -> Outcome:
+        """Any point of the LP, whatever it costs."""
+        self.load(domain)
+        self.program.set_columns(self.numbers[LOWER], self.numbers[UPPER], 0 * self.numbers[COST])
+        return self.run(domain, clock)
+
+    @property
+    def intercept(self) -> float:
+        """What the loaded chords add to the LP's objective, in its units."""
+        return float(self._forced[-1])
+
+    def read(self, domain: Domain, noise: float) -> None:
+        read_point(self.columns, domain, self._lines, self.values, noise, self.point)
+
+    def price(
+        self, domain: Domain, duals: Floats, weight: float, tilted: int = NONE, tilt: float = 0.0
+    ) -> float:
+        """See `dual_bound`."""
+        cuts = self.pool.rows
+        return dual_bound(
+            self.terms, self.table, cuts, domain, duals, weight, tilted, tilt, self.prices
+        )
+
+    def shrink(self, domain: Domain, limit: float) -> None:
+        """After `solve`, drop parts of the domain where the objective is above `limit`."""
+        if -np.inf < self.bound <= limit < np.inf:
+            shrink_domain(self.terms, self.prices, limit - self.bound, domain)
+
+    def _proves_infeasible(self, domain: Domain) -> bool:
+        """Farkas's lemma: with no objective, any positive bound is a contradiction."""
+        ray = self.program.dual_ray()
+        if ray is None:
+            return False
+        self.pool.record(ray)
+        return self.price(domain, ray, 0.0) > 1e-12 * np.abs(ray).max()
+
+    def direction(self) -> Floats | None:
+        """How the point moves along the ray of an unbounded LP."""
+        ray, layout = self.program.primal_ray(), self.columns
+        if ray is None or not ray.any():
+            return None
+        ray = np.append(np.where(np.abs(ray) > 1e-12 * np.abs(ray).max(), ray, 0.0), 0.0)
+        return (ray[layout.column] - ray[layout.mirror]) * layout.unit / np.abs(ray).max()

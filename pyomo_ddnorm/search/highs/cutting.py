@@ -1,0 +1,88 @@
+"""Which cuts a node gets, and when more of them stop paying."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.diagram.rows import ScaleRow
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.relaxations.linear.cuts import Cut, DiagramCuts, EnvelopeCuts, scale_rows
+from pyomo_ddnorm.relaxations.linear.shapes import CONVEX, MIXED
+from pyomo_ddnorm.search.highs.workspace import Workspace
+
+_TREE_WIDTH = 64  # of a diagram below the root, unless the user asked for diagrams
+
+
+class Cutter:
+    """Runs the callbacks of all terms at the LP's point, and adds their cuts to the pool."""
+
+    def __init__(self, space: Workspace) -> None:
+        self._space, problem, settings = space, space.model.problem, space.settings
+        self.counts: Counter[str] = Counter()
+        paper = settings.method == "paper"
+        self._convex, self._mixed = (
+            EnvelopeCuts(problem, members) if len(members) and not paper else None
+            for members in (np.flatnonzero(space.shapes == shape) for shape in (CONVEX, MIXED))
+        )
+        self.rows = scale_rows(problem) if paper or settings.diagram != "off" else []
+        if paper and (problem.entries.owner == OBJECTIVE).any():
+            self.rows.append(ScaleRow(problem, OBJECTIVE))
+        self._separation = "subgradient" if paper else settings.separation
+        self.curved = bool(len(space.tangents.variables) or self._convex or self._mixed)
+
+    def approximate(self, domain: Domain, at_root: bool) -> bool:
+        """Add the tangents and envelope cuts that the point breaks. True if there were any."""
+        if not self.curved:
+            return False
+        space, point = self._space, self._space.relaxation.point
+        shortfalls = space.tangents.shortfalls(point)
+        least = 1e-8 * space.relaxation.columns.unit[len(point) - len(shortfalls) :]
+        wanted = shortfalls > np.maximum(least, 0.01 * shortfalls.max(initial=0.0))
+        shared = space.tangents.at(point[space.tangents.variables], wanted)
+        shared += self._convex(space.root, point) if self._convex else []
+        local = self._mixed(domain, point) if self._mixed else []
+        return self.add(shared, local=False) | self.add(local, local=not at_root)
+
+    def ask_user(self) -> bool:
+        """Add those of the user's cuts that the point breaks. True if there were any."""
+        space = self._space
+        if space.settings.cut_callback is None:
+            return False
+        x = space.relaxation.point[: space.problem.size]
+        cuts = [
+            Cut("user", *_merged(cut.variables, cut.coefficients), float(cut.bound))
+            for cut in space.settings.cut_callback(x.copy()) or ()
+        ]
+        broken = [
+            c for c in cuts if c.coefficients @ x[c.columns] > c.bound + 1e-7 * (1 + abs(c.bound))
+        ]
+        return self.add(broken, local=False)
+
+    def separate_diagrams(self, domain: Domain, at_root: bool) -> bool:
+        """Add a cut from the diagram of each scale row. True if there were any."""
+        space, cuts = self._space, []
+        settings, point = space.settings, space.relaxation.point
+        thrifty = settings.diagram == "auto" and settings.method != "paper" and not at_root
+        width = min(settings.width, _TREE_WIDTH) if thrifty else settings.width
+        for row in self.rows:
+            if space.violations.breaks(row.row) and not space.clock.expired:
+                cuts += DiagramCuts(row, width, self._separation)(
+                    domain, point, space.clock.remaining
+                )
+        return self.add(cuts, local=not at_root)
+
+    def add(self, cuts: list[Cut], local: bool) -> bool:
+        cuts = [cut for cut in cuts if math.isfinite(cut.bound)]
+        if cuts:
+            self.counts.update(cut.kind for cut in cuts)
+            self._space.relaxation.pool.add(cuts, local)
+        return bool(cuts)
+
+
+def _merged(variables: Ints, coefficients: Floats) -> tuple[Ints, Floats]:
+    """HiGHS takes each column once."""
+    columns, place = np.unique(np.asarray(variables, np.int64), return_inverse=True)
+    return columns, np.bincount(place, coefficients, len(columns)).astype(float)

@@ -1,0 +1,62 @@
+"""Bound tightening by LPs: how far each variable can go before it stops beating the incumbent."""
+
+import math
+
+import numpy as np
+
+from pyomo_ddnorm.arrays import Ints
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.relaxations.linear.columns import COST, LOWER, NONE, UPPER
+from pyomo_ddnorm.relaxations.linear.program import Outcome
+from pyomo_ddnorm.search.highs.workspace import Workspace
+
+
+def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:
+    """Shrink the intervals of these variables, with the LP's objective held under the limit."""
+    relaxation, highs = space.relaxation, space.relaxation.program.highs
+    relaxation.load(domain)
+    limit = space.incumbent.limit - space.model.problem.constant
+    cost, row = relaxation.numbers[COST].copy(), highs.getNumRow()
+    used = np.flatnonzero(cost)
+    size = float(np.abs(cost).max(initial=0.0)) or 1.0
+    room = limit / relaxation.units.objective - relaxation.intercept
+    highs.addRow(-np.inf, room / size, len(used), used, cost[used] / size)
+    # A bound that some LP's solution has reached cannot be improved.
+    pending = np.array([domain.lower < domain.upper] * 2)[:, variables]
+    unit, last = relaxation.units.variable[variables], relaxation.solves + most_solves
+    while pending.any() and relaxation.solves < last and not space.clock.expired:
+        k, upward = divmod(int(pending.T.argmax()), 2)
+        pending[upward, k] = False
+        if _push(space, domain, int(variables[k]), -1.0 if upward else 1.0, limit, size):
+            ends = np.array([domain.lower[variables], domain.upper[variables]])
+            pending &= np.abs(relaxation.point[variables] - ends) > 1e-6 * unit
+    if highs.getNumRow() > row:
+        highs.deleteRows(1, np.array([row]))
+
+
+def _push(space: Workspace, domain: Domain, j: int, sign: float, limit: float, size: float) -> bool:
+    """Minimise sign * z_j, and move its bound as far as the duals prove. True if it was solved."""
+    relaxation = space.relaxation
+    numbers, unit, mirror = (
+        relaxation.numbers,
+        relaxation.units.variable[j],
+        relaxation.columns.mirror[j],
+    )
+    cost = np.zeros(numbers.shape[1])
+    cost[j] = sign
+    if mirror != NONE:
+        cost[mirror] = -sign
+    relaxation.program.set_columns(numbers[LOWER], numbers[UPPER], cost)
+    if relaxation.run(domain, space.clock) is not Outcome.SOLVED:
+        return False
+    duals = relaxation.duals * unit
+    weight = max(-duals[-1], 0.0) / (size * relaxation.units.objective) if limit < math.inf else 0.0
+    # sign z_j >= sign z_j + weight (objective - limit) >= the dual bound - weight limit
+    least = relaxation.price(domain, duals, weight, j, sign) - (weight * limit if weight else 0.0)
+    if abs(least) < math.inf:
+        least -= 1e-12 * (abs(least) + (weight * abs(limit) if weight else 0.0))
+        if sign > 0:
+            domain.lower[j] = min(max(domain.lower[j], least), domain.upper[j])
+        else:
+            domain.upper[j] = max(min(domain.upper[j], -least), domain.lower[j])
+    return True
