@@ -1,6 +1,7 @@
 """Proved optima for Pyomo models with sparsity and norm terms.
 
-Importing the package registers the solver `ddsbc`.
+Importing the package registers the solver `ddsbc`, and the transformations `ddnorm.cuts` and
+`ddnorm.mip`.
 """
 
 from pyomo_ddnorm.modeling.constraint import ScaleConstraint

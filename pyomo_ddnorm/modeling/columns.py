@@ -40,10 +40,10 @@ class Names(Sequence[str]):
     """The names of components, which are slow to work out and so wait until someone asks."""
 
     def __init__(self, owners: list[Any], model: Any) -> None:
-        self._owners, self._model = owners, model  # a component loses its name with its model
+        self.owners, self._model = owners, model  # a component loses its name with its model
 
     def __len__(self) -> int:
-        return len(self._owners)
+        return len(self.owners)
 
     @overload
     def __getitem__(self, index: int) -> str: ...
@@ -51,8 +51,8 @@ class Names(Sequence[str]):
     def __getitem__(self, index: slice) -> Sequence[str]: ...
     def __getitem__(self, index: int | slice) -> str | Sequence[str]:
         if isinstance(index, slice):
-            return Names(self._owners[index], self._model)
-        return self._owners[index].name
+            return Names(self.owners[index], self._model)
+        return self.owners[index].name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)

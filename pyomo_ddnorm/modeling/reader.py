@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
@@ -11,7 +11,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_ddnorm.modeling.builder import Builder
-from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.columns import Columns, Names
 from pyomo_ddnorm.modeling.errors import ModelError
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -31,6 +31,11 @@ class Reading:
     columns: Columns
     sign: int = 1
     contradiction: str | None = None
+
+    @property
+    def row_owners(self) -> list[Any]:
+        """For each row, its constraint or the auxiliary variable that it defines."""
+        return cast(Names, self.problem.row_names).owners
 
 
 def read_model(

@@ -1,1 +1,1 @@
-"""The solver `ddsbc` behind Pyomo's three interfaces, with its options and its log."""
+"""The solver `ddsbc` behind Pyomo's three interfaces, with its callbacks and its log."""

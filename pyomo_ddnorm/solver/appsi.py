@@ -9,11 +9,11 @@ from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.appsi import base
 from pyomo.core.base import SymbolMap
 
+from pyomo_ddnorm.search.options import settings_from
 from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.solver.contrib import log_streams, timed
 from pyomo_ddnorm.solver.engine import VERSION, Engine, Outcome
 from pyomo_ddnorm.solver.legacy import LegacyDoor
-from pyomo_ddnorm.solver.options import settings_from
 
 _TERMINATION = {
     Status.OPTIMAL: base.TerminationCondition.optimal,

@@ -19,9 +19,9 @@ from pyomo.contrib.solver.common.util import (
     NoSolutionError,
 )
 
+from pyomo_ddnorm.search.options import OPTIONS, require_known, settings_from
 from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.solver.engine import VERSION, Engine, Outcome
-from pyomo_ddnorm.solver.options import OPTIONS, require_known, settings_from
 
 _TERMINATION = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TextIO
 
-import numpy as np
 from pyomo.core.base import Objective
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
@@ -14,16 +13,15 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.points import settled, start_point
 from pyomo_ddnorm.modeling.reader import Reading, active, objective_sign, read_model
-from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.options import require_room
 from pyomo_ddnorm.search.result import Observer, Result, Status
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.solve import solve
 from pyomo_ddnorm.solver.callbacks import with_host_callbacks
 from pyomo_ddnorm.solver.log import Log
-from pyomo_ddnorm.solver.options import require_room
 from pyomo_ddnorm.solver.statistics import Statistics
 from pyomo_ddnorm.solver.values import Values
 from pyomo_ddnorm.version import __version__
@@ -120,7 +118,7 @@ class Engine:
         problem, settings = reading.problem, with_host_callbacks(settings, reading)
         if reading.contradiction or not reading.columns.free:
             return _without_search(reading, Ledger(problem, settings, clock, Observer()))
-        require_room(settings, int(np.count_nonzero(problem.entries.owner != OBJECTIVE)))
+        require_room(settings, problem)
         self._matrices = [loss.matrix for loss in problem.losses]
         # An exception may leave the memory half written, so it is kept only on success.
         memory, self._memory = self._memory, {}

@@ -14,10 +14,10 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_ddnorm.modeling.reader import active
+from pyomo_ddnorm.search.options import OPTIONS, parse, require_known, settings_from
 from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.solver.contrib import Ddsbc, log_streams
 from pyomo_ddnorm.solver.engine import Engine, Outcome
-from pyomo_ddnorm.solver.options import OPTIONS, parse, require_known, settings_from
 
 _STOPPED = SolverStatus.aborted, SolutionStatus.stoppedByLimit
 _STATUSES = {

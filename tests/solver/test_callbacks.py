@@ -1,5 +1,6 @@
 """A user's callbacks, which see Pyomo variables, on every host."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -32,10 +33,16 @@ def test_incumbents(host):
 
 @hosts
 def test_a_true_result_stops_the_search(host):
-    m = subset()
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(35, 30)), rng.normal(size=35)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(30), bounds=(-20, 20))
+    m.cost = pyo.Objective(expr=dd.squared_loss(X, m.x, y))
+    m.few = dd.ScaleConstraint(expr=dd.l0(m.x) <= 10)
     results = solve(m, host=host, incumbent_callback=lambda *_: True)
     assert results.solver.termination_condition == "userInterrupt"
-    assert results.problem.lower_bound <= least() <= pyo.value(m.cost) + 1e-9
+    assert results.problem.lower_bound < results.problem.upper_bound
+    assert results.problem.upper_bound == pytest.approx(pyo.value(m.cost)) and m.few.slack() >= 0
 
 
 def pick_one():

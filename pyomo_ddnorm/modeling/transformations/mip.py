@@ -9,9 +9,8 @@ from pyomo.core.expr import log
 
 from pyomo_ddnorm.modeling.errors import ModelError
 from pyomo_ddnorm.modeling.form import NormTerm
-from pyomo_ddnorm.modeling.reader import Reading, read_model
+from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.modeling.transformations.rewriting import Rewriting
-from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.l0 import L0
@@ -26,8 +25,7 @@ class MipTransformation(Transformation):
     """Replaces scale terms by their exact mixed-integer reformulation, and writes losses out."""
 
     def _apply_to(self, model: Any) -> None:
-        textbook = _Textbook(read_model(model))
-        textbook.apply(model, "ddnorm_mip", textbook.replacement)
+        _Textbook(read_model(model)).apply(model, "ddnorm_mip")
 
 
 class _Textbook(Rewriting):
@@ -36,37 +34,18 @@ class _Textbook(Rewriting):
     That is exact, since the reader has checked that every entry is pushed downwards.
     """
 
-    def __init__(self, reading: Reading) -> None:
-        super().__init__(reading.columns)
-        self._problem, self._walker = reading.problem, Walker(reading.columns, lambda: None)
-        self._entries: dict[tuple[Scale, int], Any] = {}
-
-    def replacement(self, call: Any) -> Any:
-        form = self._walker.read(call)
-        parts = [term.weight * self._entry(term.scale, term.column) for term in form.terms]
-        parts += [self._norm(norm) for norm in form.norms]
-        parts += [self.written_out(loss) for _, loss in form.losses]
-        return sum(parts, form.constant)
-
-    def _norm(self, norm: NormTerm) -> Any:
-        parts = [term.weight * self._entry(term.scale, term.column) for term in norm.terms]
-        radius = self.variable(norm.floor if norm.p == math.inf else 0.0, math.inf)
-        if norm.p < math.inf:
-            self.require(sum(parts, norm.floor) <= radius**norm.p)
-        else:
-            for part in parts:
-                self.require(part <= radius)
-        return radius
-
-    def _entry(self, scale: Scale, column: int) -> Any:
+    def entry(self, scale: Scale, column: int) -> Any:
         if not scale.exact:
             raise ModelError("scale() of a Python function has no algebraic form to write down")
-        if (scale, column) not in self._entries:
-            write = self._indicator if isinstance(scale, L0) else self._pieces
-            self._entries[scale, column] = write(scale, column)
-        return self._entries[scale, column]
+        return self._indicator(column) if isinstance(scale, L0) else self._pieces(scale, column)
 
-    def _indicator(self, scale: Scale, column: int) -> Any:
+    def ball(self, norm: NormTerm) -> Any:
+        parts = [term.weight * self.shared_entry(term.scale, term.column) for term in norm.terms]
+        radius = self.variable(0.0, math.inf)
+        self.require(sum(parts, norm.floor) <= radius**norm.p)
+        return radius
+
+    def _indicator(self, column: int) -> Any:
         """lower z <= x <= upper z."""
         lower, upper = self._finite_bounds(column)
         x, used = self.expression(column), self.variable(0, 1, Binary)
@@ -108,7 +87,7 @@ class _Textbook(Rewriting):
 
     def _finite_bounds(self, column: int) -> tuple[float, float]:
         lower, upper = self.columns.lower[column], self.columns.upper[column]
-        if math.isinf(upper - lower) and column < self._problem.size:
+        if math.isinf(upper - lower) and column < self.problem.size:
             lower, upper = float(self._implied.lower[column]), float(self._implied.upper[column])
         if math.isinf(upper - lower):
             raise ModelError(
@@ -121,7 +100,7 @@ class _Textbook(Rewriting):
     @cached_property
     def _implied(self) -> Domain:
         """The bounds that follow from the constraints."""
-        problem = self._problem
+        problem = self.problem
         domain = Domain.box(problem.lower, problem.upper)
         feasible = propagate(flatten_rows(problem), problem.entries.table, *domain, _PASSES)
         return domain if feasible else Domain.box(problem.lower, problem.upper)

@@ -1,6 +1,7 @@
 """What the transformations share: new components go on one block, and all or nothing changes."""
 
-from collections.abc import Callable
+import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
@@ -9,20 +10,39 @@ from pyomo.core.expr import LinearExpression, exp, log, replace_expressions
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from scipy import sparse
 
-from pyomo_ddnorm.modeling.columns import Argument, Columns
+from pyomo_ddnorm.modeling.columns import Argument, Peak
 from pyomo_ddnorm.modeling.errors import blaming
+from pyomo_ddnorm.modeling.form import NormTerm
 from pyomo_ddnorm.modeling.nodes import function_of
-from pyomo_ddnorm.modeling.reader import active
+from pyomo_ddnorm.modeling.reader import Reading, active
+from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.scales.base import Scale
 
 
-class Rewriting:
+class Rewriting(ABC):
     """Collects variables and constraints on a block, which joins the model only in `apply`."""
 
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
+    def __init__(self, reading: Reading) -> None:
+        self.problem, self.columns = reading.problem, reading.columns
+        self._walker = Walker(reading.columns, lambda: None)
+        self._entries: dict[tuple[Scale, int], Any] = {}
+        self._peaks: dict[tuple[Any, ...], Any] = {}
         self.block = Block(concrete=True)
         self.block.variables, self.block.constraints = VarList(), ConstraintList()
+
+    @abstractmethod
+    def entry(self, scale: Scale, column: int) -> Any:
+        """What stands for scale(x[column])."""
+
+    @abstractmethod
+    def ball(self, norm: NormTerm) -> Any:
+        """What stands for a norm whose p is not 0, 1 or inf."""
+
+    def shared_entry(self, scale: Scale, column: int) -> Any:
+        if (scale, column) not in self._entries:
+            self._entries[scale, column] = self.entry(scale, column)
+        return self._entries[scale, column]
 
     def variable(self, lower: float, upper: float, domain: Any = Reals) -> Any:
         variable = self.block.variables.add()
@@ -33,44 +53,66 @@ class Rewriting:
         self.block.constraints.add(relation)
 
     def expression(self, column: int) -> Any:
-        """The variable of a column, or the argument that it stands for."""
+        """The variable of a column, or what an auxiliary one stands for."""
         owner = self.columns.owners[column]
+        if isinstance(owner, Peak):
+            return self._peak(owner.floor, owner.members)
         if not isinstance(owner, Argument):
             return owner
-        return self.affine(owner.constant, list(owner.linear), list(owner.linear.values()))
+        return self._affine(owner.constant, list(owner.linear), list(owner.linear.values()))
 
-    def affine(self, constant: float, columns: list[int], coefficients: list[float]) -> Any:
-        variables = [self.columns.owners[column] for column in columns]
-        return LinearExpression(constant=constant, linear_coefs=coefficients, linear_vars=variables)
-
-    def written_out(self, loss: Loss) -> Any:
-        """A loss as a plain expression, row by row."""
-        rows, total = sparse.csr_array(loss.matrix), 0.0
-        data = zip(loss.target.tolist(), loss.weights.tolist(), loss.offset.tolist())
-        for i, (target, weight, offset) in enumerate(data):
-            span = slice(rows.indptr[i], rows.indptr[i + 1])
-            columns = loss.columns[rows.indices[span]].tolist()
-            fit = self.affine(offset, columns, rows.data[span].tolist())
-            squared = loss.kind == "squared"
-            total += weight * ((fit - target) ** 2 if squared else log(1 + exp(-target * fit)))
-        return total
-
-    def apply(self, model: Any, name: str, replacement: Callable[[Any], Any]) -> None:
+    def apply(self, model: Any, name: str) -> None:
         """Replaces each call of our functions, in all active objectives and constraints."""
         changes = []
         for kind, ctype in (("objective", Objective), ("constraint", Constraint)):
             for component in active(model, ctype):
-                if calls := _calls(component.expr):
+                if calls := calls_in(component.expr):
                     with blaming(kind, component):
-                        new = {id(call): replacement(call) for call in calls}
+                        new = {id(call): self._replacement(call) for call in calls}
                     changes.append((component, _replaced(component.expr, new)))
         if changes:
             model.add_component(unique_component_name(model, name), self.block)
         for component, expression in changes:
             component.set_value(expression)
 
+    def _replacement(self, call: Any) -> Any:
+        form = self._walker.read(call)
+        parts = [term.weight * self.shared_entry(term.scale, term.column) for term in form.terms]
+        parts += [self._written_out(loss) for _, loss in form.losses]
+        for norm in form.norms:
+            members = [(term.column, term.weight) for term in norm.terms]
+            parts.append(self.ball(norm) if norm.p < math.inf else self._peak(norm.floor, members))
+        return sum(parts, form.constant)
 
-def _calls(expression: Any) -> list[Any]:
+    def _peak(self, floor: float, members: list[tuple[int, float]]) -> Any:
+        """A variable that is at least `floor` and each weight * |x[column]|."""
+        key = (floor, *members)
+        if key not in self._peaks:
+            peak = self._peaks[key] = self.variable(floor, math.inf)
+            for column, weight in members:
+                self.require(weight * self.expression(column) <= peak)
+                self.require(-weight * self.expression(column) <= peak)
+        return self._peaks[key]
+
+    def _affine(self, constant: float, columns: list[int], coefficients: list[float]) -> Any:
+        variables = [self.columns.owners[column] for column in columns]
+        return LinearExpression(constant=constant, linear_coefs=coefficients, linear_vars=variables)
+
+    def _written_out(self, loss: Loss) -> Any:
+        """A loss as a plain expression, row by row."""
+        rows, total = sparse.csr_array(loss.matrix), 0.0
+        data = zip(loss.target.tolist(), loss.weights.tolist(), loss.offset.tolist())
+        for i, (target, weight, offset) in enumerate(data):
+            span = slice(rows.indptr[i], rows.indptr[i + 1])
+            columns = loss.columns[rows.indices[span]].tolist()
+            fit = self._affine(offset, columns, rows.data[span].tolist())
+            squared = loss.kind == "squared"
+            total += weight * ((fit - target) ** 2 if squared else log(1 + exp(-target * fit)))
+        return total
+
+
+def calls_in(expression: Any) -> list[Any]:
+    """The calls of our functions."""
     found = {}
 
     def enter(node: Any) -> tuple[Any, None] | None:

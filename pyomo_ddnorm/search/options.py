@@ -7,6 +7,8 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.solve import HOSTS
 
@@ -135,8 +137,9 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
     return Settings(**given)
 
 
-def require_room(settings: Settings, layers: int) -> None:
-    """Refuses a width, other than the default, at which diagrams with so many layers do not fit."""
+def require_room(settings: Settings, problem: Problem) -> None:
+    """Refuses a width, other than the default, at which a problem's diagrams do not fit."""
+    layers = int((problem.entries.owner != OBJECTIVE).sum())
     widest = max(MAX_DIAGRAM_BYTES // (_BYTES_PER_STATE * max(layers, 1)), Settings.width)
     if settings.width > widest and settings.diagram != "off":
         raise ValueError(
