@@ -46,6 +46,11 @@ class Ledger:
         self.bound, self.open_nodes = max(self.bound, bound), open_nodes
         self._announce(improved=False)
 
+    def retract(self, bound: float) -> None:
+        """Fall back to a weaker bound, because the proof of the present one has been refuted."""
+        self.bound, self.root_bound = min(self.bound, bound), min(self.root_bound, bound)
+        self.history = [state._replace(bound=min(state.bound, bound)) for state in self.history]
+
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
