@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from pyomo_ddnorm.arrays import Floats, Ints
 
+CUTOFF_SHARE = 0.9
+
 
 class LinearCut(NamedTuple):
     """coefficients @ x[variables] <= bound."""
@@ -45,4 +47,4 @@ class Settings:
 
     def cutoff(self, best: float) -> float:
         """Nodes with a bound this high are closed. It leaves room for a slightly better point."""
-        return best - 0.9 * self.tolerance(best)
+        return best - CUTOFF_SHARE * self.tolerance(best)

@@ -12,6 +12,7 @@ from pyomo_ddnorm.search.workers import Workers, blas_threads
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16
+_MOST_OPEN_BYTES = 1 << 28
 
 
 class OpenNodes:
@@ -47,14 +48,19 @@ class OpenNodes:
 class Tree:
     """The state of one search."""
 
-    def __init__(self, ledger: Ledger, host: Host) -> None:
-        self.ledger, self.host = ledger, host
-        self.open = OpenNodes(ledger.settings.max_open_nodes)
+    def __init__(
+        self, ledger: Ledger, host: Host, node_bytes: int = 1, first_budget: int = 1
+    ) -> None:
+        self.ledger, self.host, self.first_budget = ledger, host, first_budget
+        self.open = OpenNodes(min(ledger.settings.max_open_nodes, _MOST_OPEN_BYTES // node_bytes))
         self.closed = math.inf  # no discarded point is worth less
         self._record_of: dict[int, int] = {}
 
-    def search(self, start: Report) -> None:
-        """Search below the open nodes of a first report, until the ledger says stop."""
+    def search(self, start: Report, most_tasks: float = math.inf) -> None:
+        """Add the open nodes of a report, and search until the ledger says stop.
+
+        After `most_tasks` it pauses, and a call with an empty report goes on from there.
+        """
         ledger = self.ledger
         self._absorb(start, [])
         with blas_threads(1), Workers(self.host, ledger) as workers:
@@ -63,18 +69,22 @@ class Tree:
                 ledger.prove(min(self.closed, self.open.bound, *running), len(self.open))
                 if ledger.nodes <= 1:
                     ledger.root_bound = ledger.bound
-                if ledger.done or not (self.open or workers.running):
-                    return
-                while workers.idle and (task := self._next_task(workers)):
+                if ledger.done or not (workers.running or (self.open and most_tasks > 0)):
+                    break
+                while most_tasks > 0 and workers.idle and (task := self._next_task(workers)):
                     workers.submit(task)
+                    most_tasks -= 1
                 for task, report in workers.collect():
                     self._absorb(report, task.nodes)
+        if ledger.closed and ledger.tree is not None:
+            for index in self._record_of.values():
+                ledger.tree[index].fate = "pruned" if ledger.point is not None else "infeasible"
 
     def _next_task(self, workers: Workers) -> Task | None:
-        """Budgets start at one node and grow, so that the top of the tree is best first."""
+        """Budgets start small and grow, so that the top of the tree is best first."""
         ledger = self.ledger
         promised = ledger.nodes + sum(task.node_budget for task in workers.running)
-        budget = min(max(ledger.nodes, 1), _MOST_NODES_PER_TASK)
+        budget = min(max(ledger.nodes, self.first_budget), _MOST_NODES_PER_TASK)
         budget = int(
             min(1 if ledger.tree is not None else budget, ledger.settings.node_limit - promised)
         )

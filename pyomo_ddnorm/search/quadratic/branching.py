@@ -24,6 +24,8 @@ from pyomo_ddnorm.scales.pieces import (
 
 NONE, SIZE, SIGN, INTEGER = range(4)
 _INTEGRALITY = 1e-9
+_KNEE = 0.85  # the first split, as a share of the size at which a penalty turns flat
+_LEAST_SHARE = 0.35  # of a bridge, for each child
 
 
 @inner
@@ -56,7 +58,7 @@ def judge(model: Model, state: State, work: Work, overspent: Floats) -> tuple[fl
 
 @inner
 def _size_split(
-    terms: Terms, table: ScaleTable, state: State, j: int, left: float, right: float, tune: Floats
+    terms: Terms, table: ScaleTable, state: State, j: int, left: float, right: float
 ) -> tuple[int, float]:
     """How to split variable j, whose value lies on a bridge from `left` to `right`."""
     x, hole, rows = state.x[j], state.hole[j], table.pieces
@@ -65,7 +67,9 @@ def _size_split(
     if far == np.inf:
         target = max(abs(x), 2.0 * near)
     else:
-        target = min(max(abs(x), near + tune[1] * (far - near)), far - tune[2] * (far - near))
+        target = min(
+            max(abs(x), near + _LEAST_SHARE * (far - near)), far - _LEAST_SHARE * (far - near)
+        )
     split, distance = target, np.inf
     for e in range(terms.first[j], terms.first[j + 1]):
         side = 2 * terms.scale[e] + (x < 0.0)
@@ -74,7 +78,7 @@ def _size_split(
             return SIZE, 0.0
         flat = rows[last, C1] == 0.0 and rows[last, C2] == 0.0 and rows[last, COEF] == 0.0
         if flat and last > first and rows[last - 1, C2] < 0.0:  # it levels off smoothly
-            knee = tune[0] * rows[last, START]
+            knee = _KNEE * rows[last, START]
             if 1.2 * near < knee < 0.9 * far:
                 return SIZE, knee
             if far < np.inf:
@@ -90,6 +94,21 @@ def _size_split(
 
 
 @inner
+def _lean_to_size(terms: Terms, table: ScaleTable, j: int) -> float:
+    """How far the choice goes by a variable's size, and not by its envelope's error.
+
+    The more abruptly a function leaves zero, the more a large entry settles.
+    """
+    lean = 0.15
+    for e in range(terms.first[j], terms.first[j + 1]):
+        k = table.first[2 * terms.scale[e]]
+        if table.pieces[k, C0] > 0.0:
+            return 0.7
+        lean = 0.35 if table.pieces[k, COEF] > 0.0 else lean
+    return lean
+
+
+@inner
 def choose_split(
     model: Model,
     state: State,
@@ -97,7 +116,6 @@ def choose_split(
     overspent: Floats,
     within: bool,
     negligible: float,
-    tune: Floats,
 ) -> tuple[int, int, float]:
     """The kind of split, its variable and its place. NONE if the relaxation is exact."""
     rows, terms, table, segments = model.rows, model.terms, model.table, shapes.segments
@@ -124,18 +142,15 @@ def choose_split(
         excess = paid - segment_value(segments, k, x) if segments[k, CONVEX] == 0.0 else 0.0
         total += max(excess, 0.0)
         size, left, right = abs(x) * model.smooth.norms[j], segments[k, LEFT], segments[k, RIGHT]
-        if abs(x) < hole and tune[5] > 0:
-            excess = tune[5] * terms.curvature[j] * (hole - abs(x)) ** 2
         if excess > max(0.01 * negligible, 1e-13 * paid):
-            if tune[6] > 0:
-                size = abs(x) * math.sqrt(terms.curvature[j])
-            score = (3, excess ** tune[3] * (size + 1e-100) ** tune[4])
+            lean = _lean_to_size(terms, table, j)
+            score = (3, excess ** (1.0 - lean) * (size * size + 1e-200) ** lean)
         elif avoidable > 1e-12:  # no multiplier sees the broken budget
             score, left, right = (1, avoidable * (size + 1e-100)), lower, upper
         else:
             continue
         if score > best:
-            way, where = _size_split(terms, table, state, j, left, right, tune)
+            way, where = _size_split(terms, table, state, j, left, right)
             if way != NONE:
                 kind, variable, place, best = way, j, where, score
     return NONE if within and total <= negligible else kind, variable, place

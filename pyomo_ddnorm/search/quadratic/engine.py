@@ -13,7 +13,6 @@ from pyomo_ddnorm.scales.arcs import ARC_COLUMNS
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.loop import PAUSED, Outcome, Plan, Scratch, search_stack
 
-TUNE = np.array([0.8, 0.2, 0.2, 0.0, 1.0, 0.0, 0.0])
 _STACK_BYTES = 1 << 24
 _MOST_DIAGRAM_CELLS = 2_000_000
 
@@ -38,7 +37,6 @@ class Engine:
             np.zeros(len(rows.upper)),
             diagram_rows,
             Layers(np.empty(shape), np.empty(shape), np.empty(shape), arcs),
-            TUNE,
         )
 
     def _fits(self, i: int, width: int) -> bool:

@@ -61,7 +61,6 @@ class Scratch(NamedTuple):
     overspent: Floats
     diagram_rows: Ints
     layers: Layers
-    tune: Floats
 
 
 class Outcome(NamedTuple):
@@ -119,9 +118,7 @@ def search_stack(
             evaluate(model.data, model.smooth, model.rows, state, work)
         objective, merit, within = judge(model, state, work, scratch.overspent)
         negligible = tolerance_at(Goal(cutoff, goal.absolute, goal.relative, 0.0), objective)
-        kind, j, place = choose_split(
-            model, state, shapes, scratch.overspent, within, negligible, scratch.tune
-        )
+        kind, j, place = choose_split(model, state, shapes, scratch.overspent, within, negligible)
         if kind == NONE and goal.share > 0.0:  # a leaf's bound is final, so solve it in full
             goal = Goal(cutoff, goal.absolute, goal.relative, 0.0)
             continue

@@ -1,0 +1,103 @@
+"""Recognise best subset, and hold it as a Gram matrix with a unit diagonal."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.relaxations.quadratic.objective import SmoothObjective
+from pyomo_ddnorm.scales.l0 import L0
+
+_LEAST_PIVOT = 1e-6
+_MOST_GREEDY_PICKS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Minimise constant - 2 correlation'z + z' gram z + price |S| over z with support in S and
+    `always`, for |S| <= limit. z is x times `norms`. Bounds on x are left out, which only relaxes.
+    """
+
+    gram: Floats
+    correlation: Floats
+    constant: float
+    floor: float
+    norms: Floats
+    always: Ints
+    counted: Ints
+    limit: int
+    price: float
+
+    def fit(self, subset: Ints) -> Floats:
+        """The best x on a support."""
+        used, x = np.r_[self.always, subset], np.zeros(len(self.norms))
+        if len(used):
+            x[used] = linalg.lstsq(self.gram[np.ix_(used, used)], self.correlation[used])[0]
+        return x / self.norms
+
+    def forward_selection(self) -> Ints:
+        """A first subset: add the variable that gains most, while there is room and it pays."""
+        steps = len(self.always) + min(self.limit, _MOST_GREEDY_PICKS)
+        basis, picks = np.zeros((steps, len(self.norms))), []
+        rest, pivots = self.correlation.copy(), self.gram.diagonal().copy()
+        for step in range(steps):
+            if step < len(self.always):
+                j = self.always[step]
+            else:
+                usable = self.counted[pivots[self.counted] > _LEAST_PIVOT]
+                gains = rest[usable] ** 2 / pivots[usable]
+                if gains.max(initial=0) <= self.price:
+                    break
+                picks.append(j := usable[gains.argmax()])
+            basis[step] = (self.gram[j] - basis[:step, j] @ basis[:step]) / math.sqrt(pivots[j])
+            rest -= basis[step] * rest[j] / math.sqrt(pivots[j])
+            pivots -= basis[step] ** 2
+        return np.array(picks, np.int64)
+
+
+def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | None:
+    """None unless all scale terms are one l0 limit and one l0 price on the same variables."""
+    entries = problem.entries
+    plain = objective.gram is not None and objective.loss is None and objective.floor > -math.inf
+    plain &= not (problem.integer.any() or problem.linear.any() or problem.rows.nnz)
+    plain &= len(problem.row_upper) == len(entries.rows) <= 1 and len(entries) > 0
+    plain &= (
+        objective.rank >= objective.size or not objective.ridge.any()
+    )  # else ridge is all there is
+    if not plain or any(entries.scales[s] != L0() for s in np.unique(entries.scale)):
+        return None
+    counted, weights = np.unique(entries.variable), {}
+    for owner in np.unique(entries.owner):
+        own = entries.select(entries.owner == owner)
+        if not np.array_equal(np.sort(own.variable), counted) or np.ptp(own.weight):
+            return None
+        weights[owner] = float(own.weight[0])
+    limit = len(counted)
+    if len(entries.rows):
+        limit = math.floor(min(problem.row_upper[0] / weights[0] * (1 + 1e-9), limit))
+    if limit < 0 or (problem.lower >= 0).any() or (problem.upper <= 0).any():
+        return None
+    own_curvature = objective.own_curvature()
+    present = own_curvature > 0
+    norms = np.sqrt(np.where(present, own_curvature, 1.0))
+    gram = objective.gram / norms
+    gram /= norms[:, None]
+    np.fill_diagonal(gram, present)
+    always = np.setdiff1d(np.flatnonzero(present), counted)
+    if len(always) and linalg.eigvalsh(gram[np.ix_(always, always)])[0] < _LEAST_PIVOT:
+        return None
+    return Regression(
+        gram,
+        -0.5 * objective.linear / norms,
+        objective.constant,
+        objective.floor,
+        norms,
+        always,
+        counted[present[counted]],
+        limit,
+        weights.get(OBJECTIVE, 0.0),
+    )
