@@ -31,8 +31,6 @@ _MOST_ROWS = 2000
 _FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in-out search's gap, closed by the curvature at the root
-    os.environ.get("SH", 0.5)
-)  # of the in/out search's gap, closed by the root's curvature
 _CUT_ROUNDS = 20
 _SATURATED_MARGIN = 8.0
 

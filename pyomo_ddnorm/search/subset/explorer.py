@@ -81,9 +81,16 @@ class SubsetExplorer:
         )
         n, total = len(regression.counted), regression.constant - regression.floor
         search = Search(
-            regression.price, float(regression.floor), float(total), math.inf,
-            *self.gaps, np.zeros(n + 2, np.int64), np.zeros(n + 2, np.int64), tally, np.zeros(n + 2),
-        )  # fmt: skip
+            regression.price,
+            float(regression.floor),
+            float(total),
+            math.inf,
+            *self.gaps,
+            np.zeros(n + 2, np.int64),
+            np.zeros(n + 2, np.int64),
+            tally,
+            np.zeros(n + 2),
+        )
         effort = _TASK_EFFORT + 0.1 * n**3
         for node in task.nodes:
             if tally[NODES] >= task.node_budget or tally[EFFORT] > effort or clock.expired:

@@ -49,10 +49,17 @@ class Search(NamedTuple):
 
 @vectorised
 def _eliminate(
-    matrix: Floats, vector: Floats, new_matrix: Floats, new_vector: Floats, n: int, j: int,
-    pivot_on_it: bool, in_place: bool, column: Floats,
-) -> None:  # fmt: skip
-    """Remove index j, as a Schur complement or by striking it out. The last index takes its place."""
+    matrix: Floats,
+    vector: Floats,
+    new_matrix: Floats,
+    new_vector: Floats,
+    n: int,
+    j: int,
+    pivot_on_it: bool,
+    in_place: bool,
+    column: Floats,
+) -> None:
+    """Remove index j, by a Schur complement or by striking it. The last index takes its place."""
     last, factor = n - 1, 1.0 / matrix[j, j] if pivot_on_it else 0.0
     lead = vector[j] * factor
     for i in range(last):

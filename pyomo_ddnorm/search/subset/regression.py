@@ -65,9 +65,7 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
     plain = objective.gram is not None and objective.loss is None and objective.floor > -math.inf
     plain &= not (problem.integer.any() or problem.linear.any() or problem.rows.nnz)
     plain &= len(problem.row_upper) == len(entries.rows) <= 1 and len(entries) > 0
-    plain &= (
-        objective.rank >= objective.size or not objective.ridge.any()
-    )  # else ridge is all there is
+    plain &= objective.rank >= objective.size or not objective.ridge.any()
     if not plain or any(entries.scales[s] != L0() for s in np.unique(entries.scale)):
         return None
     counted, weights = np.unique(entries.variable), {}
