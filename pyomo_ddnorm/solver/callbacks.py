@@ -39,7 +39,7 @@ def _incumbent_callback(users: Callable[..., Any], reading: Reading) -> Callable
         if final is not point:
             best = reading.problem.objective(final)
         values = Values(reading.columns, final)
-        return bool(users(values, reading.sign * best, reading.sign * min(bound, best)))
+        return bool(users(values, reading.sign * best + 0.0, reading.sign * min(bound, best) + 0.0))
 
     return callback
 

@@ -24,6 +24,7 @@ class Log(Observer):
     def __init__(self, streams: Sequence[TextIO]) -> None:
         self._streams, self._lines = streams, list[str]()
         self._sign, self._shown, self._improved = 1, -math.inf, False
+        self._unshown: Progress | None = None
         self._write(f"ddsbc {__version__}")
 
     @property
@@ -63,13 +64,13 @@ class Log(Observer):
         self._improved |= improved
         pause = _SECONDS_BETWEEN_POINTS if self._improved else _SECONDS_BETWEEN_LINES
         if state.seconds - self._shown >= pause:
-            bound, best = (f"{self._sign * value + 0.0:.9g}" for value in (state.bound, state.best))
-            gap = _percent(relative_gap(state.bound, state.best))
-            counts = f"{state.seconds:.2f}", state.nodes, state.open_nodes
-            self._write(_ROW.format("*" * self._improved, *counts, bound, best, gap))
-            self._shown, self._improved = state.seconds, False
+            self._row(state)
+        else:
+            self._unshown = state
 
     def finished(self, statistics: Statistics) -> None:
+        if self._unshown is not None:
+            self._row(self._unshown)
         self._write("")
         self._field("Status", statistics.status.value.replace("_", " "))
         self._field("Best", f"{statistics.best:.12g}")
@@ -81,6 +82,13 @@ class Log(Observer):
         self._field("Seconds", f"{statistics.seconds:.2f}, and {compiling}")
         for note in statistics.notes:
             self._field("Note", note)
+
+    def _row(self, state: Progress) -> None:
+        bound, best = (f"{self._sign * value + 0.0:.9g}" for value in (state.bound, state.best))
+        gap = _percent(relative_gap(state.bound, state.best))
+        counts = f"{state.seconds:.2f}", state.nodes, state.open_nodes
+        self._write(_ROW.format("*" * self._improved, *counts, bound, best, gap))
+        self._shown, self._improved, self._unshown = state.seconds, False, None
 
     def _field(self, label: str, text: str) -> None:
         self._write(f"{label:<9}{text}")

@@ -15,6 +15,10 @@ TARGET = np.array([2.3, -0.6])
 GRID = np.linspace(-3, 3, 601)
 
 
+def scip():
+    return SolverFactory("scip_direct") or pytest.skip("this Pyomo has no interface to PySCIPOpt")
+
+
 def printed(m):
     text = io.StringIO()
     m.pprint(text)
@@ -43,7 +47,7 @@ def test_penalties_against_a_grid(term):
     )
     penalty = 0.8 * np.array([pyo.value(term(round(t, 2))) for t in GRID.tolist()])
     optimum = sum(np.min((GRID - target) ** 2 + penalty) for target in TARGET)
-    results = SolverFactory("scip_direct").solve(MIP.create_using(m))
+    results = scip().solve(MIP.create_using(m))
     assert results.incumbent_objective == pytest.approx(optimum, abs=2e-4)
 
 
@@ -54,7 +58,7 @@ def test_norm_balls(p, optimum):
     m.gain = pyo.Objective(expr=sum(i * m.x[i] for i in m.x), sense=pyo.maximize)
     m.ball = dd.ScaleConstraint(expr=dd.norm(m.x, p) <= 1)
     MIP.apply_to(m)
-    results = SolverFactory("scip_direct" if p == 2 else "highs").solve(m)
+    results = (scip() if p == 2 else SolverFactory("highs")).solve(m)
     assert results.incumbent_objective == pytest.approx(optimum, 1e-4)
 
 

@@ -5,12 +5,15 @@ import warnings
 
 import pytest
 from pyomo.environ import SolverFactory
+from pyomo.version import version_info
 
 from pyomo_ddnorm import Ddsbc
 
 with warnings.catch_warnings():  # the suite uses marks that this project does not declare
     warnings.simplefilter("ignore", pytest.PytestUnknownMarkWarning)
     from pyomo.contrib.solver.tests.solvers import test_solvers as suite
+
+pytestmark = pytest.mark.skipif(version_info < (6, 11), reason="the older suite demands duals")
 
 # docs/solver.md lists these too.
 NOT_APPLICABLE = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Block, Constraint, ConstraintList, Objective, Reals, VarList
-from pyomo.core.expr import LinearExpression, exp, log, replace_expressions
+from pyomo.core.expr import ExpressionType, LinearExpression, exp, log, replace_expressions
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from scipy import sparse
 
@@ -127,7 +127,7 @@ def calls_in(expression: Any) -> list[Any]:
 
 def _replaced(expression: Any, new: dict[int, Any]) -> Any:
     """A relation stays one, even if all that is left of it is numbers."""
-    if not expression.is_relational():
+    if not expression.is_expression_type(ExpressionType.RELATIONAL):
         return replace_expressions(expression, new)
     sides = [replace_expressions(side, new) for side in expression.args]
     return expression.create_node_with_local_data(tuple(sides))
