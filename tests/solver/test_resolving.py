@@ -70,9 +70,13 @@ def test_an_error_leaves_no_trace(solver):
 
 
 def test_an_interrupt_returns_the_best_point(solver):
-    m = subset()
-    press = {"incumbent_callback": lambda *_: signal.raise_signal(signal.SIGINT), "host": "highs"}
-    results = solver.solve(m, options=press)
+    m, presses = subset(), [signal.SIGINT]
+
+    def press_once(*_):
+        if presses:
+            signal.raise_signal(presses.pop())
+
+    results = solver.solve(m, options={"incumbent_callback": press_once, "host": "highs"})
     assert results.solver.termination_condition == "userInterrupt"
     assert results.problem.lower_bound <= least()
     assert results.problem.upper_bound == pytest.approx(pyo.value(m.cost))
@@ -81,9 +85,11 @@ def test_an_interrupt_returns_the_best_point(solver):
 
 @pytest.mark.parametrize("cause", ["userInterrupt", "maxTimeLimit"])
 def test_stopping_while_reading(solver, cause, monkeypatch):
+    presses = [signal.SIGINT] if cause == "userInterrupt" else []
+
     def size(t):
-        if cause == "userInterrupt" and t == 0:
-            signal.raise_signal(signal.SIGINT)
+        if presses:
+            signal.raise_signal(presses.pop())
         return abs(t)
 
     monkeypatch.setattr(engine, "_GRACE_SECONDS", 0.0)
