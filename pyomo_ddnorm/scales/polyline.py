@@ -68,7 +68,7 @@ def fit_below(samples: Samples, accuracy: Accuracy) -> Lines:
     tolerance = accuracy.tolerance(sizes, values, base)
     lowest = np.where(sizes < accuracy.smallest, -np.inf, values - tolerance)
     # No staircase resolves a slope at zero, so the first line is below it only up to rounding.
-    highest = np.maximum(floors, values[0] + 2 * ROUNDING * base)
+    highest = floors + np.where(sizes < accuracy.smallest, ROUNDING * base, 0.0)
     steps = np.minimum(values - floors, tolerance / STEPS_PER_TOLERANCE)
     lines: list[Line] = []
     start, height, i = 0.0, float(values[0]) if values[0] > ROUNDING * base else 0.0, 0
@@ -90,16 +90,21 @@ def fit_below(samples: Samples, accuracy: Accuracy) -> Lines:
 
 
 def with_rising_tail(lines: Lines, samples: Samples, start: float) -> Lines:
-    """Let the last, flat line rise from twice `start`, by samples out to the largest float."""
-    height, knee = lines[-1].constant, 2 * start
-    beyond = samples.sizes > knee
+    """Let the last line, which is flat from `start`, rise as samples out to infinity allow.
+
+    Its slope is just under the steepest from 2 `start`, and it then begins as early as it can.
+    """
+    height, beyond = lines[-1].constant, samples.sizes > start
     if samples.values[-1] > _HUGE:
         beyond &= np.isfinite(samples.raw)
-    rises = (samples.floors[beyond] - height) / (samples.sizes[beyond] - knee)
-    slope = float(rises.min()) if len(rises) else 0.0
-    if slope * knee <= ROUNDING * height:
-        return lines
-    slope = min(slope, 1e3 * height / knee)
+    sizes, rises = samples.sizes[beyond], samples.floors[beyond] - height
+    far = sizes > 2 * start
+    with np.errstate(over="ignore"):
+        slopes = rises[far] / (sizes[far] - 2 * start)
+        slope = 0.999 * float(slopes.min(initial=1e3 * height / start))
+        if slope * start <= ROUNDING * height or not far.any():
+            return lines
+        knee = float((sizes - rises / slope).max(initial=start * (1 + 1e-9)))
     return (*lines[:-1], Line(knee, height, 0.0), Line(math.inf, height - slope * knee, slope))
 
 

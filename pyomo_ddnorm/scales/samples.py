@@ -82,7 +82,7 @@ class Samples:
     def extent(self, size: float, factor: float) -> float:
         """How far past a size to go, for neither it nor its value to grow much beyond a factor."""
         beyond = self.sizes[self.values > factor * self.at(size)]
-        return max(size, min([factor * size, *beyond[:1]]))
+        return float(max(size, min([factor * size, *beyond[:1]])))
 
     def including(self, sizes: Floats) -> "Samples":
         new = np.setdiff1d(sizes, self.sizes)

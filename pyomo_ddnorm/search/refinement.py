@@ -66,6 +66,10 @@ class _Round(Ledger):
         proved = min(self.bound, self.best) if self._relaxes and not self.unbounded else -math.inf
         self.true.prove(proved, open_nodes)
 
+    def retract(self, bound: float) -> None:
+        super().retract(bound)
+        self.true.retract(bound)
+
     @property
     def closed(self) -> bool:
         """It is no use closing the gap much further than the surrogate is known to be wrong."""
@@ -94,7 +98,10 @@ def refine(ledger: Ledger, host: Run, start: Floats | None) -> None:
             relaxed.incumbents.improve(relaxed.point, rationed=False)
         if ledger.done or relaxed.point is None or unbounded_rounds >= _MOST_UNBOUNDED_ROUNDS:
             break
-        if not _sharpen(surrogates, relaxed, caution) and not relaxed.unbounded:
+        if relaxed.unbounded:
+            if ledger.point is None:  # the ray may start from a point that is not feasible
+                _sharpen(surrogates, relaxed, caution)
+        elif not _sharpen(surrogates, relaxed, caution):
             caution /= 10
             if caution < _LEAST_CAUTION or not relaxed.closed:
                 break
@@ -111,7 +118,7 @@ def _sharpen(surrogates: Surrogates, relaxed: _Round, caution: float) -> bool:
     points = {point.tobytes(): point for point in (relaxed.point, true.point) if point is not None}
     for point in points.values():
         values = true.problem.entries.values(point)
-        allowed = caution * _allowed_errors(relaxed, values)
+        allowed = caution * _allowed_errors(relaxed, point, values)
         too_low = values - relaxed.problem.entries.values(point) > 2 * allowed
         surrogates.sharpen(point, np.where(too_low, allowed, np.inf))
         found |= bool(too_low.any())
@@ -120,12 +127,14 @@ def _sharpen(surrogates: Surrogates, relaxed: _Round, caution: float) -> bool:
     return found
 
 
-def _allowed_errors(relaxed: _Round, values: Floats) -> Floats:
+def _allowed_errors(relaxed: _Round, point: Floats, values: Floats) -> Floats:
     """The penalties share a part of the gap. A budget's price is unknown, so it goes by shares."""
     true, penalty = relaxed.true, relaxed.problem.entries.owner == OBJECTIVE
     size = min(abs(true.best), abs(relaxed.best))
     gap = max(true.settings.tolerance(size), 1e-10 * size)
-    each = gap / max(int(np.count_nonzero(values[penalty])), 1)
+    # At a point that is truly worse than the best, it is enough to show that.
+    excess = np.nan_to_num(true.problem.objective(point) - true.best, posinf=0)
+    each = max(gap, excess / 10) / max(int(np.count_nonzero(values[penalty])), 1)
     share = min(gap / size, 1e-3) if size else 1e-6
     return 0.15 * np.where(penalty, each, share * np.where(np.isfinite(values), values, 1.0))
 

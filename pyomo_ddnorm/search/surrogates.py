@@ -71,12 +71,13 @@ class Surrogates:
         def lines(e: int, side: _Side) -> Lines:
             j, factor = self.problem.entries.variable[e], side.sign * self._factors[e]
             held = max(float(factor * point[j]), 0.0)
-            samples, edge = self._far_samples(side), max(side.largest, held)
-            if fitted := fit_above(samples, held, edge):
+            if fitted := fit_above(self._far_samples(side), held, side.largest):
                 return fitted
-            lower[j] = max(lower[j], edge / factor) if factor < 0 else lower[j]
-            upper[j] = min(upper[j], edge / factor) if factor > 0 else upper[j]
-            return (Line(math.inf, samples.including(np.array([edge])).at(edge), 0.0),)
+            if factor > 0:  # no line is above it, so the variable goes no further this way
+                upper[j] = min(upper[j], max(point[j], 0))
+            else:
+                lower[j] = max(lower[j], min(point[j], 0))
+            return (Line(math.inf, float(side.function.value(np.array(side.sign * held))), 0.0),)
 
         return dataclasses.replace(self._with(lines), lower=lower, upper=upper)
 

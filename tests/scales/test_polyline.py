@@ -48,6 +48,11 @@ def test_few_lines_lie_below_and_close(name):
     assert function(1.5) - value(lines, 1.5) <= 2e-6
 
 
+def test_the_slope_at_zero_is_kept():
+    _, lines = fitted(lambda x: np.log1p(3 * abs(x)))
+    assert lines[0].constant == 0 and 2.9 < lines[0].slope <= 3
+
+
 @pytest.mark.parametrize("factor", [1.0, 0.3, -7.1])
 def test_steps_are_met_to_the_last_float(factor):
     def steps(x):

@@ -36,6 +36,8 @@ class Builder:
         self.model, self.problem, self.gain, self.clock = model, problem, gain, clock
         self.columns = Columns(model, problem, root, gain)
         self.offset = problem.constant
+        # The entries whose scale(x) may outgrow t at a linear rate or faster on a ray of the LP.
+        self.outgrowing = np.zeros(len(problem.entries), bool)
         self._squares: list[Any] = []
 
     def build(self) -> None:
@@ -160,16 +162,16 @@ class Builder:
     def _add_supports(self) -> None:
         """What SCIP's own presolve and heuristics can use of t >= scale(x).
 
-        Afterwards t grows at least as fast as scale(x) does far out, unless that is slower than
-        any line. So a ray of the relaxation is one of the penalised objective too.
+        The supports at the far ends make t grow as fast as scale(x) does, but for `outgrowing`.
         """
         entries, columns = self.problem.entries, self.columns
         for e, (scale, j) in enumerate(zip(entries.scale, entries.variable)):
             pair = np.array([j, columns.size + e])
-            if power := convex_power(self.problem, e):
+            if power := _convex_power(self.problem, e):
                 size = abs(self._variable(j)) if power[1] % 2 else self._variable(j)
                 height = float(power[0] / columns.unit[pair[1]]) * size ** power[1]
                 self.model.addCons(height - columns.original[pair[1]] <= 0)
+                self.outgrowing[e] = True
                 continue
             lower, upper, hole = (part[j] for part in columns.root)
             ends = np.clip([lower, upper], -_FAR, _FAR) * (1 - 1e-9)
@@ -178,11 +180,13 @@ class Builder:
             }:
                 line = np.array([slope, -1.0])
                 cut = columns.scaled_cut(pair, line, -intercept, columns.lower, columns.upper)
-                if slope and cut:
+                if cut and len(cut[0]) == 2:
                     self._constrain(self._linear(*cut[:2]), -math.inf, cut[2])
+                elif slope and math.isinf(upper if slope > 0 else lower):
+                    self.outgrowing[e] = True
 
 
-def convex_power(problem: Problem, e: int) -> tuple[float, float] | None:
+def _convex_power(problem: Problem, e: int) -> tuple[float, float] | None:
     """(c, p) if an entry's function is c |x|^p with p > 1."""
     pieces, first = problem.entries.table
     side = 2 * problem.entries.scale[e]

@@ -46,13 +46,13 @@ class Cutter:
     ) -> Any:
         columns, model = self.terms.columns, self.model
         lower, upper = (box.lower, box.upper) if local else (columns.lower, columns.upper)
-        result, least = SCIP_RESULT.DIDNOTFIND, 10 * model.feastol()
+        result, least = SCIP_RESULT.DIDNOTFIND, 2 * model.feastol()
         for cut in cuts:
             if (scaled := columns.scaled_cut(*cut[1:], lower, upper)) is None:
                 continue
             used, coefficients, bound = scaled
             excess = coefficients @ (point[used] / columns.unit[used]) - bound
-            if not excess > least * max(1, abs(bound), abs(coefficients).max()):
+            if not excess > least * max(1, abs(bound)):
                 continue
             row = model.createEmptyRowUnspec(cut.kind, None, bound, local=local)
             model.cacheRowExtensions(row)

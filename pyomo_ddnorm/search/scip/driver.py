@@ -25,13 +25,18 @@ from pyomo_ddnorm.search.scip.terms import Terms
 from pyomo_ddnorm.search.scip.units import first_gain, gain_for
 from pyomo_ddnorm.search.settings import Settings
 
-_TOLERANCE, _TIGHT_TOLERANCE = 1e-6, 1e-8
+_TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 5
+_FAR = 1e15
 _PARAMETERS: dict[str, object] = {
     "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
     "constraints/components/propfreq": -1,
     "timing/clocktype": 2,  # the wall clock
 }
+
+
+class _RefutedError(Exception):
+    """SCIP's bound cannot be trusted, for the reason given."""
 
 
 def search(ledger: Ledger, start: Floats | None) -> None:
@@ -44,7 +49,17 @@ def search(ledger: Ledger, start: Floats | None) -> None:
     if root is None:
         ledger.prove(ledger.best)
         return
-    gain, tolerance = first_gain(problem), _TOLERANCE
+    bound_without_scip = ledger.bound
+    try:
+        _run_until_closed(ledger, root)
+    except _RefutedError as reason:
+        ledger.retract(bound_without_scip)
+        ledger.note(f"SCIP's bound was set aside: {reason}. The model may be unbounded")
+
+
+def _run_until_closed(ledger: Ledger, root: Domain) -> None:
+    gain = first_gain(ledger.problem)
+    tolerance = min(max(ledger.settings.rel_gap / 50, _TIGHT_TOLERANCE), _TOLERANCE)
     for _ in range(_RUNS):
         if ledger.done:
             return
@@ -53,8 +68,8 @@ def search(ledger: Ledger, start: Floats | None) -> None:
             better_gain = gain_for(ledger.best, ledger.settings)
         if better_gain is not None and not 1e-3 * gain < better_gain <= 4 * gain:
             gain = better_gain
-        elif tolerance > _TIGHT_TOLERANCE:
-            tolerance = _TIGHT_TOLERANCE
+        elif tolerance > _TIGHTEST_TOLERANCE:
+            tolerance = max(tolerance / 100, _TIGHTEST_TOLERANCE)
         else:
             break
     if not ledger.done:
@@ -93,7 +108,7 @@ def _run(ledger: Ledger, root: Domain, gain: float, tolerance: float) -> float |
             attach(model, monitor)
         monitor.send_limits()
         if _optimize(model, monitor):
-            _conclude(model, monitor, root)
+            _conclude(model, monitor)
         return monitor.better_gain
     except OutOfTimeError:
         return None
@@ -132,18 +147,23 @@ def _optimize(model: Model, monitor: Monitor) -> bool:
     return failure is None
 
 
-def _conclude(model: Model, monitor: Monitor, root: Domain) -> None:
-    ledger, status = monitor.ledger, model.getStatus()
+def _conclude(model: Model, monitor: Monitor) -> None:
+    ledger, status, columns = monitor.ledger, model.getStatus(), monitor.terms.columns
     ordered = ledger.closed or ledger.clock.expired or monitor.better_gain or monitor.has_ray
     ledger.clock.interrupted |= status == "userinterrupt" and not ordered
-    for solution in model.getSols()[:3]:
-        monitor.incumbents.accept(monitor.terms.columns.point(model, solution)[: len(root.lower)])
+    points = [columns.point(model, solution) for solution in model.getSols()[:3]]
+    for point in points:
+        monitor.incumbents.accept(point[: columns.size])
     if status in ("unbounded", "inforunbd") or monitor.has_ray:
-        _settle_unbounded(ledger, root, has_ray=monitor.has_ray or status == "unbounded")
+        _settle_unbounded(ledger)
         return
     monitor.report()
     if ledger.point is not None:
         monitor.incumbents.improve(ledger.point, rationed=False)
+    if points and abs(points[0] / columns.unit)[: columns.size].max(initial=0) >= _FAR:
+        raise _RefutedError("its best point lies where it cannot tell numbers from infinity")
+    if ledger.best < ledger.bound - max(ledger.settings.tolerance(ledger.best), monitor.doubt):
+        raise _RefutedError("a feasible point lies below it, as may happen near a pole")
     if monitor.given_up < math.inf and not ledger.closed:
         ledger.note("a node could not be split any further, and keeps the bound that it had")
     if monitor.recorder:
@@ -154,7 +174,7 @@ def _conclude(model: Model, monitor: Monitor, root: Domain) -> None:
         monitor.recorder.finish(unfinished, ledger.bound)
 
 
-def _settle_unbounded(ledger: Ledger, root: Domain, has_ray: bool) -> None:
+def _settle_unbounded(ledger: Ledger) -> None:
     """The objective falls without end if there is a feasible point at all, so look for one."""
     if ledger.point is None:
         limit = ledger.settings.node_limit - ledger.nodes

@@ -7,7 +7,6 @@ from pyscipopt import SCIP_LPSOLSTAT, SCIP_PRESOLTIMING, SCIP_RESULT, Conshdlr, 
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.search.scip.builder import convex_power
 from pyomo_ddnorm.search.scip.cutting import Cutter
 from pyomo_ddnorm.search.scip.monitor import Monitor, guarded
 from pyomo_ddnorm.search.scip.terms import Box
@@ -118,11 +117,19 @@ class ScaleHandler(Conshdlr):
         """Cut off the LP's point or branch. None if neither can be done."""
         node = self.model.getCurrentNode().getNumber()
         self._node, self._rounds = node, self._rounds + 1 if node == self._node else 0
-        if self._rounds < _CUT_ROUNDS and not self._is_unbounded():
-            result = self.cutter.enforce(box, point)
+        if self._rounds < _CUT_ROUNDS:
+            target = self._nearer(box, point, missed) if self._is_unbounded() else point
+            result = self.cutter.enforce(box, target)
             if result != SCIP_RESULT.DIDNOTFIND:
                 return result
         return self._branch(box, point, values, missed)
+
+    def _nearer(self, box: Box, point: Floats, missed: Floats) -> Floats:
+        """A tangent far out on a ray is too steep to use, so each round goes a little further."""
+        radius = 10.0 ** (self._rounds + 1) * self.columns.unit
+        nearer = point.clip(-radius, radius).clip(box.lower, box.upper)
+        nearer[self.terms.size :] = np.where(missed > 0, 0.0, np.inf)
+        return nearer
 
     def _gap(self) -> float:
         """How far the node's bound must rise, in SCIP's units. A guess if there is no incumbent."""
@@ -152,7 +159,5 @@ class ScaleHandler(Conshdlr):
     def _ray_survives(self, missed: Floats) -> bool:
         """Whether all that a ray overlooks is a penalty that grows more slowly than any line."""
         problem = self.terms.problem
-        return not problem.formulas and all(
-            problem.entries.owner[e] == OBJECTIVE and not convex_power(problem, e)
-            for e in np.flatnonzero(missed).tolist()
-        )
+        slow = (problem.entries.owner == OBJECTIVE) & ~self.monitor.outgrowing
+        return not problem.formulas and bool(slow[missed > 0].all())

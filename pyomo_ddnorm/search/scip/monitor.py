@@ -17,7 +17,7 @@ from pyomo_ddnorm.search.scip.terms import Terms
 from pyomo_ddnorm.search.scip.units import gain_for
 
 _DOUBT = 1e-6  # how far SCIP's bound may be off, in its own units
-_MISFIT = 1e3  # start again once the gain is known to be wrong by this factor
+_MISFIT = 64  # start again once the gain is known to be wrong by this factor
 
 
 def guarded(fallback: Any = None) -> Callable:
@@ -45,7 +45,7 @@ class Monitor(Eventhdlr):
 
     def __init__(self, ledger: Ledger, builder: Builder, terms: Terms) -> None:
         self.monitor, self.ledger, self.terms = self, ledger, terms
-        self.gain, self.offset = builder.gain, builder.offset
+        self.gain, self.offset, self.outgrowing = builder.gain, builder.offset, builder.outgrowing
         self.incumbents = Incumbents(ledger, terms.noise[: terms.size])
         self.streams = Streams()
         self.recorder = None if ledger.tree is None else Recorder(ledger.tree, terms, self.to_ours)
@@ -61,6 +61,11 @@ class Monitor(Eventhdlr):
         if abs(value) >= INFINITY:
             return math.copysign(math.inf, value)
         return value / self.gain + self.offset
+
+    @property
+    def doubt(self) -> float:
+        """By how much SCIP's tolerances alone may put its bound above the best point."""
+        return 100 * _DOUBT * max(1 / self.gain, abs(self.ledger.best))
 
     def audibly(self, callback: Callable, *arguments: Any) -> Any:
         """Run a callback, which may itself be inside another, with the terminal restored."""
@@ -138,12 +143,14 @@ class Monitor(Eventhdlr):
                 self.send_limits()
                 self.report()
                 self._check_gain()
-        if ledger.closed or ledger.clock.expired or self.better_gain:
+        if ledger.closed or ledger.clock.expired or self.better_gain or self.has_ray:
             self.stop()
 
     def _check_gain(self) -> None:
         """Once both bounds are known, so is the size of the optimum, more or less."""
         bound, best = self.to_ours(self.model.getDualbound()), self.ledger.best
+        if bound == -math.inf and (best - self.offset) * self.gain <= -INFINITY:
+            self.has_ray = True  # as SCIP itself would conclude
         if not math.isfinite(best - bound):
             return
         least = gain_for(max(abs(bound), abs(best)), self.ledger.settings)

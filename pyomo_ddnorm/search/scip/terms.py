@@ -15,6 +15,7 @@ from pyomo_ddnorm.search.scip.columns import Columns
 from pyomo_ddnorm.search.scip.levels import link_levels
 
 _CENTRE = 0.15  # a level keeps this share of its range from either end
+_GROWTH = 1e4  # a level is at most this multiple of the one below it
 _LARGEST = 1e15  # in SCIP's units: no level beyond this is worth a branching
 
 
@@ -109,7 +110,8 @@ class Terms:
         if not (value >= high - step and near < 0.99 * abs(point[j])):
             if high < math.inf:
                 level = min(max(level, low + _CENTRE * (high - low)), high - _CENTRE * (high - low))
-            level = min(level if high < math.inf else math.inf, 4 * value)
+            ceiling = min(4 * value, _GROWTH * max(low, self.columns.unit[t]))
+            level = min(level, ceiling) if high < math.inf else ceiling
         if self.columns.integer[t]:
             return [[(j, 0.0, 0.0), (t, 0.0, 0.0)], [(t, 1.0, 1.0)]] if low < high else []
         if not low + step / 4 < level < min(high - step / 4, _LARGEST * self.columns.unit[t]):

@@ -215,7 +215,10 @@ def test_a_slow_penalty_does_not_stop_a_ray(scale):
     assert result.point[0] - result.point[1] == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("p", "weight", "value"), [(1, 4, 0), (1.5, 1, -4), (2, 1, -2.25)])
+@pytest.mark.parametrize(
+    ("p", "weight", "value"),
+    [(1, 4, 0), (1.1, 1, -3 / 11 * (3 / 1.1) ** 10), (1.5, 1, -4), (2, 1, -2.25)],
+)
 def test_a_fast_penalty_stops_a_ray(p, weight, value):
     terms = entries(Lp(p), 1, weight=weight)
     assert_optimal(Problem.create(1, entries=terms, **arrays(linear=[-3])), value)
@@ -233,11 +236,32 @@ def test_a_ray_without_a_feasible_point_is_infeasible():
     assert (result.status, result.point) == (Status.INFEASIBLE, None)
 
 
-def test_a_ray_that_cannot_be_settled_leaves_no_bound():
+def test_a_ray_through_a_scale_constraint():
     data = arrays(rows=[[0, -1]], row_upper=[0], linear=[-1, 1])
     result = scip(Problem.create(2, entries=entries(Lp(0.5), 1, 0), **data))
-    assert result.status in (Status.UNBOUNDED, Status.STALLED)
-    assert result.bound == -math.inf
+    assert (result.status, result.bound) == (Status.UNBOUNDED, -math.inf)
+
+
+@pytest.mark.parametrize(
+    ("formula", "lower", "upper"),
+    [
+        (("*", -1.0, ("log", X0)), 1, np.inf),
+        (("*", -1.0, ("sqrt", X0)), 1, np.inf),
+        (("log", X0), 0, 1),
+        (("/", -1.0, X0), 0, 1),
+    ],
+)
+def test_a_pole_or_a_slow_fall_gets_no_bound(formula, lower, upper):
+    box = arrays(lower=[lower], upper=[upper])
+    result = scip(Problem.create(1, formulas={OBJECTIVE: formula}, **box))
+    assert (result.status, result.bound) == (Status.STALLED, -math.inf)
+    assert "may be unbounded" in result.notes[-1]
+
+
+def test_a_nonconvex_fall_is_unbounded():
+    formulas = {OBJECTIVE: ("*", X0, X1)}
+    result = scip(Problem.create(2, entries=entries(Lp(0.5), 2), formulas=formulas))
+    assert (result.status, result.bound) == (Status.UNBOUNDED, -math.inf)
 
 
 def test_without_pyscipopt_the_error_says_what_to_install(monkeypatch):
