@@ -1,0 +1,178 @@
+"""What the regressor and the classifier share: parameters, fitting, and the warm-started path."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.estimators.path import Path, follow
+from pyomo_ddnorm.estimators.penalties import Penalty, amount
+from pyomo_ddnorm.estimators.response import Response
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.options import settings_from
+from pyomo_ddnorm.search.result import Result, Status, relative_gap
+
+_SPARSE_FORMATS = ("csc", "csr", "coo")
+_DEFAULT_SHARE = 0.1  # of the strongest feature's pull, which is what the default lam lets in
+
+
+class SparseModel(BaseEstimator, ABC):
+    """Minimises loss + P(b) + ridge |b|^2 / 2. docs/estimators.md has the formulas."""
+
+    def __init__(
+        self,
+        penalty: str | Callable[[float], float] = "l0",
+        *,
+        lam: float | None = None,
+        k: int | None = None,
+        limit: float | None = None,
+        gamma: float | None = None,
+        p: float = 0.5,
+        cap: float = 1.0,
+        eps: float = 1.0,
+        ridge: float | None = None,
+        penalty_weights: ArrayLike | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        rel_gap: float = 1e-4,
+        time_limit: float | None = 60.0,
+        options: Mapping[str, Any] | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.penalty, self.lam, self.k, self.limit = penalty, lam, k, limit
+        self.gamma, self.p, self.cap, self.eps = gamma, p, cap, eps
+        self.ridge, self.penalty_weights = ridge, penalty_weights
+        self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.rel_gap, self.time_limit, self.options = rel_gap, time_limit, options
+        self.verbose = verbose
+
+    _default_ridge = 0.0
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "SparseModel":
+        """Finds the global optimum, or warns that it stopped before the proof was complete."""
+        self._solve(self._read(X, y, sample_weight))
+        return self
+
+    def path(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        progress: bool = True,
+        **swept: ArrayLike,
+    ) -> Path:
+        """Fits a copy of the estimator at each value of `lam=`, `k=` or `limit=`, in order.
+
+        Each fit starts from the last. With no values given, lam falls from where the first feature
+        enters, until all are in or a fit is left unproved. The estimator itself is not changed.
+        """
+        return follow(self, (X, y, sample_weight), swept, progress)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    @abstractmethod
+    def _responses(self, X: Any, y: np.ndarray, weights: Floats) -> list[Response]:
+        """One for each row of coefficients."""
+
+    @abstractmethod
+    def _store(self, coefficients: Floats, intercepts: Floats) -> None:
+        """Sets `coef_` and `intercept_`, given a row for each response."""
+
+    def _review(self, problem: Problem, point: Floats) -> None:
+        """A chance to warn about a fit."""
+
+    def _read(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> list[Response]:
+        vars(self).pop("coef_", None)  # a fit that fails leaves no stale one behind
+        for name in ("fit_intercept", "standardize"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        X, labels = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS)
+        weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
+        if not weights.any():
+            raise ValueError("sample_weight is all zero, but at least one weight must be positive")
+        return self._responses(X, labels, weights)
+
+    def _penalty(self) -> Penalty:
+        return Penalty.of(self.get_params(deep=False), self.n_features_in_)
+
+    def _lam_for(self, responses: list[Response], shares: Floats) -> Floats:
+        """For each share, the lam that admits a feature with that share of the strongest pull."""
+        penalty, descents = self._penalty(), [response.descent() for response in responses]
+        return np.array(
+            [
+                max(penalty.threshold(share * slopes, bends) for slopes, bends in descents)
+                for share in shares
+            ]
+        )
+
+    def _solve(self, responses: list[Response]) -> None:
+        own = {"rel_gap": self.rel_gap, "time_limit": self.time_limit}
+        settings, penalty = settings_from(own, self.options or {}), self._penalty()
+        ridge = self._default_ridge if self.ridge is None else amount("ridge", self.ridge)
+        if penalty.lam is None:
+            [lam] = self._lam_for(responses, np.array([_DEFAULT_SHARE]))
+            penalty = replace(penalty, lam=float(lam))
+        results, noise, seconds = list[Result](), 0.0, settings.time_limit
+        for response in responses:
+            problem, abs_gap = (
+                response.problem(penalty, ridge),
+                settings.abs_gap * response.null_loss,
+            )
+            share = seconds / (len(responses) - len(results))
+            limits = replace(settings, abs_gap=abs_gap, time_limit=share)
+            results.append(response.solve(problem, limits, self.verbose))
+            noise, seconds = noise + abs_gap, max(seconds - results[-1].seconds, 0.0)
+            if results[-1].status is Status.INTERRUPTED:
+                seconds = 0.0
+            self._review(problem, response.point)
+        self._store(*map(np.array, zip(*(response.coefficients() for response in responses))))
+        self.lam_ = penalty.lam
+        self._report(results, noise)
+        if self.status_ == Status.INTERRUPTED and settings.incumbent_callback is None:
+            raise KeyboardInterrupt  # or a grid search would go on to its next fit
+
+    def _report(self, results: list[Result], noise: float) -> None:
+        """Bounds within `noise` of each other have no gap, even around a perfect fit."""
+        self.objective_ = float(sum(result.best for result in results))
+        self.bound_ = max(float(sum(result.bound for result in results)), 0.0)
+        closed = self.objective_ - self.bound_ <= noise
+        self.gap_ = 0.0 if closed else relative_gap(self.bound_, self.objective_)
+        self.n_nodes_ = sum(result.nodes for result in results)
+        unproved = [result for result in results if result.status is not Status.OPTIMAL]
+        unproved.sort(key=lambda result: result.status is not Status.INTERRUPTED)
+        self.status_ = (unproved or results)[0].status.value
+        if unproved:
+            advice = ["Raise time_limit, ask for fewer features, or add a ridge."]
+            advice = advice if self.status_ == Status.TIME_LIMIT else []
+            warnings.warn(
+                " ".join(
+                    [
+                        f"{self!r} stopped with the status {self.status_!r} and a gap of "
+                        f"{100 * self.gap_:.3g}%, so its fit is not proved optimal.",
+                        *advice,
+                        *unproved[0].notes,
+                    ]
+                ),
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    def _scores(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
+        return X @ self.coef_.T + self.intercept_

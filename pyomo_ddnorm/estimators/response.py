@@ -1,0 +1,88 @@
+"""One response on a design: its loss, and the solves of it, each of which starts from the last."""
+
+import sys
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import expit, logit
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.estimators.design import Design
+from pyomo_ddnorm.estimators.penalties import Penalty
+from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.reader import Reading
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.options import require_room
+from pyomo_ddnorm.search.result import Result
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.solve import solve
+from pyomo_ddnorm.solver.log import Log
+from pyomo_ddnorm.solver.statistics import Statistics
+
+
+@dataclass(eq=False)
+class Response:
+    """`null` is the fit with no feature, `level` was taken off the targets, and `point` is the
+    latest fit.
+    """
+
+    design: Design
+    loss: Loss
+    null: Floats
+    level: float
+    point: Floats
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, kind: Literal["squared", "logistic"], design: Design, y: Floats, intercept: bool
+    ) -> "Response":
+        weights, (samples, size) = design.weights, design.matrix.shape
+        null, level = np.zeros(size), 0.0
+        if intercept and kind == "squared":
+            first = y[weights.argmax()]  # so that a constant y leaves exact zeros
+            level = float(first + weights @ (y - first))
+        elif intercept:
+            null[-1] = logit(weights @ (y > 0))
+        shares = weights / 2 if kind == "squared" else weights
+        loss = Loss(kind, design.matrix, np.arange(size), y - level, shares, np.zeros(samples))
+        return cls(design, loss, null, level, null)
+
+    @property
+    def null_loss(self) -> float:
+        return self.loss.value(self.null)
+
+    def coefficients(self) -> tuple[Floats, float]:
+        """Those of the latest fit in the user's units, and its intercept."""
+        coefficients, intercept = self.design.in_user_units(self.point)
+        return coefficients, intercept + self.level
+
+    def descent(self) -> tuple[Floats, Floats]:
+        """Minus the loss's gradient at the null fit, and its curvature along each feature."""
+        design, target = self.design, self.loss.target
+        residual, bend = target, 1.0
+        if self.loss.kind == "logistic":
+            chance = expit(self.null[design.features :].sum())
+            residual, bend = (target > 0) - chance, chance * (1 - chance)
+        slopes = design.matrix.T @ (design.weights * residual)
+        return slopes[: design.features], bend * design.variance
+
+    def problem(self, penalty: Penalty, ridge: float) -> Problem:
+        entries, bounds = penalty.terms()
+        squares = np.where(np.arange(len(self.null)) < self.design.features, ridge / 2, 0.0)
+        return Problem.create(
+            len(self.null), losses=(self.loss,), ridge=squares, entries=entries, row_upper=bounds
+        )
+
+    def solve(self, problem: Problem, settings: Settings, verbose: bool) -> Result:
+        """The start is feasible, so there is a fit however soon the search stops."""
+        require_room(settings, problem)
+        start = min(filter(problem.is_feasible, [self.point, self.null]), key=problem.objective)
+        log = Log([sys.stdout] if verbose else [])
+        log.model_read(Reading(problem, Columns()), 0.0)
+        result = solve(problem, settings, start, observer=log, memory=self.memory)
+        log.finished(Statistics.of(result, 1, (), 0.0))
+        self.point = start if result.point is None else result.point
+        return result
