@@ -105,6 +105,10 @@ class Program:
         return np.array(ray, float) if found else None
 
     def primal_ray(self) -> Floats | None:
+        if not self.highs.getNumNz():  # HiGHS solves this by inspection, and keeps no ray
+            lp = self.highs.getLp()
+            down = -np.sign(lp.col_cost_)
+            return np.where(np.isinf(np.where(down > 0, lp.col_upper_, lp.col_lower_)), down, 0.0)
         _, found, ray = self.highs.getPrimalRay()
         return np.array(ray, float) if found else None
 
