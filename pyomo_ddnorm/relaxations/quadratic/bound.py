@@ -1,6 +1,6 @@
 """The bound at fixed multipliers of the scale constraints.
 
-For a convex smooth part F, any point x and u = -grad F(x), no point of the domain is worth less than
+For a convex smooth part F, any x, and u = -grad F(x), no point of the domain is worth less than
 
     F(x) + sum_j [u_j x_j + min_z (h_j(z) - u_j z)],     h_j(z) = d_j z^2 + the scale terms of z.
 
@@ -25,6 +25,7 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     LOCAL_NOISE,
     MINIMUM,
     NOISE,
+    OWN_VALUE,
     PREVIOUS,
     SCORE,
     SLOPE,
@@ -130,7 +131,8 @@ def _price(
         # A far minimum overstates what a move can gain.
         far = (u / norms[j]) ** 2 if norms[j] > 0.0 else 1e300
         table[SCORE, j] = min(gap, far, 1e300) if where != x else 0.0
-        primal, dual = primal + height, dual + least + u * x
+        # The tangent at x has the gradient's own slope, however much of u was put down to rounding.
+        primal, dual = primal + height, dual + least + min(u * x, -table[GRADIENT, j] * x)
     return primal, dual
 
 
@@ -188,6 +190,15 @@ def _update_row_multipliers(smooth: Smooth, rows: Rows, state: State, work: Work
 
 
 @inner
+def _is_saturated(data: Data, smooth: Smooth, work: Work) -> bool:
+    """Whether a logistic loss is so far above a coin's that it has no curvature to steer by."""
+    total = 0.0
+    for weight in data.weights:
+        total += weight
+    return work.numbers[OWN_VALUE] - smooth.constant > 2.0 * total
+
+
+@inner
 def relax(
     model: Model, state: State, shapes: Shapes, work: Work, goal: Goal
 ) -> tuple[float, float, int]:
@@ -201,8 +212,12 @@ def relax(
     numbers[BOOST], numbers[EFFORT] = 1.0, numbers[EFFORT] + 200.0 * len(x)
     bound, primal, last_primal, last_gap, last_residual = -np.inf, np.inf, np.inf, np.inf, np.inf
     stalls, row_updates = 0, 0
-    for _ in range(300):
+    for step in range(300):
         value = evaluate(data, smooth, rows, state, work)
+        if step == 0 and data.logistic and _is_saturated(data, smooth, work):
+            for j in range(len(x)):
+                x[j] = min(max(0.0, state.lower[j]), state.upper[j])
+            continue
         heights, minima = _price(terms, smooth.norms, state, shapes, work)
         noise = numbers[VALUE_NOISE] + 1e-15 * abs(heights)
         primal, numbers[DUAL] = value + heights, value + minima - noise
