@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.scales.base import Scale
-from pyomo_ddnorm.scales.polyline import Polyline, fit_below
+from pyomo_ddnorm.scales.fitting import fit_below
+from pyomo_ddnorm.scales.polyline import Polyline
 from pyomo_ddnorm.scales.samples import Accuracy, Samples
 
 _CHECKED = np.geomspace(1e-9, 1e6, 241)

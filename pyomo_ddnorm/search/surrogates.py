@@ -10,14 +10,8 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.base import Scale, Stretched
 from pyomo_ddnorm.scales.custom import Custom
-from pyomo_ddnorm.scales.polyline import (
-    Line,
-    Lines,
-    Polyline,
-    fit_above,
-    fit_below,
-    with_rising_tail,
-)
+from pyomo_ddnorm.scales.fitting import fit_above, fit_below, with_rising_tail
+from pyomo_ddnorm.scales.polyline import Line, Lines, Polyline
 from pyomo_ddnorm.scales.samples import Accuracy, Anchor, Samples
 from pyomo_ddnorm.search.clock import Clock
 
@@ -165,11 +159,9 @@ class Surrogates:
             scale = entries.scales[number]
             if e in self._factors:
                 sides = self._sides[e, 1.0], self._sides[e, -1.0]
-                fitted = (
-                    lines(e, side) if side.limit > 0 and not self._expired() else _UNUSED
-                    for side in sides
-                )
-                scale = Polyline(*fitted)
+                used = [side for side in sides if side.limit > 0 and not self._expired()]
+                fitted = [lines(e, side) for side in used] or [_UNUSED]
+                scale = Polyline(fitted[0], fitted[-1])  # a side out of bounds mirrors the other
                 if self._factors[e] != 1:
                     scale = scale.stretched(self._factors[e])
             numbers.append(scales.setdefault(scale, len(scales)))

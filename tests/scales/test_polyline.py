@@ -9,8 +9,9 @@ from scipy.optimize import linprog
 from pyomo_ddnorm.scales.base import tabulate
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.envelope import envelope_support
+from pyomo_ddnorm.scales.fitting import fit_above, fit_below, with_rising_tail
 from pyomo_ddnorm.scales.pieces import NO_HOLE, fill_values, reach
-from pyomo_ddnorm.scales.polyline import Line, Polyline, fit_above, fit_below, with_rising_tail
+from pyomo_ddnorm.scales.polyline import Line, Polyline
 from pyomo_ddnorm.scales.samples import Accuracy, Anchor, Samples
 
 FUNCTIONS = {
@@ -46,6 +47,16 @@ def test_few_lines_lie_below_and_close(name):
     covered = (0.01 <= SIZES) & (SIZES <= 10)
     assert (error <= 0.01 * (function(SIZES) + function(0.01)))[covered].all()
     assert function(1.5) - value(lines, 1.5) <= 2e-6
+
+
+@pytest.mark.parametrize("name", ["root", "nearly l0"])
+@pytest.mark.parametrize("anchors", [(), (0.5,)])
+def test_a_strictly_concave_function_gets_concave_lines(name, anchors):
+    function = FUNCTIONS[name]
+    _, lines = fitted(function, *(Anchor(t, function(t), 1e-5, 4e-3) for t in anchors))
+    end, constant, slope = np.array(lines).T
+    assert (np.diff(slope) <= 0).all()
+    assert np.diff(constant) + np.diff(slope) * end[:-1] == pytest.approx(0, abs=1e-12)
 
 
 def test_the_slope_at_zero_is_kept():
