@@ -15,7 +15,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.estimators.path import Path, follow
 from pyomo_ddnorm.estimators.penalties import Penalty, amount
-from pyomo_ddnorm.estimators.response import Response
+from pyomo_ddnorm.estimators.response import Response, solve_each
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import settings_from
 from pyomo_ddnorm.search.result import Result, Status, relative_gap
@@ -26,6 +26,8 @@ _DEFAULT_SHARE = 0.1  # of the strongest feature's pull, which is what the defau
 
 class SparseModel(BaseEstimator, ABC):
     """Minimises loss + P(b) + ridge |b|^2 / 2. docs/estimators.md has the formulas."""
+
+    _default_ridge = 0.0
 
     def __init__(
         self,
@@ -42,7 +44,7 @@ class SparseModel(BaseEstimator, ABC):
         penalty_weights: ArrayLike | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        rel_gap: float = 1e-4,
+        rel_gap: float = 1e-6,
         time_limit: float | None = 60.0,
         options: Mapping[str, Any] | None = None,
         verbose: bool = False,
@@ -53,8 +55,6 @@ class SparseModel(BaseEstimator, ABC):
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.rel_gap, self.time_limit, self.options = rel_gap, time_limit, options
         self.verbose = verbose
-
-    _default_ridge = 0.0
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "SparseModel":
         """Finds the global optimum, or warns that it stopped before the proof was complete."""
@@ -93,11 +93,12 @@ class SparseModel(BaseEstimator, ABC):
     def _store(self, coefficients: Floats, intercepts: Floats) -> None:
         """Sets `coef_` and `intercept_`, given a row for each response."""
 
-    def _review(self, problem: Problem, point: Floats) -> None:
-        """A chance to warn about a fit."""
+    def _doubt(self, problem: Problem, point: Floats) -> str | None:
+        """What to warn of, if a fit is not what it seems."""
+        return None
 
     def _read(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> list[Response]:
-        vars(self).pop("coef_", None)  # a fit that fails leaves no stale one behind
+        self.__dict__.pop("coef_", None)  # a fit that fails leaves no stale one behind
         for name in ("fit_intercept", "standardize"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
@@ -127,50 +128,40 @@ class SparseModel(BaseEstimator, ABC):
         if penalty.lam is None:
             [lam] = self._lam_for(responses, np.array([_DEFAULT_SHARE]))
             penalty = replace(penalty, lam=float(lam))
-        results, noise, seconds = list[Result](), 0.0, settings.time_limit
-        for response in responses:
-            problem, abs_gap = (
-                response.problem(penalty, ridge),
-                settings.abs_gap * response.null_loss,
-            )
-            share = seconds / (len(responses) - len(results))
-            limits = replace(settings, abs_gap=abs_gap, time_limit=share)
-            results.append(response.solve(problem, limits, self.verbose))
-            noise, seconds = noise + abs_gap, max(seconds - results[-1].seconds, 0.0)
-            if results[-1].status is Status.INTERRUPTED:
-                seconds = 0.0
-            self._review(problem, response.point)
+        problems = [response.problem(penalty, ridge) for response in responses]
+        results = solve_each(responses, problems, settings, self.verbose)
         self._store(*map(np.array, zip(*(response.coefficients() for response in responses))))
         self.lam_ = penalty.lam
-        self._report(results, noise)
+        self._summarise(results, sum(response.noise(settings) for response in responses))
+        doubts = [self._doubt(*pair) for pair in zip(problems, (r.point for r in responses))]
+        for message in dict.fromkeys(filter(None, [*doubts, self._shortfall(results)])):
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.status_ == Status.INTERRUPTED and settings.incumbent_callback is None:
             raise KeyboardInterrupt  # or a grid search would go on to its next fit
 
-    def _report(self, results: list[Result], noise: float) -> None:
+    def _summarise(self, results: list[Result], noise: float) -> None:
         """Bounds within `noise` of each other have no gap, even around a perfect fit."""
         self.objective_ = float(sum(result.best for result in results))
-        self.bound_ = max(float(sum(result.bound for result in results)), 0.0)
+        self.bound_ = float(sum(max(result.bound, 0.0) for result in results))
         closed = self.objective_ - self.bound_ <= noise
         self.gap_ = 0.0 if closed else relative_gap(self.bound_, self.objective_)
         self.n_nodes_ = sum(result.nodes for result in results)
-        unproved = [result for result in results if result.status is not Status.OPTIMAL]
-        unproved.sort(key=lambda result: result.status is not Status.INTERRUPTED)
-        self.status_ = (unproved or results)[0].status.value
-        if unproved:
-            advice = ["Raise time_limit, ask for fewer features, or add a ridge."]
-            advice = advice if self.status_ == Status.TIME_LIMIT else []
-            warnings.warn(
-                " ".join(
-                    [
-                        f"{self!r} stopped with the status {self.status_!r} and a gap of "
-                        f"{100 * self.gap_:.3g}%, so its fit is not proved optimal.",
-                        *advice,
-                        *unproved[0].notes,
-                    ]
-                ),
-                ConvergenceWarning,
-                stacklevel=4,
-            )
+        statuses = [result.status for result in results]
+        self.status_ = max(
+            statuses, key=lambda status: (status is Status.INTERRUPTED, status != Status.OPTIMAL)
+        ).value
+
+    def _shortfall(self, results: list[Result]) -> str | None:
+        if self.status_ == Status.OPTIMAL:
+            return None
+        sentences = [
+            f"The search stopped with the status {self.status_!r} and a gap of "
+            f"{100 * self.gap_:.3g}%, so the fit is not proved optimal."
+        ]
+        if self.status_ == Status.TIME_LIMIT:
+            sentences.append("More time, a sparser fit or a larger ridge may close the gap.")
+        notes = (note for result in results for note in result.notes)
+        return " ".join([*sentences, *dict.fromkeys(notes)])
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self)

@@ -1,6 +1,5 @@
 """Sparse logistic regression."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 
 from pyomo_ddnorm.arrays import Floats
@@ -81,14 +79,13 @@ class SparseClassifier(ClassifierMixin, SparseModel):
     def _store(self, coefficients: Floats, intercepts: Floats) -> None:
         self.coef_, self.intercept_ = coefficients, intercepts
 
-    def _review(self, problem: Problem, point: Floats) -> None:
-        if not problem.ridge.any() and _runs_off(problem, point):
-            warnings.warn(
-                "The chosen features separate the classes, wholly or in part, so the loss keeps "
-                "falling as the coefficients grow, and their size means nothing. Set ridge > 0.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
+    def _doubt(self, problem: Problem, point: Floats) -> str | None:
+        if problem.ridge.any() or not _runs_off(problem, point):
+            return None
+        return (
+            "The chosen features separate the classes, wholly or in part, so the loss keeps "
+            "falling as the coefficients grow, and their size means nothing. Set ridge > 0."
+        )
 
 
 def _runs_off(problem: Problem, point: Floats) -> bool:

@@ -1,7 +1,7 @@
 """One response on a design: its loss, and the solves of it, each of which starts from the last."""
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +15,7 @@ from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import require_room
-from pyomo_ddnorm.search.result import Result
+from pyomo_ddnorm.search.result import Result, Status
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.solve import solve
 from pyomo_ddnorm.solver.log import Log
@@ -50,9 +50,9 @@ class Response:
         loss = Loss(kind, design.matrix, np.arange(size), y - level, shares, np.zeros(samples))
         return cls(design, loss, null, level, null)
 
-    @property
-    def null_loss(self) -> float:
-        return self.loss.value(self.null)
+    def noise(self, settings: Settings) -> float:
+        """`abs_gap` as a share of the null fit's loss, so that the units of y do not matter."""
+        return settings.abs_gap * self.loss.value(self.null)
 
     def coefficients(self) -> tuple[Floats, float]:
         """Those of the latest fit in the user's units, and its intercept."""
@@ -86,3 +86,16 @@ class Response:
         log.finished(Statistics.of(result, 1, (), 0.0))
         self.point = start if result.point is None else result.point
         return result
+
+
+def solve_each(
+    responses: list[Response], problems: list[Problem], settings: Settings, verbose: bool
+) -> list[Result]:
+    """Each gets an equal share of the time that is left."""
+    results, seconds = list[Result](), settings.time_limit
+    for response, problem in zip(responses, problems):
+        share = seconds / (len(responses) - len(results))
+        own = replace(settings, abs_gap=response.noise(settings), time_limit=share)
+        results.append(result := response.solve(problem, own, verbose))
+        seconds = 0.0 if result.status is Status.INTERRUPTED else max(seconds - result.seconds, 0.0)
+    return results

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.datasets import load_diabetes, load_iris
+from sklearn.exceptions import ConvergenceWarning
+
+from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
+from pyomo_ddnorm.relaxations.quadratic import objective
+
+X, Y = load_diabetes(return_X_y=True)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "parameter", "values"),
+    [
+        (SparseRegressor(), "k", [1, 5, 2, 0, 10]),
+        (SparseRegressor("scad", standardize=True), "lam", [20, 5, 1]),
+        (SparseRegressor("lp"), "limit", [60, 20, 40]),
+    ],
+)
+def test_a_path_equals_separate_fits(estimator, parameter, values):
+    path = estimator.path(X, Y, progress=False, **{parameter: values})
+    fits = [clone(estimator).set_params(**{parameter: value}).fit(X, Y) for value in values]
+    assert (path.parameter, path.values.tolist()) == (parameter, values)
+    assert set(path.statuses) == {"optimal"} and path.gaps.max() <= 1e-6
+    assert path.objectives == pytest.approx([fit.objective_ for fit in fits], rel=2e-6)
+    assert path.coefs == pytest.approx(np.array([fit.coef_ for fit in fits]), rel=1e-2)
+    assert path.estimators[1].predict(X) == pytest.approx(X @ path.coefs[1] + path.intercepts[1])
+    assert not hasattr(estimator, "n_features_in_")
+
+
+@pytest.mark.parametrize("penalty", ["l0", "scad", "mcp", "lp", "log_sum"])
+def test_the_default_path_starts_where_the_first_feature_enters(penalty):
+    columns = np.linalg.qr(X - X.mean(axis=0))[0] * np.sqrt(len(Y))
+    path = SparseRegressor(penalty).path(columns, Y, progress=False)
+    sizes = np.count_nonzero(path.coefs, axis=1)
+    assert sizes[0] == 0 < sizes[1] and sizes[-1] >= 8 and (np.diff(path.values) < 0).all()
+
+
+def test_the_default_path_ends_at_a_fit_that_is_not_proved():
+    with pytest.warns(ConvergenceWarning):
+        path = SparseRegressor(time_limit=0).path(X, Y, progress=False)
+    assert path.statuses.tolist() == ["time_limit"]
+
+
+def test_one_gram_matrix_serves_the_whole_path(monkeypatch):
+    formed, moments = [], objective._moments
+    monkeypatch.setattr(objective, "_moments", lambda *args: formed.append(1) or moments(*args))
+    SparseRegressor("mcp", standardize=True).path(X, Y, lam=[10, 5, 2], progress=False)
+    assert len(formed) == 1
+
+
+def test_a_path_of_several_classes_shows_its_progress_and_prints_as_a_table(capsys):
+    path = SparseClassifier().path(*load_iris(return_X_y=True), k=range(1, 3))
+    assert "2/2" in capsys.readouterr().err
+    assert np.count_nonzero(path.coefs, axis=2).tolist() == [[1, 1, 1], [2, 2, 2]]
+    assert [line.split()[-1] for line in repr(path).splitlines()] == ["status", *path.statuses]
+
+
+def test_bad_values_are_refused_before_any_fit(capsys):
+    with pytest.raises(TypeError, match="one of lam, k and limit"):
+        SparseRegressor().path(X, Y, lam=[1], k=[1])
+    with pytest.raises(ValueError, match="a list of values for k"):
+        SparseRegressor().path(X, Y, k=3)
+    with pytest.raises(ValueError, match="lam must be a finite number"):
+        SparseRegressor().path(X, Y, lam=[1, -1])
+    assert capsys.readouterr().err == ""

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        SparseRegressor(),
+        SparseRegressor(k=2, standardize=True),
+        SparseRegressor("mcp", ridge=0.1),
+        SparseClassifier(),
+        SparseClassifier(k=2, standardize=True),
+    ],
+    ids=repr,
+)
+def test_every_check_of_scikit_learn_passes(estimator, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check is skipped
+    checks = check_estimator(estimator, on_fail=None, on_skip=None)
+    assert len(checks) > 50
+    assert [(c["check_name"], c["exception"]) for c in checks if c["status"] != "passed"] == []
+
+
+def planted():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 12)) * np.geomspace(0.1, 10, 12)
+    return X, X[:, [1, 4, 9]] @ [20, 5, 0.5] + 0.3 * rng.normal(size=120)
+
+
+def test_a_grid_search_over_a_pipeline_finds_the_planted_features():
+    pipeline = make_pipeline(StandardScaler(), SparseRegressor())
+    search = GridSearchCV(pipeline, {"sparseregressor__k": np.array([1, 2, 3, 8])}).fit(*planted())
+    assert np.flatnonzero(search.best_estimator_[-1].coef_).tolist() == [1, 4, 9]
+
+
+def test_a_classifier_selects_features_for_a_later_step():
+    X, y = planted()
+    selector = SelectFromModel(SparseClassifier(k=3, standardize=True), threshold=1e-300)
+    assert selector.fit(X, y > 0).get_support(indices=True).tolist() == [1, 4, 9]
