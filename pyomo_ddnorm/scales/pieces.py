@@ -74,8 +74,9 @@ def piece_derivatives(rows: Floats, k: int, t: float) -> tuple[float, float]:
 def piece_beyond(table: ScaleTable, side: int, t: float) -> int:
     """The piece that holds the sizes just above t. `side` is 2s for x > 0 and 2s + 1 for x < 0."""
     k, last = table.first[side], table.first[side + 1] - 1
-    while k < last and table.pieces[k, END] <= t:
-        k += 1
+    while k < last:
+        middle = (k + last) // 2
+        k, last = (middle + 1, last) if table.pieces[middle, END] <= t else (k, middle)
     return k
 
 
@@ -83,10 +84,8 @@ def piece_beyond(table: ScaleTable, side: int, t: float) -> int:
 def side_value(table: ScaleTable, side: int, t: float) -> float:
     if t <= 0.0:
         return 0.0
-    k = table.first[side]
-    while table.pieces[k, END] < t:
-        k += 1
-    return piece_value(table.pieces, k, t)
+    k = piece_beyond(table, side, t)
+    return piece_value(table.pieces, k - (table.pieces[k, START] == t), t)
 
 
 @inner

@@ -32,7 +32,7 @@ class Explorer:
     ) -> None:
         self.problem, self.form, self.model, self.floor = problem, form, model, floor
         self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
-        self._feasible_bar = self._merit_bar = math.inf
+        self._merit_bar = math.inf  # keeps points that proved no better from coming back
         self._next_search = 0.0
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -72,10 +72,7 @@ class Explorer:
             report.cuts += {"diagram": outcome.diagrams}
             top = stack[max(height - 1, 0)]
             if outcome.reason == FOUND_POINT:
-                if outcome.within:
-                    self._feasible_bar = outcome.merit
-                else:
-                    self._merit_bar = outcome.merit
+                self._merit_bar = min(self._merit_bar, outcome.merit)
                 search.improve(engine.scratch.point, engine.state(top).multipliers, clock)
             elif outcome.reason == DOUBTFUL_ROWS and self.rows_are_infeasible(top):
                 height, report.nodes = height - 1, report.nodes + 1
@@ -119,12 +116,7 @@ class Explorer:
 
     def _plan(self, best: float, node_budget: int, effort: float) -> Plan:
         goal = self.goal(best, _INEXACTNESS)
-        bars = (
-            min(
-                bar - 0.01 * self.settings.tolerance(bar),
-                goal.cutoff + 0.5 * self.settings.tolerance(best),
-            )
-            for bar in (self._feasible_bar, self._merit_bar)
-        )
+        leaf_bar = best - 0.01 * self.settings.tolerance(best)
+        merit_bar = self.settings.cutoff(min(best, self._merit_bar))
         depth = 1 << 30 if self.settings.diagram == "on" else -1
-        return Plan(goal, node_budget, effort, *bars, depth, True)
+        return Plan(goal, node_budget, effort, leaf_bar, merit_bar, depth, True)

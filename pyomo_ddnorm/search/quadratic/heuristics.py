@@ -17,7 +17,8 @@ from pyomo_ddnorm.search.quadratic.engine import Engine
 from pyomo_ddnorm.search.quadratic.form import Form
 from pyomo_ddnorm.search.quadratic.loop import FOUND_POINT
 
-_MOST_MEMBERS = 400
+_MOST_MEMBERS, _NEW_MEMBERS = 400, 60
+_SPECK = 1e-9  # what a row's residual leaves in a variable that should be zero
 _TRIAL_STEPS, _POLISH_STEPS = 2, 40
 
 
@@ -43,21 +44,28 @@ class LocalSearch:
         )
 
     def improve(self, x: Floats, multipliers: Floats, clock: Clock) -> None:
-        """Round x into the budgets, then minimise convex upper models, each tight at the last point."""
+        """Round x into the budgets, then minimise convex upper models, tight at the last point."""
         shell, known, value = self.form.shell, self.best, math.inf
         x = self._within_budgets(shell.snap(x))
         self._keep(x)
+        # An upper model that needs to be this much worse than x is as good as infeasible.
+        rough = self.problem.objective(self.form.to_problem(x))
+        ceiling = (
+            rough + 30 * (abs(rough) + self.form.objective.magnitude**2) if rough else math.inf
+        )
+        goal = Goal(ceiling, 0.0, 1e-12, 0.0)
         for step in range(_POLISH_STEPS):
             lower, upper = (np.where(shell.integer, x, side) for side in (shell.lower, shell.upper))
             node = self.engine.new_node(Domain.box(lower, upper), x)
             state = self.engine.state(node)
             state.multipliers[:] = multipliers
             fill_tangents(self.engine.model.terms, self.engine.model.table, state, self._tangents)
-            goal = Goal(math.inf, 0.0, 1e-12, 0.0)
             if self.engine.settle(node, goal, clock, model=self._tangent_model) != FOUND_POINT:
                 return
             x, multipliers, last = shell.snap(state.x), state.multipliers, value
-            value = self._keep(x)
+            value, specks = self._keep(x), (x != 0) & (np.abs(x) < _SPECK * np.abs(x).max())
+            if specks.any() and (tidier := self._keep(np.where(specks, 0.0, x))) <= value:
+                x, value = np.where(specks, 0.0, x), tidier
             promising = value - 3 * (last - value) < known if value < math.inf else False
             if last - value <= 1e-11 * abs(value) or (step + 1 >= _TRIAL_STEPS and not promising):
                 return
@@ -71,7 +79,8 @@ class LocalSearch:
         pull = np.abs(engine.work.by_variable[SLOPE]) / np.maximum(norms, 1e-300)
         pull[state.x != 0] = np.inf
         pull[(norms == 0) | shell.integer] = -1
-        members = np.argsort(-pull, kind="stable")[: min(_MOST_MEMBERS, (pull >= 0).sum())]
+        count = min(_MOST_MEMBERS, np.count_nonzero(state.x) + _NEW_MEMBERS, (pull >= 0).sum())
+        members = np.argsort(-pull, kind="stable")[:count]
         hessian, gradient = self._quadratic_model(state.x, members)
         terms, table = engine.model.terms, engine.model.table
         descend_greedily(terms, table, state, engine.shapes, members, hessian, gradient, 300)
@@ -94,14 +103,14 @@ class LocalSearch:
                 bend, residual = 2.0, 2 * (fit - loss.target)
             else:
                 bend, residual = 0.25, -loss.target * special.expit(-loss.target * fit)
-            products = block.T @ (sparse.diags_array(bend * loss.weights) @ block)
+            products = block.T @ (block * (bend * loss.weights)[:, None])
             products = products.toarray() if sparse.issparse(products) else products
             hessian[np.ix_(inside, inside)] += products
             gradient[inside] += block.T @ (loss.weights * residual)
         return hessian, gradient
 
     def _within_budgets(self, x: Floats) -> Floats:
-        """Zero the least useful entries of each scale constraint, until shrinking can do the rest."""
+        """Zero the least useful entries of each budget, until shrinking can do the rest."""
         shell, entries, norms = (
             self.form.shell,
             self.form.shell.entries,
@@ -127,6 +136,6 @@ class LocalSearch:
     def _keep(self, x: Floats) -> float:
         point = self.problem.snap(self.form.to_problem(x))
         value = self.problem.objective(point) if self.problem.is_feasible(point) else math.inf
-        if value < self.best:
+        if value <= self.best and value < math.inf:
             self.best, self.point = value, point
         return value

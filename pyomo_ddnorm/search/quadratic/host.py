@@ -17,21 +17,22 @@ from pyomo_ddnorm.relaxations.quadratic.objective import (
     smooth_objective,
 )
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.quadratic.boundedness import endless_direction
 from pyomo_ddnorm.search.quadratic.form import Form, lifted, standard_form
 from pyomo_ddnorm.search.quadratic.root import Root
+from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.quadratic.boundedness import endless_direction
 from pyomo_ddnorm.search.subset.explorer import SubsetExplorer
 from pyomo_ddnorm.search.subset.regression import as_regression
 from pyomo_ddnorm.search.tasks import Node, Report
 from pyomo_ddnorm.search.tree import Tree
-
 
 _MOST_ROWS = 2000
 _FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in-out search's gap, closed by the curvature at the root
 _CUT_ROUNDS = 20
+_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 _SATURATED_MARGIN = 8.0
 
 
@@ -40,8 +41,6 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
         return f"{problem.row_name(min(problem.formulas))} is nonlinear"
     if problem.sos:
         return f"{problem.sos[0].name} is a special ordered set"
-    if not (problem.losses or problem.ridge.any() or problem.quadratic is not None):
-        return f"{problem.objective_name} has no quadratic or logistic part"
     if needs_gram(problem) and problem.size > MOST_GRAM_COLUMNS:
         return f"{problem.objective_name} is a quadratic form in over {MOST_GRAM_COLUMNS} variables"
     if len(problem.row_upper) > _MOST_ROWS:
@@ -52,12 +51,14 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:
-    """Each row and each variable in use adds to a dense system, so an LP wins on large sparse ones."""
+    """Each row and variable in use adds to a dense system, so an LP wins on large sparse ones."""
     rows = len(problem.row_upper) - len(problem.entries.rows)
     curved = np.zeros(problem.size, bool) | (problem.ridge > 0)
     for loss in problem.losses:
         curved[loss.columns] = True
     curved[coupled_form(problem)[0]] = True
+    if not curved.any():
+        return None
     if rows > max(_FEW_ROWS, min(4 * curved.sum(), _MOST_PREFERRED_ROWS)) or endless_direction(
         problem
     ):
@@ -70,10 +71,7 @@ def preference(problem: Problem, settings: Settings) -> str | None:
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
     if reason := endless_direction(ledger.problem):
-        from pyomo_ddnorm.search.highs import host as highs
-
-        ledger.note(f"The highs host did the work, because {reason}.")
-        return highs.run(ledger, start, memory)
+        return _hand_over(ledger, start, memory, reason)
     try:
         form = _form(ledger, ledger.problem, memory)
         ledger.prove(form.objective.floor)
@@ -83,9 +81,21 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
         return
     if not ledger.done:
         _search(ledger, form, start)
+    wide_open = relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP
+    if not ledger.done and len(ledger.problem.row_upper) and wide_open:
+        _hand_over(ledger, ledger.point, memory, "the multipliers of the rows did not settle")
     if ledger.closed and not ledger.nodes:
         ledger.nodes, ledger.root_bound = 1, ledger.bound
+    if not ledger.done:
+        ledger.note("Rounding errors kept the bound from rising further.")
     _warn_of_separation(ledger)
+
+
+def _hand_over(ledger: Ledger, start: Floats | None, memory: dict[str, Any], reason: str) -> None:
+    from pyomo_ddnorm.search.highs import host as highs  # loads HiGHS, which is seldom needed
+
+    ledger.note(f"The highs host took over, because {reason}.")
+    highs.run(ledger, start, memory)
 
 
 def _form(ledger: Ledger, problem: Problem, memory: dict[str, Any]) -> Form:

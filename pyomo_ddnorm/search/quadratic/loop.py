@@ -34,14 +34,14 @@ from pyomo_ddnorm.relaxations.quadratic.smooth import evaluate
 from pyomo_ddnorm.search.propagation import propagate
 from pyomo_ddnorm.search.quadratic.branching import NONE, choose_split, judge, split
 
-# Why the loop returned. After the last two, Scratch.point holds a point or a node to look at.
+# Why the loop returned. Scratch.point holds a point found, and a doubtful node is on top.
 PAUSED, FOUND_POINT, DOUBTFUL_ROWS = range(3)
 NODE_EFFORT = 4e8  # about a tenth of a second; a node that needs more is resumed
 _MOST_ATTEMPTS = 300
 
 
 class Plan(NamedTuple):
-    """What one call is to do. Points are returned if their merit is under the bar for their kind.
+    """One call's orders. It returns a point whose merit is under the bar for its kind of node.
 
     Without `branch`, the top node is bounded and filtered, and left in place.
     """
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     goal: Goal
     node_budget: int
     effort_budget: float
-    feasible_bar: float
+    leaf_bar: float
     merit_bar: float
     diagram_depth: int
     branch: bool
@@ -69,7 +69,6 @@ class Outcome(NamedTuple):
     nodes: int
     closed: float
     merit: float
-    within: bool
     diagrams: int
 
 
@@ -78,21 +77,9 @@ def search_stack(
     model: Model, shapes: Shapes, work: Work, scratch: Scratch, height: int, plan: Plan
 ) -> Outcome:
     """Work on the `height` nodes of the stack."""
-    n, numbers, stack, cutoff = (
-        len(model.smooth.linear),
-        work.numbers,
-        scratch.stack,
-        plan.goal.cutoff,
-    )
-    reason, nodes, closed, merit, within, diagrams, goal = (
-        PAUSED,
-        0,
-        np.inf,
-        np.inf,
-        False,
-        0,
-        plan.goal,
-    )
+    n, numbers, stack = len(model.smooth.linear), work.numbers, scratch.stack
+    goal, cutoff = plan.goal, plan.goal.cutoff
+    reason, nodes, closed, merit, diagrams = PAUSED, 0, np.inf, np.inf, 0
     while reason == PAUSED and 0 < height < len(stack) and nodes < plan.node_budget:
         if numbers[EFFORT] > plan.effort_budget:
             break
@@ -123,7 +110,7 @@ def search_stack(
             goal = Goal(cutoff, goal.absolute, goal.relative, 0.0)
             continue
         nodes, goal, node[ATTEMPTS] = nodes + 1, plan.goal, 0.0
-        if merit < (plan.feasible_bar if within else plan.merit_bar) or not plan.branch:
+        if merit < (plan.leaf_bar if kind == NONE else plan.merit_bar) or not plan.branch:
             copy(state.x, scratch.point)
             reason = FOUND_POINT
         if kind == NONE and plan.branch:
@@ -142,4 +129,4 @@ def search_stack(
             copy(node, stack[height])
             split(unpack(stack[height], n), state, kind, j, place)
             height += 1
-    return Outcome(reason, height, nodes, closed, merit, within, diagrams)
+    return Outcome(reason, height, nodes, closed, merit, diagrams)
