@@ -139,6 +139,7 @@ def _merge_close_states(states: Floats, width: int, budget: float) -> tuple[Floa
     """
     span = min(states[-1], budget) - states[0]
     share = (states - states[0]) / span if span > 0 else np.sign(states - states[0])
-    ranges = np.minimum(np.floor(share * (width - 1)), width - 1)
+    ranges = np.minimum(np.floor(share * (width - 1)), max(width - 2, 0))
+    ranges[states > budget + 1e-12 * abs(budget)] = width - 1
     _, first, merged = np.unique(ranges, return_index=True, return_inverse=True)
     return states[first], merged
