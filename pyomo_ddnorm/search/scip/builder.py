@@ -104,6 +104,9 @@ class Builder:
     def _auxiliary(self, columns: Ints, coefficients: Floats, constant: float) -> Any:
         """A new variable that equals an affine expression."""
         variable = self.model.addVar(lb=None)
+        # Substituting it would square its coefficients, and SCIP would read small ones as zero.
+        self.model.markDoNotAggrVar(variable)
+        self.model.markDoNotMultaggrVar(variable)
         self._add_linear(columns, coefficients, -constant, -constant, variable)
         return variable
 

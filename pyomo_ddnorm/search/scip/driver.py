@@ -19,6 +19,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.propagation import flatten_rows, propagate
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.scip.builder import Builder, OutOfTimeError
+from pyomo_ddnorm.search.scip.columns import INFINITY, Columns
 from pyomo_ddnorm.search.scip.handler import attach
 from pyomo_ddnorm.search.scip.monitor import Monitor
 from pyomo_ddnorm.search.scip.terms import Terms
@@ -155,8 +156,11 @@ def _conclude(model: Model, monitor: Monitor) -> None:
     for point in points:
         monitor.incumbents.accept(point[: columns.size])
     if status in ("unbounded", "inforunbd") or monitor.has_ray:
+        if _has_huge_bounds(ledger.problem, columns):
+            raise _RefutedError("it reads a bound of 1e20 or more as infinite")
         _settle_unbounded(ledger)
         return
+    monitor.end_node()
     monitor.report()
     if ledger.point is not None:
         monitor.incumbents.improve(ledger.point, rationed=False)
@@ -172,6 +176,12 @@ def _conclude(model: Model, monitor: Monitor) -> None:
             unfinished = [node for nodes in model.getOpenNodes() for node in nodes]
             unfinished += filter(None, [model.getCurrentNode()])
         monitor.recorder.finish(unfinished, ledger.bound)
+
+
+def _has_huge_bounds(problem: Problem, columns: Columns) -> bool:
+    scaled = np.r_[columns.lower / columns.unit, columns.upper / columns.unit]
+    sizes = abs(np.r_[scaled, problem.row_lower, problem.row_upper])
+    return bool(((sizes >= INFINITY) & (sizes < math.inf)).any())
 
 
 def _settle_unbounded(ledger: Ledger) -> None:

@@ -87,14 +87,14 @@ class ScaleHandler(Conshdlr):
             return SCIP_RESULT.CUTOFF
         point = self.columns.lp_point().clip(box.lower, box.upper)
         values, missed = self.terms.shortfalls(point)
+        unbounded = self._is_unbounded()
+        if unbounded and not broken_elsewhere and self._ray_survives(missed):
+            self.monitor.has_ray = True
+            self.monitor.stop()
+            return SCIP_RESULT.CUTOFF
         if not missed.any():
             return self._feasible_unless_behind()
-        if self._is_unbounded():
-            if not broken_elsewhere and self._ray_survives(missed):
-                self.monitor.has_ray = True
-                self.monitor.stop()
-                return SCIP_RESULT.CUTOFF
-        elif not broken_elsewhere:
+        if not (unbounded or broken_elsewhere):
             self.monitor.incumbents.consider(point[: self.terms.size])
             self.monitor.incumbents.improve(point[: self.terms.size])
         return self._resolve(box, point, values, missed) or self.monitor.give_up_node()
@@ -160,4 +160,4 @@ class ScaleHandler(Conshdlr):
         """Whether all that a ray overlooks is a penalty that grows more slowly than any line."""
         problem = self.terms.problem
         slow = (problem.entries.owner == OBJECTIVE) & ~self.monitor.outgrowing
-        return not problem.formulas and bool(slow[missed > 0].all())
+        return not (missed[~slow].any() or problem.formulas and missed.any())

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from pyscipopt import SCIP_EVENTTYPE, SCIP_RESULT, SCIP_STAGE, Eventhdlr
+from pyscipopt import SCIP_EVENTTYPE, SCIP_LPSOLSTAT, SCIP_RESULT, SCIP_STAGE, Eventhdlr
 
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
@@ -51,7 +51,7 @@ class Monitor(Eventhdlr):
         self.recorder = None if ledger.tree is None else Recorder(ledger.tree, terms, self.to_ours)
         self.error: BaseException | None = None
         self.given_up = math.inf  # the least bound of the nodes that could not be split
-        self.has_ray = False
+        self.has_ray = self._on_ray = False
         self.better_gain: float | None = None
         self._nodes_before, self._compiling = ledger.nodes, math.nan
         self._cutoff = self._cutoff_value = math.inf
@@ -122,11 +122,8 @@ class Monitor(Eventhdlr):
 
     def eventinit(self) -> None:
         self.terms.columns.transform(self.model)
-        for kind in ("BESTSOLFOUND", "NODEFOCUSED", "NODEBRANCHED", "LPEVENT", "PRESOLVEROUND"):
+        for kind in ("BESTSOLFOUND", "NODEFOCUSED", "NODESOLVED", "LPEVENT", "PRESOLVEROUND"):
             self.model.catchEvent(getattr(SCIP_EVENTTYPE, kind), self)
-        if self.recorder:
-            self.model.catchEvent(SCIP_EVENTTYPE.NODEINFEASIBLE, self)
-            self.model.catchEvent(SCIP_EVENTTYPE.NODEFEASIBLE, self)
 
     @guarded()
     def eventexec(self, event: Any) -> None:
@@ -137,6 +134,7 @@ class Monitor(Eventhdlr):
         elif model.getStage() == SCIP_STAGE.SOLVING and not model.inProbing():
             if self.recorder:
                 self.recorder.hear(event)
+            self._watch_rays(kind)
             if kind == SCIP_EVENTTYPE.NODEFOCUSED:
                 self.incumbents.improve_best()
             if kind in (SCIP_EVENTTYPE.NODEFOCUSED, SCIP_EVENTTYPE.LPSOLVED):
@@ -145,6 +143,18 @@ class Monitor(Eventhdlr):
                 self._check_gain()
         if ledger.closed or ledger.clock.expired or self.better_gain or self.has_ray:
             self.stop()
+
+    def _watch_rays(self, kind: int) -> None:
+        """SCIP drops a node without a word if its LP is unbounded and the far point is rejected."""
+        if kind == SCIP_EVENTTYPE.NODEFOCUSED and self.model.getDepth() > 0:
+            self.end_node()
+        unbounded = self.model.getLPSolstat() == SCIP_LPSOLSTAT.UNBOUNDEDRAY
+        self._on_ray = bool(kind & SCIP_EVENTTYPE.LPEVENT) and unbounded
+
+    def end_node(self) -> None:
+        """The current node is over. If it was left with an unbounded LP, it proved nothing."""
+        if self._on_ray:
+            self.given_up = -INFINITY
 
     def _check_gain(self) -> None:
         """Once both bounds are known, so is the size of the optimum, more or less."""

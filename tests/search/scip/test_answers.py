@@ -229,6 +229,26 @@ def test_a_limit_stops_a_ray():
     assert_optimal(Problem.create(2, entries=entries(L0(), 2, 1), **rows), -2, [2, 0])
 
 
+def test_a_ray_below_the_root_is_not_dropped():
+    """SCIP itself would go on to the next node, and call the best of the rest optimal."""
+    terms = Entries((Lp(1), Scad(1e-3, 3)), *np.array([[0, 1], [0, 0]]), np.ones(2), np.r_[-1, 0])
+    result = scip(Problem.create(1, entries=terms, **arrays(linear=[2], row_upper=[1])))
+    assert (result.status, result.bound) == (Status.UNBOUNDED, -math.inf)
+
+
+def test_a_bound_beyond_scips_infinity_is_no_proof_of_a_ray():
+    result = scip(Problem.create(1, **arrays(linear=[-1], upper=[1e30])))
+    assert result.status is Status.STALLED and result.bound <= -1e30
+
+
+def test_a_faint_integer_column():
+    rng = np.random.default_rng(0)
+    matrix, target = rng.standard_normal((4, 2)) * [1e3, 1e-4], rng.standard_normal(4)
+    residual = np.linalg.lstsq(matrix[:, 1:], target - 0.2 * matrix[:, 0], rcond=None)[1][0]
+    given = {"integer": np.array([False, True]), **arrays(lower=[0.2, -np.inf])}
+    assert_optimal(subset(matrix, target, 2, **given), residual)
+
+
 def test_a_ray_without_a_feasible_point_is_infeasible():
     rows = arrays(rows=[[1, 1, 0], [1, -1, 0], [0, 0, 0]], linear=[0, 0, -1])
     sides = arrays(row_lower=[3, 1, -np.inf], row_upper=[3, 1, 1])
