@@ -1,0 +1,1 @@
+"""Measurements of ddsbc, alone and beside other solvers. README.md is the guide."""

@@ -1,0 +1,1 @@
+"""The problems: their form, their data and their catalogue."""

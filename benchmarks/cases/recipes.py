@@ -1,0 +1,104 @@
+"""The kinds of case. Each makes an instance from a term and the user's data folder."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.cases.files import BadData, Folder
+from benchmarks.cases.formulas import linear
+from benchmarks.cases.instance import Fit, Instance, Row, Term
+from benchmarks.cases.synthetic import Design, measurements, standardise
+
+RETURN_LEVEL = 0.3  # where a portfolio's target lies, from the average asset (0) to the best (1)
+
+
+class Regression(NamedTuple):
+    """Least squares. Unless `length` is None, y and the columns are centred and have it."""
+
+    data: str | Design
+    term: Term
+    ridge: float = 0.0
+    length: float | None = 1.0
+
+    def build(self, folder: Folder) -> Instance:
+        X, y = folder.table(self.data) if isinstance(self.data, str) else self.data.dense()
+        if self.length is not None:
+            standardise(X, y)
+            X *= self.length
+            y *= self.length
+        return Instance.of_fit(Fit(X, y, self.ridge), self.term)
+
+
+class Classification(NamedTuple):
+    """The logistic loss, on columns of mean 0 and variance 1."""
+
+    data: str
+    term: Term
+    ridge: float
+
+    def build(self, folder: Folder) -> Instance:
+        X, classes = folder.table(self.data)
+        scores = (X - X.mean(axis=0)) / X.std(axis=0)
+        labels = np.where(classes, 1.0, -1.0)
+        return Instance.of_fit(Fit(scores, labels, self.ridge, logistic=True), self.term)
+
+
+class Portfolio(NamedTuple):
+    """The least variance of a fully invested, long portfolio that meets a return target."""
+
+    file: str
+    term: Term
+
+    def build(self, folder: Folder) -> Instance:
+        means, covariance = folder.market(self.file)
+        target = float((1 - RETURN_LEVEL) * means.mean() + RETURN_LEVEL * means.max())
+        invested = Row(1.0, linear([1] * len(means)), 1.0)
+        earning = Row(target, linear(means), math.inf)
+        parts = {"covariance": covariance, "rows": (invested, earning)}
+        return Instance.over(len(means), 0, 1, self.term, **parts)
+
+
+class Sensing(NamedTuple):
+    """Recover a sparse vector in [-3, 3] from exact linear measurements."""
+
+    rows: int
+    columns: int
+    true: int
+    seed: int
+    term: Term
+
+    def build(self, folder: Folder) -> Instance:
+        matrix, readings = measurements(self.rows, self.columns, self.true, self.seed)
+        rows = tuple(Row(b, linear(a), b) for a, b in zip(matrix, readings.tolist()))
+        return Instance.over(self.columns, -3, 3, self.term, rows=rows)
+
+
+class Library(NamedTuple):
+    """A model of models.json. The term takes each continuous variable whose range holds 0."""
+
+    name: str
+    term: Term
+
+    def build(self, folder: Folder) -> Instance:
+        model = folder.model(self.name)
+        try:
+            lower = np.array([_or(end, -math.inf) for end in model["lower"]])
+            upper = np.array([_or(end, math.inf) for end in model["upper"]])
+            rows = tuple(Row(_or(a, -math.inf), f, _or(b, math.inf)) for a, f, b in model["rows"])
+            scaled = np.setdiff1d(np.flatnonzero((lower <= 0) & (upper >= 0)), model["integer"])
+            parts = {"cost": model["minimize"], "rows": rows, "integers": tuple(model["integer"])}
+            instance = Instance(lower, upper, self.term, scaled, **parts)
+            # Valuing a point meets every operator and index before a solver does.
+            instance.objective(np.ones(instance.size))
+            instance.infeasibility(np.ones(instance.size))
+        except (LookupError, TypeError, ValueError) as error:
+            raise BadData(f"models.json, {self.name}: {type(error).__name__}: {error}") from None
+        return instance
+
+
+def _or(end: float | None, absent: float) -> float:
+    return absent if end is None else float(end)
+
+
+Recipe = Regression | Classification | Portfolio | Sensing | Library

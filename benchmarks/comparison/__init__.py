@@ -1,0 +1,1 @@
+"""ddsbc beside its peers: the runs, their summary and their profile."""

@@ -1,0 +1,100 @@
+"""The peers, and the formulations that each is given for an instance."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.cases.instance import Instance
+from benchmarks.solvers import formulations, specialists
+from benchmarks.solvers.answer import Answer, Task
+from benchmarks.solvers.backends import Backend, Gurobi, Scip
+from benchmarks.solvers.formulations import Style
+
+MOST_COLUMNS = 400  # of a regression that a general solver is given
+FORMULATIONS = ("plain", "boxed", "matrix", "indicators", "bilinear", "roots", "perspective")
+
+Attempts = dict[str, Callable[[Task], Answer]]
+
+
+class Peer(NamedTuple):
+    package: str
+    attempts: Callable[[Instance], Attempts]  # by name, the likeliest first; none if it is unfit
+
+
+def _el0ps(instance: Instance) -> Attempts:
+    return _native(specialists.el0ps, _is_l0_with_ridge(instance))
+
+
+def _l0bnb(instance: Instance) -> Attempts:
+    return _native(specialists.l0bnb, _is_l0_with_ridge(instance) and _is_least_squares(instance))
+
+
+def _okridge(instance: Instance) -> Attempts:
+    subset = instance.term.function == "l0" and instance.term.budget is not None
+    return _native(specialists.okridge, subset and _is_least_squares(instance))
+
+
+def _is_least_squares(instance: Instance) -> bool:
+    return instance.fit is not None and not instance.fit.logistic
+
+
+def _is_l0_with_ridge(instance: Instance) -> bool:
+    fit, term = instance.fit, instance.term
+    return term.function == "l0" and term.budget is None and fit is not None and fit.ridge > 0
+
+
+def _native(method: specialists.Method, fits: bool) -> Attempts:
+    return {"native": partial(specialists.solve, method=method)} if fits else {}
+
+
+def _gurobi(instance: Instance) -> Attempts:
+    plain = Style(boxed=instance.fit is not None)
+    styles = _styles(instance, plain)
+    if instance.term.function in ("scad", "mcp"):
+        styles["bilinear"] = plain._replace(bilinear=True)
+    return _general(instance, Gurobi, styles)
+
+
+def _scip(instance: Instance) -> Attempts:
+    plain = Style(factored=True)
+    styles = _styles(instance, plain)
+    if instance.fit is not None:
+        styles["boxed"] = plain._replace(boxed=True)
+    if instance.covariance is not None:
+        styles["matrix"] = Style()
+    return _general(instance, Scip, styles)
+
+
+def _styles(instance: Instance, plain: Style) -> dict[str, Style]:
+    """The styles that are worth a try on either solver."""
+    styles = {"plain": plain}
+    if instance.fit is not None:
+        if _is_l0_with_ridge(instance):
+            return {"perspective": plain._replace(boxed=True, perspective=True), **styles}
+    elif instance.term.function == "lp":
+        styles["roots"] = plain._replace(roots=True)
+    elif np.max((instance.upper - instance.lower)[instance.scaled], initial=0) == math.inf:
+        styles["indicators"] = plain._replace(indicators=True)
+    return styles
+
+
+def _general(instance: Instance, backend: type[Backend], styles: dict[str, Style]) -> Attempts:
+    if instance.fit is not None and (instance.fit.logistic or instance.size > MOST_COLUMNS):
+        return {}
+    return {
+        name: partial(formulations.solve, backend=backend, style=style)
+        for name, style in styles.items()
+    }
+
+
+# In the order in which they run: the sooner a fast one runs, the more time a race saves.
+PEERS = {
+    "el0ps": Peer("el0ps", _el0ps),
+    "gurobi": Peer("gurobipy", _gurobi),
+    "okridge": Peer("okridge", _okridge),
+    "l0bnb": Peer("l0bnb", _l0bnb),
+    "scip": Peer("pyscipopt", _scip),
+}

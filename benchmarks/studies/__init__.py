@@ -1,0 +1,1 @@
+"""Measurements of ddsbc against itself. Each returns a Markdown table."""
