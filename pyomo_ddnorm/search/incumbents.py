@@ -23,22 +23,22 @@ class Incumbents:
         if self._promising(settled) and not self._restore(settled):
             self._restore(self.problem.snap(x))  # a tiny nonzero may be needed
 
-    def consider(self, x: Floats) -> None:
-        """Take any point. The dearer repairs are rationed by the size of the tree."""
+    def consider(self, x: Floats, repair: bool = True) -> None:
+        """Take any point. Repairs are dear, so they are rationed by the size of the tree."""
         problem, ledger = self.problem, self.ledger
         if _is_far(x):
             return
         x = settle(problem, x, self.noise)
         if not self._promising(x) or ledger.offer(x):
             return
-        if self._repairs < 5 + ledger.nodes / 20:
+        if repair and self._repairs < 5 + ledger.nodes / 20:
             self._repairs += 1
             if not self._restore(x) and len(problem.entries.rows):
                 self._restore(shed(problem, x))
 
     def improve(self, x: Floats, rationed: bool = True) -> bool:
         """Look for a local minimum near a point. False if the ration is used up."""
-        if rationed and self._descents >= 1 + math.sqrt(self.ledger.nodes) / 8:
+        if rationed and self._descents >= 2 + math.sqrt(self.ledger.nodes) / 8:
             return False
         self._descents += 1
         start = settle(self.problem, x, self.noise)

@@ -21,7 +21,7 @@ class Columns:
     def __init__(self, model: Model, problem: Problem, root: Domain, gain: float) -> None:
         entries, counting = problem.entries, counting_entries(problem)
         self.size, self.root = problem.size, root
-        self.unit = column_units(problem, root, gain)
+        self.unit = column_units(problem, gain)
         self.lower = np.r_[root.lower, np.zeros(len(entries))]
         self.upper = np.r_[root.upper, np.where(counting, 1.0, np.inf)]
         self.integer = np.r_[problem.integer, counting]

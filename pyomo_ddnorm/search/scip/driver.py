@@ -29,6 +29,7 @@ from pyomo_ddnorm.search.settings import Settings
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 5
 _FAR = 1e15
+_REFUTING = 1e-4  # a share of the objective's size
 _PARAMETERS: dict[str, object] = {
     "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
     "constraints/components/propfreq": -1,
@@ -166,7 +167,10 @@ def _conclude(model: Model, monitor: Monitor) -> None:
         monitor.incumbents.improve(ledger.point, rationed=False)
     if points and abs(points[0] / columns.unit)[: columns.size].max(initial=0) >= _FAR:
         raise _RefutedError("its best point lies where it cannot tell numbers from infinity")
-    if ledger.best < ledger.bound - max(ledger.settings.tolerance(ledger.best), monitor.doubt):
+    # A point may lie a little below the bound by using the tolerance of the rows.
+    if ledger.best < ledger.bound - _REFUTING * max(
+        abs(ledger.best), 1 / first_gain(ledger.problem)
+    ):
         raise _RefutedError("a feasible point lies below it, as may happen near a pole")
     if monitor.given_up < math.inf and not ledger.closed:
         ledger.note("a node could not be split any further, and keeps the bound that it had")

@@ -75,7 +75,10 @@ class ScaleHandler(Conshdlr):
         box = self.terms.box()
         if box is None:
             return SCIP_RESULT.CUTOFF
-        result = self.cutter.separate(box, self.columns.lp_point())
+        point = self.columns.lp_point()
+        if self.model.getDepth() == 0:
+            self.monitor.incumbents.consider(point[: self.terms.size], repair=False)
+        result = self.cutter.separate(box, point)
         if self.monitor.ledger.clock.expired:
             self.monitor.stop()
         return result

@@ -62,11 +62,6 @@ class Monitor(Eventhdlr):
             return math.copysign(math.inf, value)
         return value / self.gain + self.offset
 
-    @property
-    def doubt(self) -> float:
-        """By how much SCIP's tolerances alone may put its bound above the best point."""
-        return 100 * _DOUBT * max(1 / self.gain, abs(self.ledger.best))
-
     def audibly(self, callback: Callable, *arguments: Any) -> Any:
         """Run a callback, which may itself be inside another, with the terminal restored."""
         self._depth += 1
@@ -164,5 +159,5 @@ class Monitor(Eventhdlr):
         if not math.isfinite(best - bound):
             return
         least = gain_for(max(abs(bound), abs(best)), self.ledger.settings)
-        if least > _MISFIT * self.gain:
+        if least > _MISFIT * self.gain and not self.ledger.closed:
             self.better_gain = least

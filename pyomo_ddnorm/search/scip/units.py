@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.arrays import Bools, Floats
-from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import C0, COEF
@@ -54,17 +53,17 @@ def counting_entries(problem: Problem) -> Bools:
     return side_counts.reshape(-1, 2).all(axis=1)[problem.entries.scale]
 
 
-def column_units(problem: Problem, root: Domain, gain: float) -> Floats:
+def column_units(problem: Problem, gain: float) -> Floats:
     """The unit of each variable, and then of each entry's epigraph variable."""
-    return np.r_[_variable_units(problem, root, gain), _epigraph_units(problem, gain)]
+    return np.r_[_variable_units(problem, gain), _epigraph_units(problem, gain)]
 
 
-def _variable_units(problem: Problem, root: Domain, gain: float) -> Floats:
+def _variable_units(problem: Problem, gain: float) -> Floats:
     """Curvature says best how far a variable moves. Failing that, its coefficients do."""
     curvature = gain * _curvature(problem)
     pull = gain * abs(problem.linear)
     np.maximum.at(pull, problem.rows.indices, abs(problem.rows.data) / _row_sizes(problem))
-    extent = np.maximum(abs(root.lower), abs(root.upper))
+    extent = np.maximum(abs(problem.lower), abs(problem.upper))
     with np.errstate(divide="ignore"):
         units = np.where(curvature > 0, curvature**-0.5, np.where(pull > 0, 1 / pull, 1.0))
     units = np.where(extent > 0, np.minimum(units, extent), 1.0)
