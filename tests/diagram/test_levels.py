@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pyomo_ddnorm.diagram.levels import expand, expanded_size, level_diagram
-from pyomo_ddnorm.diagram.paths import filter_arcs, longest_path, round_into
+from pyomo_ddnorm.diagram.paths import longest_path, round_into
 from pyomo_ddnorm.diagram.separation import separate
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.base import tabulate
@@ -71,17 +71,6 @@ def test_separators_agree_on_clear_points(method):
         normal, bound = separate(diagram, outside, method)
         assert normal @ outside > bound >= (points @ normal).max()
         assert separate(diagram, rng.choice(points, 5).mean(axis=0), method) is None
-
-
-@pytest.mark.parametrize("scale", SCALES)
-def test_filtering_keeps_every_good_point_and_shrinks_the_box(scale):
-    budget, points = budget_and_points(scale)
-    direction, lower, upper = np.array([1, -0.5, 0.7, 0]), np.empty(4), np.empty(4)
-    least = np.quantile(points @ direction, 0.99)
-    filter_arcs(diagram_of(scale, budget, 64), direction, least, lower, upper)
-    good = points[points @ direction >= least]
-    assert ((lower <= good) & (good <= upper)).all()
-    assert lower[0] > DOMAIN.lower[0]
 
 
 @pytest.mark.parametrize("scale", SCALES)

@@ -58,8 +58,8 @@ class CutPool:
             return  # HiGHS refused numbers so large
         priced = [cut.kind not in _APPROXIMATIONS for cut in cuts]
         start = self.rows.start[-1] + np.cumsum(lengths)
-        added: tuple[Any, ...] = start, column, coefficient, np.where(priced, limit, np.inf)
-        self.rows = CutRows(*(np.concatenate(pair) for pair in zip(self.rows, added)))
+        added = start, column, coefficient, np.where(priced, limit, np.inf)
+        self.rows = CutRows._make(np.concatenate(pair) for pair in zip(self.rows, added))
         self.cuts += cuts
         self._limit = np.concatenate([self._limit, limit])
         self._age = np.concatenate([self._age, np.zeros(count, np.int64)])

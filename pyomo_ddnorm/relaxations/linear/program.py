@@ -11,11 +11,13 @@ from pyomo_ddnorm.arrays import Floats
 
 TOLERANCE = 1e-9
 _Status = highspy.HighsModelStatus
-_OPTIONS = {
+_DUAL, _PRIMAL, _EITHER = 1, 4, 0
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
-    "simplex_strategy": 1,  # dual
+    "simplex_strategy": _DUAL,
+    "dual_simplex_cost_perturbation_multiplier": 1.0,
     "simplex_scale_strategy": 0,  # the LP comes scaled
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
@@ -24,7 +26,7 @@ _OPTIONS = {
 # After a failure, each of these is tried from a cold start.
 _REMEDIES: tuple[dict[str, Any], ...] = (
     {},
-    {"simplex_scale_strategy": 2, "simplex_strategy": 4},
+    {"simplex_scale_strategy": 2, "simplex_strategy": _PRIMAL},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
 REMEDIES = len(_REMEDIES)
@@ -62,13 +64,17 @@ def new_highs(matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any)
 class Program:
     """Nothing that HiGHS says is trusted here: callers check its duals and rays."""
 
-    def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats) -> None:
+    def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> None:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
         self.highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * sum(matrix.shape))
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
         self.size = 1000 + matrix.nnz + 10 * sum(matrix.shape)  # a solve takes about so long
         self._long = self.size > _LONG
         self._cold = self._long
+        # A warm solve takes few pivots, and one after new chords is often primal feasible.
+        self._warm: dict[str, Any] = {"simplex_strategy": _DUAL if often_cut else _EITHER}
+        self._warm |= {} if self._long else {"dual_simplex_cost_perturbation_multiplier": 0.0}
+        self._set(self._warm)
 
     def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
         self.highs.changeColsBounds(len(cost), self.all_columns, lower, upper)
@@ -81,12 +87,14 @@ class Program:
             return self._run(clock)
         self._cold = False
         self.highs.clearSolver()
+        self._set(_OPTIONS | options)
+        outcome = self._run(clock)
+        self._set(_OPTIONS | self._warm)
+        return outcome
+
+    def _set(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
             self.highs.setOptionValue(name, value)
-        outcome = self._run(clock)
-        for name in options:
-            self.highs.setOptionValue(name, _OPTIONS[name])
-        return outcome
 
     def _run(self, clock: Any) -> Outcome:
         if self._long:

@@ -22,6 +22,7 @@ from pyomo_ddnorm.relaxations.linear.pool import CutPool
 from pyomo_ddnorm.relaxations.linear.program import REMEDIES, TOLERANCE, Outcome, Program
 from pyomo_ddnorm.relaxations.linear.scaling import choose_units
 from pyomo_ddnorm.relaxations.linear.separable import Separable
+from pyomo_ddnorm.relaxations.linear.tableau import MOST_CELLS, shrink_basics
 
 
 class Relaxation:
@@ -31,11 +32,16 @@ class Relaxation:
         """Later domains must lie inside `domain`. See `choose_units` and `lay_out` for the rest."""
         problem = model.problem
         self.model, self.table, self.value = model, problem.entries.table, value
+        self.chords = chords
         self.units = choose_units(model, domain, value)
         self.columns = lay_out(model, domain, self.units, chords)
         self.terms, self.prices = flatten_terms(model, self.units)
         matrix, cost = self._scaled_rows(chords)
-        self.program = Program(matrix, *self.terms.row_limits)
+        self.program = Program(
+            matrix, self.terms.row_limits[0], self.terms.row_limits[1], len(model.smooth) > 0
+        )
+        small = 0 < np.prod(matrix.shape) <= MOST_CELLS and not len(model.smooth)
+        self._dense = matrix.toarray() if small else None
         self.pool = CutPool(self.program.highs, self.columns, matrix.shape[0])
         self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
         self.point, self.bound = np.zeros(len(self.columns.unit)), -np.inf
@@ -47,7 +53,7 @@ class Relaxation:
         rows = self.columns.cell_row[self.columns.cell_row < matrix.shape[0]]
         variables = self.columns.cell_variable[: len(rows)]
         self._places = np.column_stack([variables, self.columns.mirror[variables]]).ravel()
-        self._cell_rows, self._scale_rows = np.repeat(rows, 2).tolist(), np.unique(rows).tolist()
+        self._cell_rows, self._scale_rows = np.repeat(rows, 2), np.unique(rows).tolist()
         self._loaded = np.full(len(self._places), np.nan)
 
     def _scaled_rows(self, chords: Bools) -> tuple[Any, Floats]:
@@ -75,10 +81,7 @@ class Relaxation:
     def load(self, domain: Domain, guide: Domain | None = None) -> None:
         """Put a domain into the LP. With a `guide`, the chords are its, and bounds are poor."""
         numbers, highs = self.numbers, self.program.highs
-        guide = domain if guide is None else guide
-        stage(
-            self.columns, self.table, domain, guide, self._lines, numbers, self._cells, self._forced
-        )
+        self._stage(domain, domain if guide is None else guide)
         self.program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
         if self._scale_rows:
             cells, places = self._cells.ravel()[: len(self._places)], self._places
@@ -150,6 +153,40 @@ class Relaxation:
         """After `solve`, drop parts of the domain where the objective is above `limit`."""
         if -np.inf < self.bound <= limit < np.inf:
             shrink_domain(self.terms, self.prices, limit - self.bound, domain)
+
+    def shrink_basics(self, domain: Domain, limit: float) -> None:
+        """After `solve` and `shrink`, do the same for basic variables, if the LP is small."""
+        if self._dense is None or not -np.inf < self.bound <= limit < np.inf:
+            return
+        self._stage(domain, domain)
+        limits = self.terms.row_limits
+        if self._scale_rows:
+            limits, used = limits - self._forced[:-1], self._places != NONE
+            cells = self._cells.ravel()[: len(used)]
+            self._dense[self._cell_rows[used], self._places[used]] = cells[used]
+        level = (limit - self.model.problem.constant) / self.units.objective - self.intercept
+        basis = self.program.highs.getBasicVariables()[1]
+        shrink_basics(
+            self.columns, self._dense, limits, self.numbers, self.duals, basis, level, domain
+        )
+
+    def staleness(self, domain: Domain) -> float:
+        """How much more the last solution costs with the chords of a smaller domain."""
+        self._stage(domain, domain)
+        cost = (self.numbers[COST] @ self.values + self.intercept) * self.units.objective
+        return float(cost + self.model.problem.constant - self.bound)
+
+    def _stage(self, domain: Domain, guide: Domain) -> None:
+        stage(
+            self.columns,
+            self.table,
+            domain,
+            guide,
+            self._lines,
+            self.numbers,
+            self._cells,
+            self._forced,
+        )
 
     def _proves_infeasible(self, domain: Domain) -> bool:
         """Farkas's lemma: with no objective, any positive bound is a contradiction."""

@@ -11,7 +11,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.highs.splitting import split
 from pyomo_ddnorm.search.highs.workspace import Workspace
 
-_RELIABLE = 2  # observations of each side
+_RELIABLE = 8  # observations of each side
 _LOOKAHEAD = 4  # trials in a row that find no better candidate
 TOTAL, COUNT = range(2)
 
@@ -105,6 +105,7 @@ class Brancher:
                 self.observe(origin, reached)
             if bound < space.incumbent.cutoff:
                 space.relaxation.shrink(domain, space.incumbent.limit)
+                space.relaxation.shrink_basics(domain, space.incumbent.limit)
             score *= max(reached - relaxed, 1e-6 * space.relaxation.units.objective)
             tried.append(Child(domain, max(bound, inherited)))
         return sorted(tried, key=lambda child: -child.bound), score
@@ -119,7 +120,7 @@ class Brancher:
         with np.errstate(invalid="ignore", divide="ignore"):
             offset = np.nan_to_num(np.abs((x - lower) / (upper - lower) - 0.5))
         for k in np.argsort(offset, kind="stable"):
-            if halves := split(space.relaxation, domain, candidates[k], x[k], blend=0.0):
+            if halves := split(space.relaxation, domain, candidates[k], x[k], True):
                 return [Child(half, bound) for half in halves]
         return []
 

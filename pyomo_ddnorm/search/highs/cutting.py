@@ -1,4 +1,4 @@
-"""Which cuts a node gets, and when more of them stop paying."""
+"""The cuts of every term, and the user's, at the LP's point."""
 
 import math
 from collections import Counter
@@ -13,11 +13,9 @@ from pyomo_ddnorm.relaxations.linear.cuts import Cut, DiagramCuts, EnvelopeCuts,
 from pyomo_ddnorm.relaxations.linear.shapes import CONVEX, MIXED
 from pyomo_ddnorm.search.highs.workspace import Workspace
 
-_TREE_WIDTH = 64  # of a diagram below the root, unless the user asked for diagrams
-
 
 class Cutter:
-    """Runs the callbacks of all terms at the LP's point, and adds their cuts to the pool."""
+    """Adds cuts to the pool, and counts them by kind."""
 
     def __init__(self, space: Workspace) -> None:
         self._space, problem, settings = space, space.model.problem, space.settings
@@ -27,10 +25,12 @@ class Cutter:
             EnvelopeCuts(problem, members) if len(members) and not paper else None
             for members in (np.flatnonzero(space.shapes == shape) for shape in (CONVEX, MIXED))
         )
-        self.rows = scale_rows(problem) if paper or settings.diagram != "off" else []
+        rows = scale_rows(problem) if paper or settings.diagram != "off" else []
         if paper and (problem.entries.owner == OBJECTIVE).any():
-            self.rows.append(ScaleRow(problem, OBJECTIVE))
-        self._separation = "subgradient" if paper else settings.separation
+            rows.append(ScaleRow(problem, OBJECTIVE))
+        separation = "subgradient" if paper else settings.separation
+        self.diagrams = [DiagramCuts(row, settings.width, separation) for row in rows]
+        self.uses_diagrams = paper or settings.diagram == "on"
         self.curved = bool(len(space.tangents.variables) or self._convex or self._mixed)
 
     def approximate(self, domain: Domain, at_root: bool) -> bool:
@@ -62,17 +62,21 @@ class Cutter:
         return self.add(broken, local=False)
 
     def separate_diagrams(self, domain: Domain, at_root: bool) -> bool:
-        """Add a cut from the diagram of each scale row. True if there were any."""
+        """Add a cut from the diagram of each broken scale row. True if there were any."""
         space, cuts = self._space, []
-        settings, point = space.settings, space.relaxation.point
-        thrifty = settings.diagram == "auto" and settings.method != "paper" and not at_root
-        width = min(settings.width, _TREE_WIDTH) if thrifty else settings.width
-        for row in self.rows:
-            if space.violations.breaks(row.row) and not space.clock.expired:
-                cuts += DiagramCuts(row, width, self._separation)(
-                    domain, point, space.clock.remaining
-                )
+        for callback in self.diagrams if self.uses_diagrams else ():
+            if space.violations.breaks(callback.row.row) and not space.clock.expired:
+                cuts += callback(domain, space.relaxation.point, space.clock.remaining)
         return self.add(cuts, local=not at_root)
+
+    def cut_ray(self, domain: Domain, distance: float) -> bool:
+        """Cut far along the ray of an unbounded LP, where a term may have outgrown its tangents."""
+        relaxation = self._space.relaxation
+        direction = relaxation.direction() if self.curved else None
+        if direction is None:
+            return False
+        relaxation.point[:] = distance * direction
+        return self.approximate(domain, at_root=False)
 
     def add(self, cuts: list[Cut], local: bool) -> bool:
         cuts = [cut for cut in cuts if math.isfinite(cut.bound)]

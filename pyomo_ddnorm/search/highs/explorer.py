@@ -1,6 +1,5 @@
 """A worker of the tree: it takes open nodes and searches below them, depth first."""
 
-import math
 from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -55,6 +54,11 @@ class Explorer:
         twin.__setstate__(self.__getstate__())
         return twin
 
+    @property
+    def root(self) -> Domain:
+        """What is left of the root's domain."""
+        return self._space.root
+
     def domain(self, node: Node) -> Domain:
         return Domain(*(part[: self._space.problem.size].copy() for part in node.state.domain))
 
@@ -67,7 +71,7 @@ class Explorer:
         horizon = stack[0].bound
         last = space.relaxation.solves + 1 + _WORK_PER_TASK // space.relaxation.program.size
         while stack and report.nodes < task.node_budget and space.relaxation.solves < last:
-            if clock.expired or solver.unbounded:
+            if clock.expired or space.unbounded:
                 break
             node = stack.pop()
             if node.bound >= incumbent.cutoff:
@@ -77,7 +81,7 @@ class Explorer:
             else:
                 stack += self._process(node, report)
         report.open += stack
-        report.closed, report.unbounded = min(report.closed, incumbent.dropped), solver.unbounded
+        report.closed, report.unbounded = min(report.closed, incumbent.dropped), space.unbounded
         report.points, incumbent.found = incumbent.found, []
         report.cuts, solver.cutter.counts = solver.cutter.counts, Counter()
         return report
@@ -87,10 +91,12 @@ class Explorer:
         space, state = self._space, node.state
         space.relaxation.pool.purge()
         space.relaxation.pool.enter(state.cuts)
+        if node.depth:
+            space.incumbent.spend_tolerance()
         domain = space.inside_root(state.domain)
         bound, children = self._solver.solve(domain, node.bound, state.origin, node.depth == 0)
         closed = bound >= space.incumbent.cutoff
-        if not children and not closed and (space.clock.expired or self._solver.unbounded):
+        if not children and not closed and (space.clock.expired or space.unbounded):
             return [node._replace(bound=bound)]
         report.nodes += 1
         if not children:
@@ -101,7 +107,3 @@ class Explorer:
             Node(child.bound, node.depth + 1, State(child.domain, cuts, child.origin))
             for child in children
         ]
-
-
-def first_node(root: Domain) -> Node:
-    return Node(-math.inf, 0, State(root))

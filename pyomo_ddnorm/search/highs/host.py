@@ -1,6 +1,5 @@
 """The highs host: linear rows, integers and a convex objective, over LPs that HiGHS solves."""
 
-import math
 from typing import Any
 
 from pyomo_ddnorm.arrays import Floats
@@ -8,8 +7,6 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import Report
-from pyomo_ddnorm.search.tree import Tree
 
 
 def refusal(problem: Problem, settings: Settings) -> str | None:
@@ -29,20 +26,7 @@ def preference(problem: Problem, settings: Settings) -> str | None:
 
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
-    # These load HiGHS, which a solve on another host should not wait for.
-    from pyomo_ddnorm.relaxations.linear.separable import separable_form
-    from pyomo_ddnorm.search.highs.explorer import Explorer, first_node
-    from pyomo_ddnorm.search.highs.milp import solve_milp, suits_highs
-    from pyomo_ddnorm.search.highs.workspace import root_domain
+    """`start` has been offered to the ledger, and nothing here is worth remembering."""
+    from pyomo_ddnorm.search.highs.driver import search  # other hosts need not wait for HiGHS
 
-    if suits_highs(ledger):
-        solve_milp(ledger)
-        if ledger.done:
-            return
-    model = separable_form(ledger.problem)
-    root = root_domain(model)
-    if root is None:
-        ledger.prove(math.inf)
-        return
-    explorer = Explorer(ledger.problem, model, ledger.settings, root)
-    Tree(ledger, explorer).search(Report(open=[first_node(root)]))
+    search(ledger)

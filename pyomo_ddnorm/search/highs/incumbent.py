@@ -20,14 +20,24 @@ class Incumbent:
         self.best = self.cutoff = self.limit = self.dropped = math.inf
         self.point: Floats | None = None
         self.found: list[Floats] = []
+        self._spending = False
 
     def adopt(self, best: float, point: Floats | None) -> None:
         if best < self.best:
             self.best, self.point, self.cutoff = best, point, self._settings.cutoff(best)
-            self.limit = self.dropped = best
-            if self._step:
-                self.dropped = self.round_up(self.cutoff)
-                self.limit = self.dropped - self._step * (1 - 1e-4)
+            self._set_limit()
+
+    def spend_tolerance(self) -> None:
+        """From now on drop all above the cutoff. Until then, the root can prove an exact bound."""
+        if not self._spending:
+            self._spending = True
+            self._set_limit()
+
+    def _set_limit(self) -> None:
+        self.limit = self.dropped = self.cutoff if self._spending else self.best
+        if self._step:
+            self.dropped = self.round_up(self.cutoff)
+            self.limit = self.dropped - self._step * (1 - 1e-4)
 
     def offer(self, z: Floats) -> bool:
         """Keep the problem's own part of a point, if it is feasible and the best so far."""

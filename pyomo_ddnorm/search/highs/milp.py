@@ -1,77 +1,171 @@
-"""A MILP with no scale term, which HiGHS's own branch-and-cut solves."""
+"""Problems that are exactly MILPs, for HiGHS's own branch-and-cut and its cuts.
+
+These have no scale term, or only counts of variables whose bounds the root has proved.
+"""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.linear.program import new_highs, run_watched
+from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
 from pyomo_ddnorm.search.ledger import Ledger
 
 _Status = highspy.HighsModelStatus
 _WITH_A_BOUND = _Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit
-_WIDEST_RANGE = 1e6  # of the cells and of the costs: beyond it, HiGHS's tolerances can mislead it
+# Its bounds cannot be checked, so HiGHS gets only numbers that its tolerances are made for.
+_LEAST_CELL, _LARGEST_CELL, _LARGEST_BOUND, _COST_RANGE = 1e-4, 1e5, 1e8, 1e7
+_LEAST_REACH = 1e-2
+_SPARSE = 0.3  # cuts do little for rows that are fuller than this
 
 
-def suits_highs(ledger: Ledger) -> bool:
-    """Whether the problem is a well-scaled MILP, and the user asks nothing that needs our tree."""
+def may_hand_over(ledger: Ledger) -> bool:
+    """Whether the problem suits it, and the user asks for nothing that needs our own tree."""
     problem, settings = ledger.problem, ledger.settings
     curved = problem.losses or problem.quadratic is not None or problem.ridge.any()
-    ours = settings.cut_callback or settings.record_tree or settings.executor is not None
-    if curved or ours or len(problem.entries) or not problem.integer.any():
+    hooked = settings.cut_callback or settings.record_tree or settings.executor is not None
+    if curved or hooked or settings.method == "paper" or settings.diagram == "on":
         return False
-    sizes = _range(np.append(problem.rows.data, 1.0)), _range(problem.linear)
-    return max(sizes) <= _WIDEST_RANGE
+    if not len(problem.entries):
+        return bool(problem.integer.any())
+    pieces, first = problem.entries.table
+    counts = len(pieces) == len(first) - 1 and not pieces[:, [C1, C2, COEF]].any()
+    linear_rows = len(problem.row_upper) - len(problem.entries.rows)
+    thin = problem.rows.nnz < _SPARSE * linear_rows * problem.size
+    return counts and thin and bool((pieces[::2, C0] == pieces[1::2, C0]).all())
 
 
-def solve_milp(ledger: Ledger) -> None:
-    """Report what HiGHS finds. Infeasibility is taken on trust, but unboundedness is left open."""
-    problem, settings = ledger.problem, ledger.settings
-    costs = np.abs(problem.linear[problem.linear != 0])
-    unit = 2.0 ** math.floor(math.log2(costs.min())) if len(costs) else 1.0
-    highs = _load(problem, unit)
-    highs.setOptionValue("mip_rel_gap", 0.9 * settings.rel_gap)
-    highs.setOptionValue("mip_abs_gap", 0.9 * settings.abs_gap / unit)
-    highs.setOptionValue("mip_max_nodes", int(min(settings.node_limit, 2**31 - 1)))
-    if ledger.point is not None:
-        highs.setSolution(problem.size, np.arange(problem.size, dtype=np.int32), ledger.point)
-    highs.cbMipImprovingSolution.subscribe(
-        lambda event: ledger.offer(np.array(event.data_out.mip_solution))
+def hand_over(ledger: Ledger, domain: Domain, outside: float) -> None:
+    """Search a domain, outside which no point is worth less than `outside`.
+
+    The ledger is left open if the numbers are unsafe, HiGHS fails, or the MILP is unbounded.
+    """
+    milp = _with_indicators(ledger.problem, domain)
+    if milp is not None and _is_well_scaled(milp):
+        _Run(ledger, milp, outside).search()
+
+
+def _with_indicators(problem: Problem, domain: Domain) -> Problem | None:
+    """A binary for each counted variable, with lower * binary <= x <= upper * binary."""
+    entries, height = problem.entries, len(problem.row_upper)
+    counted, place = np.unique(entries.variable, return_inverse=True)
+    lower, upper, hole = (part[counted] for part in domain)
+    if not np.isfinite(upper - lower).all():
+        return None
+    paid = entries.values(np.ones(problem.size))
+    terms = sparse.csr_array(
+        (paid, (entries.owner % (height + 1), place)), (height + 1, len(counted))
     )
-    highs.cbMipInterrupt.subscribe(lambda event: _show_progress(ledger, event))
-    run_watched(highs, ledger.clock, highs.cbMipInterrupt)
-    status, info = highs.getModelStatus(), highs.getInfo()
-    ledger.nodes = max(info.mip_node_count, 0)
-    if highs.getSolution().value_valid:
-        ledger.offer(np.array(highs.getSolution().col_value))
-    if status == _Status.kInfeasible and ledger.point is None:
-        ledger.prove(math.inf)
-    elif status in _WITH_A_BOUND and info.valid and info.mip_node_count >= 0:
-        bound = info.mip_dual_bound * unit
-        if bound <= ledger.best + 1e-9 * abs(ledger.best) + settings.abs_gap:
+    pick, links = sparse.identity(problem.size, format="csr")[counted], []
+    for sign, reach in (1, upper), (-1, -lower):
+        indicators = sparse.csr_array(sparse.diags(np.maximum(reach, _LEAST_REACH)))
+        links.append([sign * pick[reach > 0], -indicators[np.flatnonzero(reach > 0)]])
+    rows = sparse.csr_array(sparse.bmat([[problem.rows, terms[:height]], *links]))
+    added = np.zeros(rows.shape[0] - height)
+    return replace(
+        problem,
+        lower=np.append(domain.lower, (hole >= 0) | (lower > 0) | (upper < 0)),
+        upper=np.append(domain.upper, np.ones(len(counted))),
+        integer=np.append(problem.integer, np.ones(len(counted), bool)),
+        linear=np.append(problem.linear, terms[height:].toarray()),
+        ridge=np.zeros(rows.shape[1]),
+        rows=rows,
+        row_lower=np.append(problem.row_lower, added - np.inf),
+        row_upper=np.append(problem.row_upper, added),
+        entries=Entries(),
+    )
+
+
+def _is_well_scaled(milp: Problem) -> bool:
+    cells, costs = (np.abs(numbers[numbers != 0]) for numbers in (milp.rows.data, milp.linear))
+    bounds = np.abs(np.concatenate([milp.lower, milp.upper, milp.row_lower, milp.row_upper]))
+    return bool(
+        ((_LEAST_CELL <= cells) & (cells <= _LARGEST_CELL)).all()
+        and (bounds[bounds < np.inf] <= _LARGEST_BOUND).all()
+        and costs.max(initial=0.0) <= _COST_RANGE * costs.min(initial=np.inf)
+    )
+
+
+class _Run:
+    """One run of HiGHS's MILP solver, which reports to the ledger as it goes."""
+
+    def __init__(self, ledger: Ledger, milp: Problem, outside: float) -> None:
+        self._ledger, self._milp, self._outside = ledger, milp, outside
+        self._counted, self._nodes = np.unique(ledger.problem.entries.variable), ledger.nodes
+        costs = np.abs(milp.linear[milp.linear != 0])
+        self._unit = 2.0 ** math.floor(math.log2(costs.min())) if len(costs) else 1.0
+        self._columns = np.arange(milp.size, dtype=np.int32)
+
+    def search(self) -> None:
+        ledger, highs = self._ledger, self._load()
+        highs.cbMipImprovingSolution.subscribe(
+            lambda event: self._offer(event.data_out.mip_solution)
+        )
+        highs.cbMipInterrupt.subscribe(self._show_progress)
+        run_watched(highs, ledger.clock, highs.cbMipInterrupt)
+        status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
+        ledger.nodes = self._nodes + max(info.mip_node_count, 0)
+        bound = (
+            info.mip_dual_bound * self._unit
+            if status in _WITH_A_BOUND and info.valid
+            else -math.inf
+        )
+        if solution.value_valid:
+            self._repair(highs, np.array(solution.col_value))
+        bound = min(math.inf if status == _Status.kInfeasible else bound, self._outside)
+        if (
+            bound <= ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap
+        ):  # else it erred
             ledger.prove(bound)
 
+    def _load(self) -> Any:
+        milp, ledger, settings = self._milp, self._ledger, self._ledger.settings
+        highs = new_highs(
+            milp.rows,
+            milp.row_lower,
+            milp.row_upper,
+            mip_feasibility_tolerance=1e-7,
+            mip_rel_gap=0.9 * settings.rel_gap,
+            mip_abs_gap=0.9 * settings.abs_gap / self._unit,
+            mip_max_nodes=int(min(settings.node_limit - self._nodes, 2**31 - 1)),
+        )
+        highs.changeColsBounds(milp.size, self._columns, milp.lower, milp.upper)
+        highs.changeColsCost(milp.size, self._columns, milp.linear / self._unit)
+        highs.changeColsIntegrality(milp.size, self._columns, milp.integer.astype(np.uint8))
+        highs.changeObjectiveOffset(milp.constant / self._unit)
+        if ledger.point is not None:
+            start = np.append(ledger.point, ledger.point[self._counted] != 0)
+            if milp.is_feasible(start):
+                highs.setSolution(milp.size, self._columns, start)
+            elif self._outside < math.inf:  # the domain has dropped the incumbent
+                highs.setOptionValue("objective_bound", self._outside / self._unit)
+        return highs
 
-def _show_progress(ledger: Ledger, event: Any) -> None:
-    ledger.nodes = max(event.data_out.mip_node_count, 0)
-    ledger.prove(-math.inf)
+    def _offer(self, values: Floats) -> None:
+        x, indicators = np.split(np.array(values), [self._ledger.problem.size])
+        x[self._counted[indicators < 0.5]] = 0.0
+        self._ledger.offer(x)
 
+    def _repair(self, highs: Any, values: Floats) -> None:
+        """Offer the last solution, and solve again with its integers fixed, in case any leaked."""
+        self._offer(values)
+        milp, whole = self._milp, np.round(values)
+        if (whole != values)[milp.integer].any():
+            ends = (np.where(milp.integer, whole, bound) for bound in (milp.lower, milp.upper))
+            highs.changeColsBounds(milp.size, self._columns, *ends)
+            highs.changeColsIntegrality(milp.size, self._columns, np.zeros(milp.size, np.uint8))
+            run_watched(highs, self._ledger.clock, highs.cbSimplexInterrupt)
+            if highs.getModelStatus() == _Status.kOptimal:
+                self._offer(highs.getSolution().col_value)
 
-def _load(problem: Problem, unit: float) -> Any:
-    highs = new_highs(
-        problem.rows, problem.row_lower, problem.row_upper, mip_feasibility_tolerance=1e-7
-    )
-    size, columns = problem.size, np.arange(problem.size, dtype=np.int32)
-    highs.changeColsBounds(size, columns, problem.lower, problem.upper)
-    highs.changeColsCost(size, columns, problem.linear / unit)
-    highs.changeColsIntegrality(size, columns, problem.integer.astype(np.uint8))
-    highs.changeObjectiveOffset(problem.constant / unit)
-    return highs
-
-
-def _range(numbers: Floats) -> float:
-    sizes = np.abs(numbers[numbers != 0])
-    return float(sizes.max() / sizes.min()) if len(sizes) else 1.0
+    def _show_progress(self, event: Any) -> None:
+        self._ledger.nodes = self._nodes + max(event.data_out.mip_node_count, 0)
+        self._ledger.prove(-math.inf)

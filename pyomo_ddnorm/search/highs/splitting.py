@@ -5,44 +5,62 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.arrays import Ints
-from pyomo_ddnorm.jit import lean_kernel
+from pyomo_ddnorm.jit import inner, lean_kernel
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.relaxations.linear.relaxation import Relaxation
 from pyomo_ddnorm.relaxations.linear.shapes import is_flat, jumps_at_start
-from pyomo_ddnorm.scales.pieces import START, ScaleTable, side_range
+from pyomo_ddnorm.scales.pieces import START, ScaleTable, side_floor, side_range, side_value
 
-_TOWARD_MIDDLE = 0.25
+_SAMPLES = 16
+_LEAST_SHARE = 0.02  # of an interval, for each child
 _FARTHEST = 1e13  # in a variable's units
+_NO_SIZE = -1.0
 
 
 def split(
-    relaxation: Relaxation, domain: Domain, candidate: int, x: float, blend: float = _TOWARD_MIDDLE
+    relaxation: Relaxation, domain: Domain, candidate: int, x: float, by_value: bool = False
 ) -> tuple[Domain, Domain] | None:
     """Two domains that cover this one, the lower or smaller first. See `Violations` for candidates.
 
-    None if floating point cannot split it any finer.
+    `by_value` splits a scale variable at x, as the paper does. None if floating point cannot
+    split the domain any finer.
     """
     of_scale, j = divmod(candidate, len(domain.lower))
     first, second = domain.copy(), domain.copy()
     if not of_scale:
         first.upper[j], second.lower[j] = math.floor(x), math.floor(x) + 1
-        return first, second
-    lower, upper, hole = domain.lower[j], domain.upper[j], domain.hole[j]
-    terms, unit = relaxation.terms, relaxation.columns.unit[j]
-    scales = terms.entry_scale[terms.entry_start[j] : terms.entry_start[j + 1]]
-    size = _split_size(relaxation.table, scales, lower, upper, hole, x, unit, blend)
-    if (
-        hole >= 0
-        and lower < 0 < upper
-        and abs(x) <= hole
-        or (size < 0 and lower < -hole <= 0 <= hole < upper)
-    ):
+        return (first, second) if abs(x) < 2**52 else None
+    lower, upper, hole = float(domain.lower[j]), float(domain.upper[j]), float(domain.hole[j])
+    terms, columns = relaxation.terms, relaxation.columns
+    begin = terms.entry_start[j]
+    scales = terms.entry_scale[begin : terms.entry_start[j + 1]]
+    chord = relaxation.chords[terms.entry[begin]]
+    size = _split_size(relaxation.table, scales, lower, upper, hole, x, columns.unit[j], chord)
+    if hole >= 0 and lower < 0 < upper and (abs(x) <= hole or size == _NO_SIZE):
         first.upper[j], second.lower[j] = -hole, hole
-    elif size >= 0:
-        first.lower[j], first.upper[j], second.hole[j] = max(lower, -size), min(upper, size), size
-    else:
+    elif size == _NO_SIZE:
         return None
+    elif by_value and size > 0 and upper - lower < math.inf:
+        margin = _LEAST_SHARE * (upper - lower)
+        first.upper[j] = second.lower[j] = min(max(x, lower + margin), upper - margin)
+    else:
+        first.lower[j], first.upper[j], second.hole[j] = max(lower, -size), min(upper, size), size
     return first, second
+
+
+@inner
+def _worst_gap(
+    table: ScaleTable, side: int, near: float, far: float, hole: float, size: float
+) -> float:
+    """Where a concave function lies farthest above its chord, among the sizes up to `size`."""
+    start = side_floor(table, side, near, hole)
+    slope, worst, where = (side_value(table, side, far) - start) / (far - near), 0.0, size
+    for k in range(1, _SAMPLES + 1):
+        t = near + (size - near) * k / _SAMPLES
+        gap = side_value(table, side, t) - start - slope * (t - near)
+        if gap > worst:
+            worst, where = gap, t
+    return where
 
 
 @lean_kernel
@@ -54,9 +72,9 @@ def _split_size(
     hole: float,
     x: float,
     unit: float,
-    blend: float,
+    chord: bool,
 ) -> float:
-    """The nearest jump, else where the function turns flat, else a size near |x|, else -1."""
+    """The nearest jump, else the start of a flat part that x is on, else a size at or below |x|."""
     near, far = side_range(lower, upper, hole, x < 0.0)
     size, jump, flat = abs(x), -np.inf, -np.inf
     for scale in scales:
@@ -70,11 +88,13 @@ def _split_size(
                     flat = max(flat, start)
     if jump >= 0.0 and (size > jump or flat < 0.0):
         return jump
-    if flat >= 0.0:
+    if flat >= 0.0 and (size > flat or far == np.inf):
         return flat
     if far == np.inf:
-        size = max(2.0 * size, 4.0 * near, unit if size == 0.0 else 0.0)
-        return size if size < _FARTHEST * unit else -1.0
-    size += blend * (0.5 * (near + far) - size)
-    size = min(max(size, near + 0.01 * (far - near)), far - 0.01 * (far - near))
-    return size if far - near > 1e-12 * far + 1e-100 else -1.0
+        size = max(2.0 * size, 4.0 * near, unit if size <= near else 0.0)
+        return size if size < _FARTHEST * unit else _NO_SIZE
+    if not far - near > 1e-12 * far + 1e-100:
+        return _NO_SIZE
+    if chord and size > near:
+        size = _worst_gap(table, 2 * scales[0] + (x < 0.0), near, far, hole, size)
+    return min(max(size, near + _LEAST_SHARE * (far - near)), far - _LEAST_SHARE * (far - near))

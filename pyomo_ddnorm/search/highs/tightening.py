@@ -3,10 +3,13 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_ddnorm.arrays import Ints
+from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.linear.columns import COST, LOWER, NONE, UPPER
+from pyomo_ddnorm.relaxations.linear.cuts import Cut
 from pyomo_ddnorm.relaxations.linear.program import Outcome
 from pyomo_ddnorm.search.highs.workspace import Workspace
 
@@ -60,3 +63,27 @@ def _push(space: Workspace, domain: Domain, j: int, sign: float, limit: float, s
         else:
             domain.upper[j] = max(min(domain.upper[j], -least), domain.lower[j])
     return True
+
+
+def tightened_rows(problem: Problem, domain: Domain, point: Floats) -> list[Cut]:
+    """Rows that the point breaks once their big coefficients on binaries are cut down to size.
+
+    If a row's body can exceed its limit by at most `excess`, no binary needs a larger coefficient.
+    """
+    binary = problem.integer & (domain.upper - domain.lower == 1)
+    rows, cuts = sparse.csr_array(problem.rows), []
+    for i in np.setdiff1d(np.flatnonzero(abs(rows) @ binary), problem.entries.rows):
+        columns, cells = (
+            part[rows.indptr[i] : rows.indptr[i + 1]] for part in (rows.indices, rows.data)
+        )
+        columns, cells = columns[cells != 0], cells[cells != 0]
+        for body, limit in (cells, problem.row_upper[i]), (-cells, -problem.row_lower[i]):
+            worst = np.where(body > 0, domain.upper[columns], domain.lower[columns])
+            if limit == math.inf or not np.isfinite(worst).all():
+                continue
+            excess = body @ worst - limit + 1e-12 * (np.abs(body) @ np.abs(worst))
+            cut = np.where(binary[columns], np.clip(body, -excess, excess), body)
+            bound = limit + (cut - body) @ worst + 1e-15 * (np.abs(cut - body) @ np.abs(worst))
+            if excess > 0 and cut @ point[columns] > bound + 1e-3 * excess:
+                cuts.append(Cut("coefficient", columns, cut, float(bound)))
+    return cuts

@@ -6,15 +6,16 @@ import numpy as np
 
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.relaxations.linear.program import Outcome
 from pyomo_ddnorm.relaxations.linear.relaxation import Relaxation
 from pyomo_ddnorm.relaxations.linear.separable import Separable
-from pyomo_ddnorm.relaxations.linear.shapes import CONCAVE, scale_shapes
+from pyomo_ddnorm.relaxations.linear.shapes import CONCAVE, CONVEX, scale_shapes
 from pyomo_ddnorm.relaxations.linear.tangents import Tangents
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.highs.incumbent import Incumbent
 from pyomo_ddnorm.search.highs.violations import Violations
-from pyomo_ddnorm.search.propagation import flatten_rows, propagate
+from pyomo_ddnorm.search.propagation import propagate
 from pyomo_ddnorm.search.settings import Settings
 
 _PASSES = 4
@@ -32,6 +33,9 @@ class Workspace:
         self.table, self.tangents = model.problem.entries.table, Tangents(model)
         self.shapes = scale_shapes(self.table)[model.problem.entries.scale]
         self.chords = (self.shapes == CONCAVE) & (settings.method != "paper")
+        self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
+        self.unbounded = False
+        self.successes = self.failures = 0
         self.rows = flatten_rows(model.problem)
         self.relaxation = Relaxation(model, root, 0.0, self.chords)
         self.violations = Violations(model, self.shapes, settings.method == "paper")
@@ -57,7 +61,14 @@ class Workspace:
         if not self.narrow(domain):
             return Outcome.INFEASIBLE, math.inf
         outcome = self.relaxation.solve(domain, self.clock)
+        self.successes += outcome is Outcome.SOLVED
         return outcome, self.incumbent.round_up(self.relaxation.bound)
+
+    def gap(self, bound: float) -> float:
+        """What a bound has yet to gain, or its own size while there is no incumbent."""
+        if self.incumbent.limit < math.inf:
+            return self.incumbent.limit - bound
+        return abs(bound) + self.relaxation.units.objective
 
     def survey(self) -> bool:
         """Find what the LP's point violates, and keep it if it is a better feasible point."""

@@ -1,0 +1,38 @@
+"""A whole search on the highs host."""
+
+import math
+
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.relaxations.linear.separable import separable_form
+from pyomo_ddnorm.search.highs.explorer import Explorer, State
+from pyomo_ddnorm.search.highs.milp import hand_over, may_hand_over
+from pyomo_ddnorm.search.highs.workspace import root_domain
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.tasks import Node, Report
+from pyomo_ddnorm.search.tree import Tree
+
+_TRIAL_TASKS = 8  # some 100 nodes: easy problems close before HiGHS would have finished its root
+_NODE_BYTES = 800  # beside its domain
+
+
+def search(ledger: Ledger) -> None:
+    problem, is_milp = ledger.problem, may_hand_over(ledger)
+    if is_milp and not len(problem.entries):
+        hand_over(ledger, Domain.box(problem.lower, problem.upper), math.inf)
+        is_milp = False
+    if ledger.done:
+        return
+    model = separable_form(problem)
+    root = root_domain(model)
+    if root is None:
+        ledger.prove(math.inf)
+        return
+    explorer = Explorer(problem, model, ledger.settings, root)
+    tree = Tree(ledger, explorer, node_bytes=_NODE_BYTES + 3 * root.lower.nbytes)
+    start = Report(open=[Node(-math.inf, 0, State(root))])
+    if is_milp:
+        tree.search(start, _TRIAL_TASKS)
+        start = Report()
+        if not ledger.done:
+            hand_over(ledger, explorer.root, tree.closed)
+    tree.search(start)
