@@ -1,0 +1,146 @@
+import itertools
+import math
+
+import networkx as nx
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_ddnorm import ScaleConstraint, l0, lp, scad, scale
+from pyomo_ddnorm.diagram import paths
+from pyomo_ddnorm.diagram.rows import ScaleRow
+from pyomo_ddnorm.inspection import constraint_diagram, function_diagram, longest_path, separate
+
+PAPER = [[-7, -2, 3, 8]] * 3
+
+
+def model(size=3, bounds=(-2, 3)):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), bounds=bounds)
+    m.z = pyo.Var(bounds=(0, 1))
+    return m
+
+
+def states(graph, layer):
+    return [data["state"] for data in graph.nodes.values() if data["layer"] == layer]
+
+
+def boxes(graph):
+    for path in nx.all_simple_edge_paths(graph, 0, len(graph) - 1):
+        yield tuple((graph.edges[arc]["lower"], graph.edges[arc]["upper"]) for arc in path)
+
+
+def test_the_example_of_the_paper_from_a_function_and_from_a_constraint():
+    m = model(bounds=(-7, 8))
+    m.ball = ScaleConstraint(expr=lp(m.x, 1) <= 4)
+    names = ["x[0]", "x[1]", "x[2]"]
+    graph = function_diagram(abs, np.array(PAPER), 4, names=names)
+    assert nx.utils.graphs_equal(graph, constraint_diagram(m.ball, PAPER))
+    assert (states(graph, 1), states(graph, 2)) == ([0, 2, 3], [0, 2, 3, 4, 5, 6])
+    assert [longest_path(graph, [sign] * 3).length for sign in (1, -1)] == [14, 16]
+    every = itertools.product(itertools.pairwise(PAPER[0]), repeat=3)
+    affordable = {box for box in every if sum(abs(np.clip(0, *side)) for side in box) <= 4}
+    assert set(boxes(graph)) == affordable
+
+
+def test_the_graph_is_the_diagram_that_the_solver_builds(monkeypatch):
+    built, build = [], ScaleRow.diagram
+    monkeypatch.setattr(ScaleRow, "diagram", lambda *args: built.append(build(*args)) or built[-1])
+    m = model(4)
+    m.gain = pyo.Objective(expr=sum((1 + i / 10) * m.x[i] for i in m.x), sense=pyo.maximize)
+    m.ball = ScaleConstraint(expr=lp(m.x, 0.5) <= 2.5)
+    pyo.TransformationFactory("ddnorm.cuts").create_using(m, width=12)
+    solvers, graph = built[0], constraint_diagram(m.ball, width=12)
+    for direction in np.random.default_rng(0).normal(size=(20, 4)):
+        path = longest_path(graph, direction)
+        assert path.length == pytest.approx(paths.longest_path(solvers, direction, np.empty(4)))
+        assert [graph.edges[arc]["label"] for arc in path.arcs] == path.point.tolist()
+        assert all(first[1] == second[0] for first, second in itertools.pairwise(path.arcs))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [l0, lambda x: scad(x, 0.7, 3), lambda x: scale(x, lambda t: t if t >= 0 else 0.5 + t * t)],
+)
+def test_the_boxes_cover_the_set_and_not_the_whole_domain(term):
+    m = model(2)
+    m.limit = ScaleConstraint(expr=term(m.x) <= 1.4)
+    sides = np.array(list(boxes(constraint_diagram(m.limit, width=8))))
+    covered = {}
+    for point in itertools.product(np.linspace(-2, 3, 11), repeat=2):
+        m.x.set_values(dict(enumerate(point)))
+        covered[point] = ((sides[..., 0] <= point) & (point <= sides[..., 1])).all(axis=1).any()
+        assert covered[point] or pyo.value(m.limit.body) > 1.4
+    assert not covered[3, 3]
+
+
+def test_layers_are_named_after_arguments_and_the_linear_part_comes_last():
+    m = model()
+    m.few = ScaleConstraint(expr=l0([m.x[0] - 1, m.x[1]]) <= 1 + m.z)
+    graph = constraint_diagram(m.few, width=4)
+    path = longest_path(graph, [1, 1, 0])
+    names = [graph.edges[arc]["variable"] for arc in path.arcs]
+    assert names == ["x[0] - 1", "x[1]", "linear part"] and path.length == pytest.approx(5)
+
+
+def test_a_domain_narrows_the_diagram():
+    m = model()
+    m.few = ScaleConstraint(expr=l0(m.x) <= 2)
+    graph = constraint_diagram(m.few, domain={"x[0]": (-1, 1, 0), "x[1]": (0, 2), "other": (0, 0)})
+    assert states(graph, 1) == [1] and longest_path(graph, [1, 1, 0.1]).length == pytest.approx(3)
+
+
+def test_free_variables_give_infinite_labels_and_no_cut():
+    m = model(bounds=(None, None))
+    m.few = ScaleConstraint(expr=l0(m.x) <= 1)
+    graph = constraint_diagram(m.few)
+    assert longest_path(graph, [0, -1, 0]).length == math.inf
+    assert longest_path(graph, [0, 0, 0]).length == 0
+    with pytest.raises(ValueError, match="infinite label"):
+        separate(graph, [1, 1, 1])
+
+
+@pytest.mark.parametrize("method", ["min_norm", "subgradient", "lp"])
+def test_a_cut_holds_on_every_box_and_removes_the_point(method):
+    graph = function_diagram(abs, PAPER, 4)
+    direction, bound = separate(graph, [8, 8, 0], method)
+    corners = [corner for box in boxes(graph) for corner in itertools.product(*box)]
+    assert max(corners @ direction) == pytest.approx(bound) and bound < direction @ [8, 8, 0]
+    assert separate(graph, [1, 1, 1], method) is None
+
+
+def test_a_diagram_that_is_too_large_is_refused_with_its_size():
+    m = model(40)
+    m.ball = ScaleConstraint(expr=lp(m.x, 0.5) <= 2)
+    with pytest.raises(ValueError, match=r"'ball'.* 9,\d{3} nodes and 2,\d{3},\d{3} arcs.*300,000"):
+        constraint_diagram(m.ball)
+    with pytest.raises(ValueError, match=r"\d+ nodes and \d{3},\d{3} arcs"):
+        function_diagram(abs, [np.linspace(0, 1, 500)] * 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("relation", "message"),
+    [
+        (lambda m: m.x[0] <= 1, "limits no scale term"),
+        (lambda m: l0(m.x) <= -1, "no point"),
+        (lambda m: l0(m.x) + pyo.exp(m.z) <= 3, "nonlinear part"),
+        (lambda m: l0(m.x) <= m.free, "can fall without end"),
+    ],
+)
+def test_a_constraint_with_no_diagram_says_why(relation, message):
+    m = model()
+    m.free = pyo.Var()
+    m.odd = pyo.Constraint(expr=relation(m))
+    with pytest.raises(ValueError, match=f"constraint 'odd'.*{message}"):
+        constraint_diagram(m.odd)
+
+
+def test_other_bad_input_is_named():
+    with pytest.raises(ValueError, match="each of the diagram's 3 variables"):
+        longest_path(function_diagram(abs, PAPER, 4), [1, 1])
+    with pytest.raises(ValueError, match="the set is empty"):
+        longest_path(function_diagram(abs, [[2, 3]], 1), [1])
+    with pytest.raises(ValueError, match="a diagram is needed"):
+        longest_path(nx.path_graph(3), [1, 1])
+    with pytest.raises(ValueError, match="1 names do not match 3"):
+        function_diagram(abs, PAPER, 4, names=["x"])
