@@ -1,0 +1,159 @@
+"""Each example is run, and what it claims is checked by other means."""
+
+import itertools
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from matplotlib import pyplot
+from scipy.optimize import linprog, minimize
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(request, tmp_path, monkeypatch, capsys):
+    """The variables and the output of the script that the test is named after."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    script = EXAMPLES / f"{request.node.name.removeprefix('test_')}.py"
+    variables = runpy.run_path(str(script))
+    pyplot.close("all")
+    pictures = [pyplot.imread(path) for path in tmp_path.glob(f"{script.stem}.png")]
+    drew = any(picture.std() > 0.05 for picture in pictures)
+    return SimpleNamespace(**variables, output=capsys.readouterr().out, drew=drew)
+
+
+def test_every_script_is_listed_and_tested():
+    table = (EXAMPLES / "README.md").read_text()
+    for script in EXAMPLES.glob("*.py"):
+        assert f"({script.name})" in table and f"test_{script.stem}" in globals()
+
+
+def test_diabetes_scad(example):
+    b = np.array([entry.value for entry in example.m.b.values()])
+    residual = example.y - example.X @ b - example.m.intercept.value
+
+    def penalty(b):
+        t = np.minimum(np.abs(b), 3.7 * 4)
+        return 4 * t - np.maximum(t - 4, 0) ** 2 / (2 * 2.7)
+
+    cost = np.mean(residual**2) / 2 + penalty(b).sum()
+    assert cost * (1 - 1e-4) <= example.results.ddsbc.bound <= cost
+    assert "Status   optimal" in example.output and f"It costs {cost:.2f}." in example.output
+    # No move of one coefficient, however far, gets below the bound.
+    steps, slopes = np.linspace(-60, 60, 1201)[:, None], example.X.T @ residual / len(residual)
+    changes = steps**2 / 2 - steps * slopes + penalty(b + steps) - penalty(b)
+    assert cost + changes.min() >= example.results.ddsbc.bound
+
+
+def test_paper_diagram(example):
+    assert example.states == {1: [0, 2, 3], 2: [0, 2, 3, 4, 5, 6]}
+    assert "-16 <= x1 + x2 + x3 <= 14" in example.output and example.drew
+    direction, bound = example.cut
+    assert 4 * np.abs(direction).max() <= bound < direction @ [8, 8, 0]
+    # Each variable may reach the far end of an interval and pay only for the near end.
+    assert example.maxima == pytest.approx({3: 14, 15: 4 + 3, 60: 4 + 3 / 4, 150: 4 + 3 / 10})
+
+
+def test_local_versus_proved(example):
+    *local, best = example.fits.values()
+    assert example.proved.status_ == "optimal"
+    assert example.objective(best) == pytest.approx(example.proved.objective_)
+    assert np.array_equal(best != 0, example.truth != 0)
+    for b in local:
+        assert example.objective(b) > 1.2 * example.objective(best)
+        assert not np.array_equal(b != 0, example.truth != 0)
+        moves = itertools.product(np.eye(30), [-1, -1e-3, 1e-3, 1])
+        assert min(example.objective(b + t * axis) for axis, t in moves) > example.objective(b)
+
+
+def test_big_m(example):
+    def least_error(pair):
+        rows = np.c_[example.X[:, pair], np.eye(20), -np.eye(20)]
+        bounds = [(None, None)] * 2 + [(0, None)] * 40
+        return linprog([0, 0] + [1] * 40, A_eq=rows, b_eq=example.y, bounds=bounds).fun
+
+    optimum = min(map(least_error, itertools.combinations(range(6), 2)))
+    b = np.array([entry.value for entry in example.exact.b.values()])
+    assert np.abs(example.y - example.X @ b).sum() == pytest.approx(optimum, rel=1e-4)
+    assert np.count_nonzero(b) == 2 and example.output.count("optimal") == 2
+    assert pyo.value(example.guessed.cost) > 5 * optimum and example.largest < example.M / 10
+
+
+def least_variance(example, trades):
+    """Every set of traded assets, and every choice of those among them that end up held."""
+    held, mean, least = example.held, example.mean, np.inf
+    rules = [
+        {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+        {"type": "ineq", "fun": lambda w: mean @ (w - held), "jac": lambda w: mean},
+    ]
+    for traded in map(list, itertools.combinations(range(12), trades)):
+        room = 5 - np.count_nonzero(np.delete(held, traded))
+        for kept in map(list, itertools.combinations(traded, room) if room else []):
+            lower, upper = held.copy(), held.copy()
+            lower[traded], upper[traded], upper[kept] = 0, 0, 0.4
+            found = minimize(
+                lambda w: (w @ example.covariance @ w, 2 * example.covariance @ w),
+                held,
+                jac=True,
+                bounds=list(zip(lower, upper)),
+                constraints=rules,
+                tol=1e-12,
+            )
+            least = min(least, found.fun) if found.success else least
+    return least
+
+
+def test_portfolio(example):
+    variances = {most: w @ example.covariance @ w for most, w in example.plans.items()}
+    for most, w in example.plans.items():
+        assert np.count_nonzero(w) <= 5 and np.count_nonzero(w - example.held) <= most
+        assert w.sum() == pytest.approx(1) and example.mean @ (w - example.held) >= -1e-6
+    assert (np.diff(list(variances.values())) < 0).all()
+    for most in (2, 3):
+        assert variances[most] == pytest.approx(least_variance(example, most), rel=2e-4)
+
+
+def test_compressed_sensing(example):
+    rows = np.c_[example.A, -example.A]
+    least_l1 = linprog(np.ones(rows.shape[1]), A_eq=rows, b_eq=example.measured).fun
+    assert np.abs(example.recovered[1]).sum() == pytest.approx(least_l1, rel=1e-4)
+    assert np.abs(example.recovered[1] - example.signal).max() > 0.5
+    assert example.recovered[0.5] == pytest.approx(example.signal, abs=1e-6) and example.drew
+
+
+def test_pooling(example):
+    prices, sulphurs = np.array(list(example.CRUDES.values())).T
+    income, limits, demands = np.array(list(example.PRODUCTS.values())).T
+
+    def profit(tankers):
+        """With the tankers fixed, so is the pool's sulphur, and an LP is left."""
+        tonnes = example.TANKER * np.array(tankers)
+        excess = [sulphurs @ tonnes / tonnes.sum() - limits, example.STOCK_SULPHUR - limits]
+        rows = np.r_[np.hstack([np.diag(part) for part in excess]), np.tile(np.eye(2), 2)]
+        gains = np.r_[income, income - example.STOCK_PRICE]
+        sale = linprog(-gains, rows, [0, 0, *demands], [[1, 1, 0, 0]], [tonnes.sum()])
+        return -sale.fun - prices @ tonnes if sale.success else -np.inf
+
+    orders = list(itertools.product(range(example.MOST_TANKERS + 1), repeat=len(prices)))[1:]
+    profits, suppliers = np.array(list(map(profit, orders))), np.count_nonzero(orders, axis=1)
+    best = {most: profits[suppliers <= most].max() for most in (1, 2, 3, 4)}
+    assert example.profits == pytest.approx(best, rel=2e-4)
+
+
+def test_own_penalty(example):
+    def cost(orders, freight):
+        return 0.2 * ((orders @ example.reach.T - example.shortage) ** 2).sum(axis=-1) + freight
+
+    axis = np.arange(-60, 81) / 2
+    freight = np.array([example.tariff(tonnes) for tonnes in axis])
+    grid = np.stack(np.meshgrid(axis, axis, axis), axis=-1)
+    least = cost(grid, sum(np.meshgrid(freight, freight, freight))).min()
+    found = cost(example.orders, sum(map(example.tariff, example.orders)))
+    assert least - 0.05 <= example.results.ddsbc.bound <= found <= least * (1 + 1e-4)
+    assert f"The plan costs {found:.2f}." in example.output and example.drew
