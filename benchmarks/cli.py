@@ -20,7 +20,6 @@ from benchmarks.studies import diagram, nodes, startup, threads, wide
 from benchmarks.studies.findings import Findings
 
 PROGRAM = "python -m benchmarks"
-LONG_CASES = ["frontier/synthetic*", "frontier/ct682-10", "linear/adlittle-half"]
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 
 
@@ -50,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     sub = command("compare", "ddsbc beside its peers", 20, _compare)
-    _add_cases(sub, ["*"])
+    _add_cases(sub, [family for family in FAMILIES if family != "long"])
     _add_peers(sub)
 
     sub = command("diagram", "the diagram off, on and left to the solver", 10, _diagram)
@@ -61,13 +60,14 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--before", type=_folder, help="another checkout to measure as well")
 
     sub = command("threads", "one thread against several", 10, _threads)
-    _add_cases(sub, LONG_CASES)
-    sub.add_argument("--threads", type=int, default=2)
+    _add_cases(sub, ["long"])
+    sub.add_argument("--threads", type=_count, default=2)
     sub.add_argument("--shortest", type=float, default=5, help="pass over solves of fewer seconds")
 
     sub = command("wide", "time and memory on wide data", 60, _wide)
-    sub.add_argument("--rows", type=int, default=1000)
-    sub.add_argument("--columns", type=int, nargs="+", default=[10_000, 100_000])
+    sub.add_argument("--rows", type=_count, default=1000)
+    sub.add_argument("--columns", type=_count, nargs="+", default=[10_000, 100_000])
+    sub.add_argument("--ridge", type=_positive, default=0.1, help="default: %(default)s")
     _add_options(sub)
 
     sub = command("startup", "the first process against a later one", 10, _startup)
@@ -116,7 +116,8 @@ def _threads(args: argparse.Namespace) -> Findings:
 
 
 def _wide(args: argparse.Namespace) -> Findings:
-    return wide.measure(args.rows, args.columns, args.seconds, dict(args.option))
+    common = args.ridge, args.seconds, dict(args.option)
+    return wide.measure([wide.Setting(args.rows, columns, *common) for columns in args.columns])
 
 
 def _startup(args: argparse.Namespace) -> Findings:
@@ -132,6 +133,11 @@ def _selection(args: argparse.Namespace) -> Selection:
 def _require(condition: object, message: str) -> None:
     if not condition:
         raise argparse.ArgumentTypeError(message)
+
+
+def _count(text: str) -> int:
+    _require(int(text) > 0, f"{text} is not a positive whole number")
+    return int(text)
 
 
 def _positive(text: str) -> float:

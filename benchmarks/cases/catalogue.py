@@ -122,6 +122,12 @@ FAMILIES: dict[str, dict[str, Recipe]] = {
         **_raw("ct682"),
         "synthetic100x200-mcp": _folded(Design(100, 200, 4, 0.3, 10, seed=4), mcp(0.1)),
     },
+    "long": {
+        "synthetic300x100-scad": _folded(Design(300, 100, 20, 0.7, 3, seed=2), scad(0.05)),
+        "synthetic200x80-k10": Regression(Design(200, 80, 20, 0.8, 1, seed=2), l0(budget=10)),
+        "sensing24x56-l0": Sensing(24, 56, 11, seed=1, term=l0()),
+        "sensing24x56-half": Sensing(24, 56, 11, seed=1, term=half()),
+    },
 }
 CASES = {
     f"{family}/{name}": recipe

@@ -29,22 +29,22 @@ class Layout(NamedTuple):
     width: int
     features: slice
     response: int
-    header: bool = False
+    title: str | None = None  # the response's name, in a file that has a header
     classes: tuple[str, str] | None = None  # the labels that are read as 0 and 1
     unknown: str | None = None  # rows that hold this mark are dropped
 
 
 LAYOUTS = {
-    "admission": Layout("Admission_Predict.csv", 400, 9, slice(1, 8), 8, header=True),
+    "admission": Layout("Admission_Predict.csv", 400, 9, slice(1, 8), 8, "Chance of Admit"),
     "communities": Layout("communities.data", 1994, 128, slice(5, 127), 127, unknown="?"),
-    "ct682": Layout("ct_slices_first_682.csv", 682, 386, slice(1, 385), 385, header=True),
-    "diabetes10": Layout("diabetes64.csv", 442, 65, slice(1, 11), 0, header=True),
-    "diabetes64": Layout("diabetes64.csv", 442, 65, slice(1, 65), 0, header=True),
+    "ct682": Layout("ct_slices_first_682.csv", 682, 386, slice(1, 385), 385, "reference"),
+    "diabetes10": Layout("diabetes64.csv", 442, 65, slice(1, 11), 0, "y"),
+    "diabetes64": Layout("diabetes64.csv", 442, 65, slice(1, 65), 0, "y"),
     "ionosphere": Layout("ionosphere.data", 351, 35, slice(2, 34), 34, classes=("b", "g")),
     "landsat": Layout("sat.trn", 4435, 37, slice(0, 36), 36),
-    "riboflavin": Layout("riboflavin.csv", 71, 4089, slice(1, 4089), 0, header=True),
+    "riboflavin": Layout("riboflavin.csv", 71, 4089, slice(1, 4089), 0, "y"),
     "sonar": Layout("sonar.all-data", 208, 61, slice(0, 60), 60, classes=("R", "M")),
-    "urban": Layout("urban_training.csv", 168, 148, slice(1, 147), 147, header=True),
+    "urban": Layout("urban_training.csv", 168, 148, slice(1, 147), 147, "GLCM3_140"),
     "wdbc": Layout("wdbc.data", 569, 32, slice(2, 32), 1, classes=("B", "M")),
 }
 
@@ -123,13 +123,16 @@ def _split(text: str, delimiter: str | None) -> list[Line]:
 
 def _data_lines(text: str, layout: Layout) -> list[Line]:
     delimiter = next((mark for mark in ";\t," if text.count(mark) >= layout.rows), None)
-    lines = _split(text, delimiter)[layout.header :]
+    lines = _split(text, delimiter)
+    if len(lines) != layout.rows + bool(layout.title):
+        expected = f"{'one' if layout.title else 'no'} header and {layout.rows} rows"
+        raise BadData(f"{layout.file}: {len(lines)} lines, not {expected}")
     for at, cells in lines:
-        if len(cells) != layout.width:
+        if len(cells) < layout.width or any(cells[layout.width :]):
             raise BadData(f"{layout.file}, line {at}: {len(cells)} columns, not {layout.width}")
-    if len(lines) != layout.rows:
-        expected = f"{'one' if layout.header else 'no'} header and {layout.rows} rows"
-        raise BadData(f"{layout.file}: {len(lines) + layout.header} lines, not {expected}")
+    if layout.title and (title := lines.pop(0)[1][layout.response]) != layout.title:
+        where = f"{layout.file}, column {layout.response + 1}"
+        raise BadData(f"{where}: the header has {title!r}, not {layout.title!r}")
     return [line for line in lines if layout.unknown not in line[1]]
 
 

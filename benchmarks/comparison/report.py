@@ -36,7 +36,7 @@ def page(contests: Sequence[Contest], peers: Sequence[str], skipped: Mapping[str
         f"A ratio is the geometric mean of a peer's time over ddsbc's, on the cases that take the "
         f"peer more than {EASY_SECONDS} s; their number is in brackets. An open case counts as its "
         f"limit. An easy case is one that a peer closes within {EASY_SECONDS} s. The last row "
-        f"leaves out {' and '.join(APART)}.",
+        f"leaves out these families: {', '.join(APART)}.",
         markdown.table(header, (_summary_row(*item) for item in summary.items())),
         _sum_against_scip(contests),
         "## Cases",

@@ -8,7 +8,7 @@ from benchmarks.comparison.runner import NAMED_PEERS, Contest
 from benchmarks.judging import OURS, Run
 
 EASY_SECONDS = 0.3
-APART = ("minlp", "frontier")  # families that the overall figures leave out
+APART = ("minlp", "frontier", "long")  # families that the overall figures leave out
 OVERALL = "overall"
 
 

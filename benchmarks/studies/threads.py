@@ -26,7 +26,11 @@ def measure(
                 many = attempt_ours(worker, task, {**options, "threads": threads})
                 runs[f"{case}, {threads}"] = many
                 cross_examine([one, many])
-                cells = [markdown.outcome(many), speed_up(one, many), rate_ratio(many, one)]
+                cells = [
+                    markdown.outcome(many),
+                    speed_up(one, many, shortest),
+                    rate_ratio(many, one),
+                ]
             rows.append([case, one.details.get("host", NOTHING), markdown.outcome(one), *cells])
     header = [
         "case",
@@ -39,7 +43,7 @@ def measure(
     return Findings.with_remarks(markdown.table(header, rows), runs, selection.skipped)
 
 
-def speed_up(one: Run, many: Run) -> str:
+def speed_up(one: Run, many: Run, shortest: float) -> str:
     """The ratio of the times to close, or else to the least gap that both runs reached."""
     if not (one.counts and many.counts):
         return NOTHING
@@ -49,6 +53,8 @@ def speed_up(one: Run, many: Run) -> str:
     if gap == math.inf:
         return NOTHING
     first, second = _seconds_to(gap, one), _seconds_to(gap, many)
+    if first <= shortest:
+        return "none: the gap stopped moving"
     times = f"{markdown.number(first)} s and {markdown.number(second)} s"
     return f"{markdown.ratio(first / second)} ({times} to a gap of {markdown.percent(gap)})"
 

@@ -3,8 +3,8 @@
 import math
 import sys
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from benchmarks import markdown
 from benchmarks.cases.catalogue import l0
@@ -27,29 +27,36 @@ HEADER = [
 ]
 
 
-def measure(rows: int, widths: Sequence[int], seconds: float, options: dict[str, Any]) -> Findings:
+class Setting(NamedTuple):
+    rows: int
+    columns: int
+    ridge: float
+    seconds: float
+    options: dict[str, Any]
+    storage: str = "dense"
+
+
+def measure(settings: Sequence[Setting]) -> Findings:
     lines, runs = [], {}
     for storage in "dense", "sparse":
         # Fill numba's cache, so that no compiler's memory is in a peak.
-        _in_new_process(_rehearse, storage, rows, min(widths), seconds, options)
+        _in_new_process(_rehearse, settings[0]._replace(storage=storage))
         first = None
-        for columns in widths:
-            run = _in_new_process(_solve, storage, rows, columns, seconds, options)
+        for setting in settings:
+            run = _in_new_process(_solve, setting._replace(storage=storage))
             first = first or run
-            runs[f"{storage}, {columns:,} columns"] = run
-            lines.append([storage, f"{rows:,} x {columns:,}", *_cells(run, first)])
+            shape = f"{setting.rows:,} x {setting.columns:,}"
+            runs[f"{storage}, {shape}"] = run
+            lines.append([storage, shape, *_cells(run, first)])
     return Findings.with_remarks(markdown.table(HEADER, lines), runs)
 
 
-def _in_new_process(
-    function: Any, storage: str, rows: int, columns: int, seconds: float, options: dict[str, Any]
-) -> Run:
-    arguments = storage, rows, columns, seconds, options
+def _in_new_process(function: Callable[[Setting], Any], setting: Setting) -> Run:
     try:
         with Worker() as worker:
-            return worker.call(function, *arguments, patience=seconds + ddsbc.COMPILE_PATIENCE)
+            return worker.call(function, setting, patience=setting.seconds + ddsbc.COMPILE_PATIENCE)
     except CallFailed as error:
-        return Run(OURS, storage, seconds, "refused", math.nan, str(error))
+        return Run(OURS, setting.storage, setting.seconds, "refused", math.nan, str(error))
 
 
 def _cells(run: Run, first: Run) -> list[str]:
@@ -74,43 +81,40 @@ def _total(run: Run) -> float:
     return run.details["build_seconds"] + run.seconds
 
 
-def _fit(storage: str, rows: int, columns: int) -> Fit:
-    design = Design(rows, columns, true=10, correlation=0.1, signal_to_noise=5, seed=6)
-    if storage == "sparse":
+def _fit(setting: Setting) -> Fit:
+    design = Design(setting.rows, setting.columns, 10, correlation=0.1, signal_to_noise=5, seed=6)
+    if setting.storage == "sparse":
         X, y = design.sparse(SPACING)
     else:
         X, y = design.dense()
         standardise(X, y)
-    return Fit(X, y, ridge=0.1)
+    return Fit(X, y, setting.ridge)
 
 
-def _rehearse(
-    storage: str, rows: int, columns: int, seconds: float, options: dict[str, Any]
-) -> None:
-    instance = Instance.of_fit(_fit(storage, rows, columns), PENALTY)
-    ddsbc.solve(Task(instance, min(seconds, 1.0)), options)
+def _rehearse(setting: Setting, seconds: float = 1.0) -> None:
+    ddsbc.solve(Task(Instance.of_fit(_fit(setting), PENALTY), seconds), setting.options)
 
 
-def _solve(storage: str, rows: int, columns: int, seconds: float, options: dict[str, Any]) -> Run:
+def _solve(setting: Setting) -> Run:
     # A problem of the same kind but a sliver of the size imports modules and loads kernels.
-    _rehearse(storage, min(rows, 200), min(columns, REHEARSAL_COLUMNS), 0.2, options)
+    _rehearse(setting._replace(rows=200, columns=min(setting.columns, REHEARSAL_COLUMNS)), 0.2)
     idle = _peak_bytes()
-    fit = _fit(storage, rows, columns)
+    fit = _fit(setting)
     instance = Instance.of_fit(fit, PENALTY)
     began = time.perf_counter()
     model = ddsbc.build_model(instance)
     building = time.perf_counter() - began
-    answer = ddsbc.solve_model(model, seconds, options)
+    answer = ddsbc.solve_model(model, setting.seconds, setting.options)
     answer.seconds -= answer.details["compile_seconds"]
     X = fit.X
-    arrays = (X.data, X.indices, X.indptr) if storage == "sparse" else (X,)
+    arrays = (X.data, X.indices, X.indptr) if setting.storage == "sparse" else (X,)
     answer.details |= {
         "build_seconds": building,
         "matrix_bytes": sum(array.nbytes for array in arrays),
         "idle_bytes": idle,
         "peak_bytes": _peak_bytes(),
     }
-    return judge(instance, answer, OURS, storage, seconds)
+    return judge(instance, answer, OURS, setting.storage, setting.seconds)
 
 
 def _peak_bytes() -> int:

@@ -110,7 +110,8 @@ def test_open_solves_are_compared_at_the_same_gap():
     one = run("ddsbc", 10, "open", value=1, bound=0.5, details={"history": [(8, 0.5, 1)]})
     history = [(1, 0.2, 1), (4, 0.5, 1), (9, 0.7, 1)]
     two = run("ddsbc", 10, "open", value=1, bound=0.7, details={"history": history})
-    assert speed_up(one, two) == "2x (8 s and 4 s to a gap of 50%)"
+    assert speed_up(one, two, 5) == "2x (8 s and 4 s to a gap of 50%)"
+    assert speed_up(one, two, 9) == "none: the gap stopped moving"
 
 
 def test_a_worker_outlives_errors_deaths_and_hangs():
@@ -159,6 +160,7 @@ def test_compare_writes_a_table_a_record_and_a_profile(least_error, tmp_path):
         ("diagram subset/tiny", "subset, geometric mean"),
         ("threads subset/tiny --shortest 0", "subset/tiny"),
         ("nodes subset/tiny", "subset/tiny"),
+        ("wide --rows 200 --columns 40 --ridge 1", "sparse"),
     ],
 )
 def test_studies_print_a_table(least_error, capsys, line, first_cell):

@@ -22,7 +22,7 @@ TEXT = "".join(f"{','.join(map(str, row))},{'RM'[i % 2]}\n" for i, row in enumer
         (".gz", gzip.compress(TEXT.encode())),
         ("", TEXT.replace("\n", "\r\n\r\n").encode("utf-8-sig")),
         ("", TEXT.replace(",", "\t").encode("utf-16")),
-        ("", TEXT.replace(",", " ; ").encode()),
+        ("", TEXT.replace(",", " ; ").replace("\n", ";\n").encode()),
     ],
     ids=["plain", "gzip", "windows", "utf16", "semicolons"],
 )
@@ -38,15 +38,25 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, suffix, content):
         (TEXT.replace("0.125", "nan", 1), "line 1: 'nan'"),
         (TEXT.replace(",", ";").replace(".", ","), "line 1: '0,0'"),
         (TEXT.replace("M", "mine"), "line 2: the class 'mine'"),
-        ("Sonar\n" + TEXT, "line 1: 1 columns, not 61"),
-        (TEXT.partition("\n")[2], "207 lines"),
+        ("Sonar\n" + TEXT, "209 lines"),
+        (TEXT.partition(",")[2], "line 1: 60 columns, not 61"),
     ],
-    ids=["nan", "decimal commas", "class", "title", "short"],
+    ids=["nan", "decimal commas", "class", "title", "narrow"],
 )
 def test_another_table_is_refused(tmp_path, text, cause):
     (tmp_path / "sonar.all-data").write_text(text)
     with pytest.raises(BadData, match=f"sonar.all-data.*{cause}"):
         Folder(tmp_path).table("sonar")
+
+
+def test_a_header_must_have_the_response_in_its_place(tmp_path):
+    file, rows = tmp_path / "Admission_Predict.csv", "0,1,2,3,4,5,6,7,8\n" * 400
+    file.write_text("a,b,c,d,e,f,g,h,Chance of Admit \n" + rows)
+    X, y = Folder(tmp_path).table("admission")
+    assert X.tolist() == [[1, 2, 3, 4, 5, 6, 7]] * 400 and y.tolist() == [8] * 400
+    file.write_text("Chance of Admit,a,b,c,d,e,f,g,h\n" + rows)
+    with pytest.raises(BadData, match="column 9: the header has 'h'"):
+        Folder(tmp_path).table("admission")
 
 
 def test_a_market(tmp_path):
