@@ -41,7 +41,7 @@ class SparseModel(BaseEstimator, ABC):
         cap: float = 1.0,
         eps: float = 1.0,
         ridge: float | None = None,
-        penalty_weights: ArrayLike | None = None,
+        penalty_weights: ArrayLike | Mapping[Any, float] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         rel_gap: float = 1e-6,
@@ -109,7 +109,8 @@ class SparseModel(BaseEstimator, ABC):
         return self._responses(X, labels, weights)
 
     def _penalty(self) -> Penalty:
-        return Penalty.of(self.get_params(deep=False), self.n_features_in_)
+        features = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        return Penalty.of(self.get_params(deep=False), list(features))
 
     def _lam_for(self, responses: list[Response], shares: Floats) -> Floats:
         """For each share, the lam that admits a feature with that share of the strongest pull."""

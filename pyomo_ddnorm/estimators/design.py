@@ -32,7 +32,8 @@ class Design:
         features, weights = X.shape[1], weights / weights.sum()
         matrix = private_copy("fit", X, list(range(features)), ones)
         prepare = _prepare_sparse if sparse.issparse(matrix) else _prepare_dense
-        parts = prepare(matrix, features, weights, intercept, standardize)
+        with np.errstate(over="ignore", invalid="ignore"):  # `require_ordinary` reports these
+            parts = prepare(matrix, features, weights, intercept, standardize)
         return cls(read_only(matrix), weights, *parts)
 
     @property
@@ -91,6 +92,17 @@ def _idle(least: Floats, most: Floats, intercept: bool) -> Bools:
 
 
 def _factor(variance: Floats, idle: Bools, standardize: bool) -> Floats:
-    if not standardize:
-        return np.where(idle, 0.0, 1.0)
-    return np.divide(1, np.sqrt(variance), np.zeros(len(idle)), where=~idle & (variance > 0))
+    for j in np.flatnonzero(~idle & ~_is_ordinary(variance))[:1]:
+        require_ordinary(variance[j], f"column {j} of X")
+    spread = np.sqrt(variance) if standardize else 1.0
+    return np.divide(1.0, spread, np.zeros(len(idle)), where=~idle)
+
+
+def require_ordinary(variance: float, name: str) -> None:
+    """A proof would mean nothing if sums of squares overflowed or vanished."""
+    if not _is_ordinary(variance):
+        raise ValueError(f"{name} must vary by between 1e-50 and 1e50: change its units")
+
+
+def _is_ordinary(variance: Any) -> Any:
+    return (1e-100 <= variance) & (variance <= 1e100)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,8 +50,11 @@ class Penalty:
     limit: float | None
 
     @classmethod
-    def of(cls, parameters: dict[str, Any], features: int) -> "Penalty":
-        """From an estimator's parameters. `lam` stays None if it is for the data to choose."""
+    def of(cls, parameters: dict[str, Any], features: Sequence[Any]) -> "Penalty":
+        """From an estimator's parameters, and its features' names or numbers.
+
+        `lam` stays None if it is for the data to choose.
+        """
         lam, k, limit = (
             None if parameters[name] is None else amount(name, parameters[name])
             for name in ("lam", "k", "limit")
@@ -133,14 +136,21 @@ def amount(name: str, value: Any) -> float:
     return float(value)
 
 
-def _weights(given: Any, features: int) -> Floats:
-    weights = np.ones(features) if given is None else np.asarray(given, float)
-    if weights.shape != (features,):
+def _weights(given: Any, features: Sequence[Any]) -> Floats:
+    """A dict or a Series goes by label, and leaves the features that it lacks at 1."""
+    if hasattr(given, "items"):
+        by_label = dict(given.items())
+        for label in by_label.keys() - set(features):
+            raise ValueError(f"penalty_weights names {label!r}, which is not a feature of X")
+        given = [by_label.get(label, 1.0) for label in features]
+    weights = np.ones(len(features)) if given is None else np.asarray(given, float)
+    if weights.shape != (len(features),):
         raise ValueError(
-            f"penalty_weights has the shape {weights.shape}, but X has {features} features"
+            f"penalty_weights has the shape {weights.shape}, but X has {len(features)} features"
         )
     for j in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))[:1]:
         raise ValueError(
-            f"penalty_weights[{j}] is {weights[j]:g}, but it must be finite and not negative"
+            f"penalty_weights[{features[j]!r}] is {weights[j]:g}, "
+            "but it must be finite and not negative"
         )
     return weights

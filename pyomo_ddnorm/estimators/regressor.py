@@ -35,7 +35,7 @@ class SparseRegressor(RegressorMixin, SparseModel):
         The shape of "scad" (3.7) and "mcp" (3), "lp" (0.5), "capped_l1" (1) and "log_sum" (1).
     ridge : float, optional
         0 by default.
-    penalty_weights : array of one number for each feature, optional
+    penalty_weights : array of one number for each feature, or dict by name, optional
         Multipliers of P. A feature of weight 0 is free, and does not count toward `k`.
     fit_intercept : bool
         The intercept is never penalised.

@@ -63,8 +63,12 @@ def test_a_price_on_each_feature_equals_enumeration(k):
     assert np.flatnonzero(fit.coef_).tolist() == support
 
 
-def test_a_feature_of_weight_zero_is_free_and_not_counted():
-    fit = SparseRegressor(k=2, penalty_weights=[0, 0] + [1] * 8).fit(X, Y)
+@pytest.mark.parametrize(
+    "weights", [[0, 0] + [1] * 8, {"b": 0, "a": 0}, pd.Series([2, 0, 0], list("cba"))]
+)
+def test_a_feature_of_weight_zero_is_free_and_not_counted(weights):
+    frame = pd.DataFrame(X, columns=list("abcdefghij"))
+    fit = SparseRegressor(k=2, penalty_weights=weights).fit(frame, Y)
     optimum, support = best_subset(X, Y, [2], always=[0, 1])
     assert_proved(fit, optimum)
     assert np.flatnonzero(fit.coef_).tolist() == support
@@ -141,6 +145,15 @@ def test_constant_columns_get_no_coefficient(container, standardize):
     fit = SparseRegressor(lam=0, standardize=standardize).fit(container(wider), Y)
     assert fit.coef_[4:].tolist() == [0, 0]
     assert fit.coef_[:4] == pytest.approx(LinearRegression().fit(X[:, :4], Y).coef_)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_data_whose_squares_leave_the_range_of_floats_is_refused(container, unit):
+    with pytest.raises(ValueError, match="column 1 of X must vary by between"):
+        SparseRegressor().fit(container(X[:, :2] * [1, unit]), Y)
+    with pytest.raises(ValueError, match="y must vary by between"):
+        SparseRegressor().fit(container(X), Y * unit)
 
 
 def test_a_perfect_fit_has_no_gap():
@@ -227,6 +240,7 @@ def test_dense_data_is_copied_once_and_sparse_data_stays_sparse():
         ({"penalty": lambda b: b + 1}, "not a scale function"),
         ({"penalty_weights": [1, 1]}, "X has 10 features"),
         ({"penalty_weights": [1] * 9 + [-1]}, r"penalty_weights\[9\] is -1"),
+        ({"penalty_weights": {"age": 0}}, "names 'age', which is not a feature"),
         ({"standardize": "no"}, "standardize must be True or False"),
         ({"time_limit": -1}, "'time_limit' must be a number >= 0"),
         ({"options": {"thread": 2}}, "Did you mean 'threads'"),
