@@ -39,8 +39,8 @@ def regression(X, y, lam, **options):
 def overview():
     """One small diagram, and the same diagram as boxes in the plane."""
     model = ball(2)
-    layout = {"width_ratios": [1.15, 1], "layout": "constrained"}
-    left, right = plt.subplots(1, 2, figsize=(12, 5.6), **layout)[1]
+    layout = {"width_ratios": [1.3, 1], "layout": "constrained"}
+    left, right = plt.subplots(1, 2, figsize=(12, 5.8), **layout)[1]
     plots.plot_diagram(constraint_diagram(model.ball, width=5), [1, 1], ax=left)
     plots.plot_cuts(model.ball, width=5, ax=right)
     left.set_title(

@@ -42,7 +42,7 @@ def plot_cuts(
     boxes, names = _boxes(diagram, problem, constraint.name)
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
     rounds = _cutting_planes(diagram, _corners(np.array([low, high])), cuts, direction, method)
-    ax = canvas.axes(ax, (6.4, 6.8))
+    ax = canvas.axes(ax, (6.4, 7.2))
     _draw_set(ax, problem, low, high)
     for i, box in enumerate(boxes):
         label = None if i else "the diagram's boxes"
@@ -54,7 +54,7 @@ def plot_cuts(
         _draw_cut(ax, count, corner, cut, edge)
     margin = 0.09 * np.where(high > low, high - low, 1.0)
     ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]))
-    ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]), box_aspect=1)
+    ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
     canvas.caption(ax, "Cuts from a decision diagram", *names)
     canvas.legend_below(ax, 2, points=42)
     return ax
