@@ -115,6 +115,16 @@ def test_a_users_cut_raises_the_root_bound():
     assert helped.cuts["user"] >= 1 and plain.bound + 0.1 < helped.bound <= 21
 
 
+def test_a_users_cut_reaches_a_model_without_terms():
+    """x y <= 1 on [0, 4]^2 implies x + y <= 4.25."""
+    data = arrays(lower=[0, 0], upper=[4, 4], linear=[-1, -1], row_upper=[1])
+    problem = Problem.create(2, formulas={0: ("*", ("x", 0), ("x", 1))}, **data)
+    seen, cut = [], LinearCut(np.arange(2), np.ones(2), 4.25)
+    result = solve(problem, Settings(host="scip", cut_callback=lambda x: seen.append(x) or [cut]))
+    assert seen and result.status is Status.OPTIMAL
+    assert (result.bound, result.best) == pytest.approx((-4.25, -4.25), rel=1e-4)
+
+
 @pytest.mark.parametrize("option", ["cut_callback", "incumbent_callback"])
 def test_a_callbacks_exception_reaches_the_caller(option, capfd):
     calls = itertools.count()
