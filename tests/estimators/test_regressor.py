@@ -208,6 +208,16 @@ def test_only_verbose_prints(capsys):
     assert "optimal" in capsys.readouterr().out
 
 
+def test_best_subset_with_a_ridge_is_proved_on_wide_sparse_data():
+    rng = np.random.default_rng(4)
+    wide = sparse.random(500, 20_000, 0.02, "csc", random_state=rng, data_rvs=rng.standard_normal)
+    y = wide[:, :5] @ np.full(5, 5.0) + 3 + 0.1 * rng.normal(size=500)
+    fit = SparseRegressor(k=5, ridge=0.05, standardize=True).fit(wide, y)
+    planted = SparseRegressor(lam=0, ridge=0.05, standardize=True).fit(wide[:, :5].toarray(), y)
+    assert_proved(fit, planted.objective_)
+    assert np.flatnonzero(fit.coef_).tolist() == [0, 1, 2, 3, 4]
+
+
 def peak_bytes(fit, X, y):
     fit.fit(X, y)  # loads the kernels
     tracemalloc.start()

@@ -30,6 +30,12 @@ class Root:
         self.explorer = Explorer(ledger.problem, form, assemble(form, None), ledger.settings, floor)
         whole = Domain.box(shell.lower, shell.upper)
         self.node = self.explorer.engine.new_node(whole, np.zeros(shell.size), floor)
+        loss, rows = form.objective.loss, shell.entries.rows
+        if loss is not None and shell.size > _MOST_FOR_LEAST_LOSS:
+            # With budgets priced at 0, the first solve of wide data would use every variable.
+            rows = rows[shell.row_upper[rows] > 0]
+            prices = 0.3 * loss.value(np.zeros(shell.size)) / shell.row_upper[rows]
+            self.explorer.engine.state(self.node).multipliers[rows] = prices
 
     @property
     def x(self) -> Floats:
