@@ -59,8 +59,8 @@ def samples(lower, upper, hole):
 def test_a_branch_is_true_of_its_child_and_false_of_the_sibling(host, term):
     m = regression()
     m.few.set_value(term(m.x) + 0.1 * l0(m.x[0]) <= 2.5)
-    results = pyo.SolverFactory("ddsbc").solve(m, host=host, record_tree=True, node_limit=30)
-    tree = search_tree(results)
+    options = {"host": host, "diagram": "off", "rel_gap": 1e-7, "node_limit": 30}  # so it branches
+    tree = search_tree(pyo.SolverFactory("ddsbc").solve(m, record_tree=True, options=options))
     assert tree.number_of_edges() > 4
     for parent, child, branch in tree.edges(data="branch"):
         bar, name, relation, edge = re.fullmatch(r"(\|?)(x\[\d+\])\|? (.) (.+)", branch).groups()
