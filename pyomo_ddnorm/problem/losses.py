@@ -1,9 +1,11 @@
 """A loss over a data matrix that is kept whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats, Ints
 
@@ -39,3 +41,20 @@ class Loss:
         if self.kind == "squared":
             return float(self.weights @ (self.target - fit) ** 2)
         return float(self.weights @ np.logaddexp(0, -self.target * fit))
+
+
+def stack_losses(losses: Sequence[Loss]) -> Loss:
+    """The rows of several losses as one loss, of the first one's kind."""
+    if len(losses) == 1:
+        return losses[0]
+    columns, blocks = np.unique(np.concatenate([loss.columns for loss in losses])), []
+    for loss in losses:
+        part = sparse.coo_array(loss.matrix)
+        places = part.row, np.searchsorted(columns, loss.columns)[part.col]
+        blocks.append(sparse.coo_array((part.data, places), shape=(part.shape[0], len(columns))))
+    target, weights, offset = (
+        np.concatenate([getattr(loss, name) for loss in losses])
+        for name in ("target", "weights", "offset")
+    )
+    matrix = sparse.csc_array(sparse.vstack(blocks))
+    return Loss(losses[0].kind, matrix, columns, target, weights, offset)

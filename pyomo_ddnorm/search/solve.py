@@ -11,7 +11,7 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.workers import blas_threads
+from pyomo_ddnorm.search.threads import blas_threads
 
 HOSTS = ("quadratic", "highs", "scip")
 

@@ -1,6 +1,7 @@
 """What passes between the tree and a host that processes its nodes."""
 
 import math
+import queue
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -59,3 +60,20 @@ class Host(Protocol):
 
     def domain(self, node: Node) -> Domain:
         """A node's domain in the problem's own variables."""
+
+
+class HostPool:
+    """Copies of a host, so that no two threads share one."""
+
+    def __init__(self, host: Host) -> None:
+        self._original = host
+        self._spare: queue.SimpleQueue[Host] = queue.SimpleQueue()
+
+    def explore(self, task: Task, clock: Clock) -> Report:
+        try:
+            host = self._spare.get_nowait()
+        except queue.Empty:
+            host = self._original.fork()
+        report = host.explore(task, clock)
+        self._spare.put(host)
+        return report

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import TreeRecord
 from pyomo_ddnorm.search.tasks import Host, Node, Report, Task
-from pyomo_ddnorm.search.workers import Workers, blas_threads
+from pyomo_ddnorm.search.threads import blas_threads
+from pyomo_ddnorm.search.workers import Workers
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16

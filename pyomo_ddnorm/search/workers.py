@@ -1,71 +1,16 @@
 """Where tasks run: in this thread, on a thread pool, or on any `concurrent.futures.Executor`."""
 
-import pickle
-import queue
-import threading
-import uuid
-from collections import OrderedDict
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
-from functools import cache
-
-import scipy.linalg  # noqa: F401  (loads the BLAS that kernels call, for the controller to find)
-from threadpoolctl import ThreadpoolController
+from functools import cached_property
 
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.tasks import Host, Report, Task
+from pyomo_ddnorm.search.remote import Remote
+from pyomo_ddnorm.search.tasks import Host, HostPool, Report, Task
 
 _POLL_SECONDS = 0.05
 _ATTEMPTS = 3  # then a task runs in this process, where a real error shows itself
 _WARM_UP_NODES = 16  # the first nodes run here, which also compiles the kernels once
-_RESIDENT_SOLVES = 2
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def blas_threads(count: int) -> AbstractContextManager[object]:
-    """Limits BLAS to `count` threads, until the block ends."""
-    return _libraries().limit(limits=count, user_api="blas")
-
-
-class HostPool:
-    """Copies of a host, so that no two threads share one."""
-
-    def __init__(self, host: Host) -> None:
-        self._original = host
-        self._spare: queue.SimpleQueue[Host] = queue.SimpleQueue()
-
-    def explore(self, task: Task, clock: Clock) -> Report:
-        try:
-            host = self._spare.get_nowait()
-        except queue.Empty:
-            host = self._original.fork()
-        report = host.explore(task, clock)
-        self._spare.put(host)
-        return report
-
-
-_resident: OrderedDict[str, HostPool] = OrderedDict()
-_resident_lock = threading.Lock()
-
-
-def explore_remotely(solve: str, data: bytes | None, task: Task, seconds: float) -> Report | None:
-    """Runs on a worker, which keeps the host between tasks. None asks for the data."""
-    clock = Clock(seconds)
-    with _resident_lock:
-        if solve not in _resident:
-            if data is None:
-                return None
-            _resident[solve] = HostPool(pickle.loads(data))
-            while len(_resident) > _RESIDENT_SOLVES:
-                _resident.popitem(last=False)
-        pool = _resident[solve]
-    with blas_threads(1):
-        return pool.explore(task, clock)
 
 
 class Workers:
@@ -73,14 +18,13 @@ class Workers:
 
     def __init__(self, host: Host, ledger: Ledger) -> None:
         settings = ledger.settings
-        self._host, self._ledger, self._executor = host, ledger, settings.executor
-        self.count = settings.threads if self._executor is None else _slots(ledger)
+        self._host, self._ledger, self._remote, self.count = host, ledger, None, settings.threads
         if settings.cut_callback is not None:  # a user's callback runs in the caller's thread
-            self.count, self._executor = 1, None
-        self._parallel = self.count > 1 or self._executor is not None
-        self._threads: ThreadPoolExecutor | None = None
-        self._pool: HostPool | None = None
-        self._solve, self._data = uuid.uuid4().hex, b""
+            self.count = 1
+        elif settings.executor is not None:
+            self._remote = Remote(settings.executor, host, settings.threads)
+            self.count = self._remote.slots
+        self._threads = ThreadPoolExecutor(self.count)  # starts no thread until it has work
         self._stopping = Clock()
         self._local: list[Task] = []
         self._futures: dict[Future[Report | None], tuple[Task, int]] = {}
@@ -92,8 +36,11 @@ class Workers:
         self._stopping.interrupted = True
         for future in self._futures:
             future.cancel()
-        if self._threads is not None:
-            self._threads.shutdown()
+        self._threads.shutdown()
+
+    @cached_property
+    def _pool(self) -> HostPool:
+        return HostPool(self._host.fork())
 
     @property
     def running(self) -> list[Task]:
@@ -104,23 +51,19 @@ class Workers:
         """One task more than there are workers keeps them busy while the tree takes in a report."""
         return not self._local and len(self._futures) <= self.count
 
-    def submit(self, task: Task, attempt: int = 0, with_data: bool = False) -> None:
-        if not self._parallel or self._ledger.nodes < _WARM_UP_NODES or attempt >= _ATTEMPTS:
+    def submit(self, task: Task, attempt: int = 0, asked_for_data: bool = False) -> None:
+        alone = self.count == 1 and self._remote is None
+        if alone or self._ledger.nodes < _WARM_UP_NODES or attempt >= _ATTEMPTS:
             self._local.append(task)
-        elif self._executor is None:
-            if self._threads is None or self._pool is None:
-                self._threads, self._pool = (
-                    ThreadPoolExecutor(self.count),
-                    HostPool(self._host.fork()),
-                )
+        elif self._remote is None:
             self._futures[self._threads.submit(self._pool.explore, task, self._stopping)] = task, 0
         else:
-            self._data = self._data or pickle.dumps(self._host, pickle.HIGHEST_PROTOCOL)
-            arguments = self._data if with_data else None, task, self._ledger.clock.remaining
+            seconds = self._ledger.clock.remaining
             try:
-                future = self._executor.submit(explore_remotely, self._solve, *arguments)
-            except RuntimeError as error:  # it is broken or shut down
+                future = self._remote.submit(task, seconds, attempt > 0, asked_for_data)
+            except (RuntimeError, OSError) as error:  # it is broken or shut down
                 self._ledger.note(f"The executor took no more work ({error}), so it ran here.")
+                self._remote, self.count = None, 1
                 self._local.append(task)
             else:
                 self._futures[future] = task, attempt
@@ -136,24 +79,13 @@ class Workers:
             try:
                 report = future.result()
             except (Exception, CancelledError) as error:
-                if self._executor is None:
+                if self._ledger.settings.executor is None:
                     raise
                 self._ledger.note(f"A task was lost ({type(error).__name__}) and ran again.")
                 self.submit(task, attempt + 1)
                 continue
             if report is None:
-                self.submit(task, attempt, with_data=True)
+                self.submit(task, attempt, asked_for_data=True)
             else:
                 reports.append((task, report))
         return reports
-
-
-def _slots(ledger: Ledger) -> int:
-    """How many tasks an executor runs at once: `threads` if that is set, else what it shows."""
-    executor = ledger.settings.executor
-    if ledger.settings.threads > 1:
-        return ledger.settings.threads
-    client = getattr(executor, "_client", None)  # Dask's
-    if client is not None:
-        return max(sum(client.nthreads().values()), 1)
-    return int(getattr(executor, "_max_workers", 2))

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.jit import inner
 from pyomo_ddnorm.problem.rows import Rows
-from pyomo_ddnorm.relaxations.quadratic.dense import copy
+from pyomo_ddnorm.relaxations.quadratic.conditioning import LEAST_PIVOT
+from pyomo_ddnorm.relaxations.quadratic.dense import copy, factorise
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     BOOST,
     DUAL,
@@ -28,6 +30,7 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     OWN_VALUE,
     PREVIOUS,
     SCORE,
+    SIZE,
     SLOPE,
     VALUE_NOISE,
     Data,
@@ -49,6 +52,7 @@ from pyomo_ddnorm.scales.envelope import (
 from pyomo_ddnorm.scales.pieces import ScaleTable, holds_zero
 
 SOLVED, UNFINISHED, ROWS_UNMET = range(3)
+_FAR = 100.0  # a distance over which a slope's rounding error is this many times the value's
 
 
 class Model(NamedTuple):
@@ -111,7 +115,7 @@ def envelope_segment(terms: Terms, shapes: Shapes, j: int, x: float) -> int:
 
 @inner
 def _price(
-    terms: Terms, norms: np.ndarray, state: State, shapes: Shapes, work: Work
+    terms: Terms, norms: Floats, state: State, shapes: Shapes, work: Work
 ) -> tuple[float, float]:
     """The sums of the envelopes and of their dual values. Scores each variable by its share."""
     primal, dual, table = 0.0, 0.0, work.by_variable
@@ -119,7 +123,7 @@ def _price(
         x, u, noise = state.x[j], -table[GRADIENT, j], table[NOISE, j]
         begin, end = terms.arc_first[j], shapes.arc_end[j]
         least, where = tilted_minimum(shapes.arcs, begin, end, u)
-        if abs(where) * norms[j] >= 1e4 * (abs(x) * norms[j] + 1.0) or abs(where) > 1e6:
+        if abs(where) * noise > _FAR * work.numbers[VALUE_NOISE]:
             # Rounding in u alone must not send the minimum far out along a flat stretch.
             u = math.copysign(max(abs(u) - noise, 0.0), u)
             least, where = tilted_minimum(shapes.arcs, begin, end, u)
@@ -134,6 +138,28 @@ def _price(
         # The tangent at x has the gradient's own slope, however much of u was put down to rounding.
         primal, dual = primal + height, dual + least + min(u * x, -table[GRADIENT, j] * x)
     return primal, dual
+
+
+@inner
+def _flat_set_is_regular(model: Model, state: State, work: Work) -> bool:
+    """Whether slopes that vanish within rounding prove that nothing is gained far away.
+
+    They do if the columns of the variables that can go far, at no cost, are clearly independent.
+    """
+    smooth, table, count = model.smooth, work.by_variable, 0
+    for j in range(len(state.x)):
+        noise, extent = table[NOISE, j], max(-state.lower[j], state.upper[j])
+        flat = abs(table[SLOPE, j]) <= 10.0 * noise and model.terms.curvature[j] == 0.0
+        if flat and smooth.norms[j] > 0.0 and extent * noise > _FAR * work.numbers[VALUE_NOISE]:
+            if count == len(work.members):
+                return False
+            work.members[count], count = j, count + 1
+    if count > 1:
+        gather_hessian(model.data, smooth, model.rows, work, count)
+        for a in range(count):
+            work.hessian[a * count + a] *= 1.0 - 0.1 * LEAST_PIVOT
+        work.numbers[EFFORT] += count**3 / 6.0
+    return count <= 1 or factorise(work.hessian, count)
 
 
 @inner
@@ -221,6 +247,9 @@ def relax(
         heights, minima = _price(terms, smooth.norms, state, shapes, work)
         noise = numbers[VALUE_NOISE] + 1e-15 * abs(heights)
         primal, numbers[DUAL] = value + heights, value + minima - noise
+        if numbers[DUAL] > -np.inf and numbers[SIZE] >= smooth.trust * smooth.magnitude:
+            if not _flat_set_is_regular(model, state, work):
+                numbers[DUAL] = -np.inf
         if numbers[DUAL] > bound:
             bound = numbers[DUAL]
         if bound >= goal.cutoff:

@@ -33,7 +33,8 @@ class Smooth(NamedTuple):
 
     `hessian` may be empty. Row i adds y r + stiffness[i] r^2 / 2, for its residual r and its
     multiplier y. `norms` are the square roots of the objective's own curvatures, and `magnitude`
-    that of the numbers inside `constant`: they give the size of rounding errors.
+    that of the numbers inside `constant`: they give the size of rounding errors. `trust` is explained
+    in `conditioning`.
     """
 
     hessian: Floats
@@ -43,6 +44,7 @@ class Smooth(NamedTuple):
     norms: Floats
     constant: float
     magnitude: float
+    trust: float
 
 
 class Terms(NamedTuple):
@@ -102,7 +104,7 @@ class Shapes(NamedTuple):
 GRADIENT, NOISE, SLOPE, MINIMUM, SCORE, PREVIOUS, X_UNDER, X_OVER = range(8)
 FIT, RESIDUAL, BEND = range(3)
 LOCAL_GRADIENT, STEP, SPARE, LOCAL_NOISE = range(4)
-EFFORT, EFFORT_LIMIT, VALUE_NOISE, OWN_VALUE, BOOST, DUAL = range(6)
+EFFORT, EFFORT_LIMIT, VALUE_NOISE, OWN_VALUE, BOOST, DUAL, SIZE = range(7)
 
 
 class Work(NamedTuple):
@@ -135,7 +137,7 @@ def allocate(data: Data, smooth: Smooth, terms: Terms) -> tuple[Shapes, Work]:
         np.zeros((3, samples)),
         np.zeros((4, members)),
         np.zeros(len(smooth.stiffness)),
-        np.zeros(6),
+        np.zeros(7),
         np.zeros(members, np.int64),
         np.full((3, n), -1, np.int64),
         np.empty(members * members),

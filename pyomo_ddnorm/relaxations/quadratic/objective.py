@@ -1,6 +1,7 @@
 """The smooth part of an objective, as a Gram matrix or, if it is wide or logistic, as its data."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import coupled_form
-from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.losses import Loss, stack_losses
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.layout import Data
 
@@ -114,7 +115,9 @@ def needs_gram(problem: Problem) -> bool:
     return problem.quadratic is not None or len({loss.kind for loss in problem.losses}) > 1
 
 
-def smooth_objective(problem: Problem, memory: dict[str, Any], expired: Any) -> SmoothObjective:
+def smooth_objective(
+    problem: Problem, memory: dict[str, Any], expired: Callable[[], bool]
+) -> SmoothObjective:
     """`memory` keeps Gram matrices from one solve to the next."""
     gram, ridge = None, problem.ridge.copy()
     if problem.quadratic is not None:  # it may be convex only together with its ridge
@@ -138,7 +141,7 @@ def smooth_objective(problem: Problem, memory: dict[str, Any], expired: Any) -> 
         remembered.append((loss, found[0] if found else _moments(loss, expired)))
         objective = objective.plus_squares(*remembered[-1])
     memory["moments"] = remembered
-    return replace(objective, loss=_stacked(streamed)) if streamed else objective
+    return replace(objective, loss=stack_losses(streamed)) if streamed else objective
 
 
 def _same_data(a: Loss, b: Loss) -> bool:
@@ -146,7 +149,7 @@ def _same_data(a: Loss, b: Loss) -> bool:
     return a.matrix is b.matrix and all(np.array_equal(*pair) for pair in parts)
 
 
-def _moments(loss: Loss, expired: Any) -> tuple[Floats, Floats, float]:
+def _moments(loss: Loss, expired: Callable[[], bool]) -> tuple[Floats, Floats, float]:
     """X'WX, X'Wy and y'Wy."""
     matrix, weights, target = loss.matrix, loss.weights, loss.target - loss.offset
     samples, columns = matrix.shape
@@ -163,20 +166,3 @@ def _moments(loss: Loss, expired: Any) -> tuple[Floats, Floats, float]:
             products += part.T @ part
         products *= weights[0] if uniform else 1.0
     return products, matrix.T @ (weights * target), float(weights @ target**2)
-
-
-def _stacked(losses: list[Loss]) -> Loss:
-    """Losses of one kind as one loss."""
-    if len(losses) == 1:
-        return losses[0]
-    columns, blocks = np.unique(np.concatenate([loss.columns for loss in losses])), []
-    for loss in losses:
-        part = sparse.coo_array(loss.matrix)
-        places = part.row, np.searchsorted(columns, loss.columns)[part.col]
-        blocks.append(sparse.coo_array((part.data, places), shape=(part.shape[0], len(columns))))
-    target, weights, offset = (
-        np.concatenate([getattr(loss, name) for loss in losses])
-        for name in ("target", "weights", "offset")
-    )
-    matrix = sparse.csc_array(sparse.vstack(blocks))
-    return Loss(losses[0].kind, matrix, columns, target, weights, offset)

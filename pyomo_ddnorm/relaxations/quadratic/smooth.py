@@ -15,6 +15,7 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     NOISE,
     OWN_VALUE,
     RESIDUAL,
+    SIZE,
     VALUE_NOISE,
     Data,
     Smooth,
@@ -89,7 +90,7 @@ def evaluate(data: Data, smooth: Smooth, rows: Rows, state: State, work: Work) -
         value, value_noise = value + loss, value_noise + loss + size * math.sqrt(loss)
     for j in range(len(x)):
         noise[j] = ROUNDING * (smooth.norms[j] * size + abs(smooth.linear[j]))
-    row_terms = 0.0
+    row_terms, work.numbers[SIZE] = 0.0, size
     for i in range(len(smooth.stiffness)):
         residual, row_size = -rows.upper[i], abs(rows.upper[i])
         for k in range(rows.start[i], rows.start[i + 1]):

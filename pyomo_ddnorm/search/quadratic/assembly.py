@@ -93,6 +93,7 @@ def assemble(form: Form, priorities: Floats | None) -> Model:
         np.sqrt(2 * own),
         float(objective.constant),
         float(objective.magnitude),
+        form.trust,
     )
     if objective.loss is not None:
         loss = objective.loss

@@ -56,12 +56,17 @@ class Engine:
         """Views into a node."""
         return getattr(unpack, "py_func", unpack)(node, self.size)
 
-    def run(self, height: int, plan: Plan, floor: float, model: Model | None = None) -> Outcome:
-        """`floor` is the least that the smooth part can be."""
-        model, cutoff = model or self.model, plan.goal.cutoff
+    def run(self, height: int, plan: Plan, floor: float) -> Outcome:
+        """Search the stack. `floor` is the least that the smooth part can be."""
+        return self._run(self.model, self.scratch, height, plan, floor)
+
+    def _run(
+        self, model: Model, scratch: Scratch, height: int, plan: Plan, floor: float
+    ) -> Outcome:
+        cutoff = plan.goal.cutoff
         room = cutoff - floor if cutoff < math.inf else math.inf
         model.rows.upper[-1] = room + 1e-14 * (abs(cutoff) + abs(floor))
-        return search_stack(model, self.shapes, self.work, self.scratch, height, plan)
+        return search_stack(model, self.shapes, self.work, scratch, height, plan)
 
     def settle(
         self,
@@ -74,11 +79,11 @@ class Engine:
     ) -> int:
         """Bound and filter one node in place, without branching. Returns why the loop stopped."""
         plan = Plan(goal, 1, math.inf, math.inf, math.inf, 0 if diagram else -1, False)
-        self.scratch.stack[0] = node
+        scratch = self.scratch._replace(stack=np.array([node, node]))
         while True:
-            outcome = self.run(1, plan, floor, model)
+            outcome = self._run(model or self.model, scratch, 1, plan, floor)
             if outcome.nodes or outcome.reason != PAUSED or clock.expired:
-                node[:] = self.scratch.stack[0]
+                node[:] = scratch.stack[0]
                 return outcome.reason
 
     @property

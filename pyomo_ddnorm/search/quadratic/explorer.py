@@ -47,8 +47,7 @@ class Explorer:
 
     @cached_property
     def local_search(self) -> LocalSearch:
-        """It has an engine of its own, so that it leaves the stack alone."""
-        return LocalSearch(self.problem, self.form, Engine(self.model, 1))
+        return LocalSearch(self.problem, self.form, self.engine)
 
     def goal(self, best: float, share: float) -> Goal:
         gaps = _ACCURACY * self.settings.abs_gap, _ACCURACY * self.settings.rel_gap
@@ -93,12 +92,11 @@ class Explorer:
     def search_from(self, x: Floats, multipliers: Floats, clock: Clock) -> float:
         """Local search. Returns the effort that it took."""
         search = self.local_search
-        before = search.engine.effort
+        before = self.engine.effort
         if not self.model.smooth.stiffness.any():
-            search.engine.work.by_variable[:] = self.engine.work.by_variable
             x = search.descend(x, multipliers)
         search.improve(x, multipliers, clock)
-        return search.engine.effort - before
+        return self.engine.effort - before
 
     def rows_are_infeasible(self, node: Floats) -> bool:
         """Asks an LP about the linear rows over a node's box."""

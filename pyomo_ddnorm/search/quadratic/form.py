@@ -8,6 +8,7 @@ from scipy import sparse
 from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.relaxations.quadratic.conditioning import NEARLY
 from pyomo_ddnorm.relaxations.quadratic.objective import SmoothObjective
 from pyomo_ddnorm.scales.pieces import FORM, POLYNOMIAL
 
@@ -17,13 +18,14 @@ class Form:
     """`shell` holds the bounds, rows and scale terms, and `objective` the smooth part.
 
     Variable j stands for the problem's variable origin[j], or for none if that is -1. The
-    problem's other variables are zero.
+    problem's other variables are zero. `trust` stays at its safe value until the data has been checked.
     """
 
     shell: Problem
     objective: SmoothObjective
     origin: Ints
     original_size: int
+    trust: float = NEARLY
 
     def to_problem(self, x: Floats, fill: float = 0.0) -> Floats:
         point, own = np.full(self.original_size, fill), self.origin >= 0
@@ -53,7 +55,8 @@ class Form:
             row_upper=shell.row_upper,
             entries=replace(entries, variable=position[entries.variable]),
         )
-        return Form(smaller, self.objective.restricted(kept), self.origin[kept], self.original_size)
+        objective = self.objective.restricted(kept)
+        return replace(self, shell=smaller, objective=objective, origin=self.origin[kept])
 
 
 def lifted(problem: Problem) -> Problem:

@@ -9,6 +9,7 @@ from scipy import sparse
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.convexity import coupled_form, is_convex
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.relaxations.quadratic.conditioning import dependence_trust
 from pyomo_ddnorm.relaxations.quadratic.layout import BOUND
 from pyomo_ddnorm.relaxations.quadratic.objective import (
     MOST_GRAM_COLUMNS,
@@ -32,6 +33,7 @@ _FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in-out search's gap, closed by the curvature at the root
 _CUT_ROUNDS = 20
+_CHEAP_TO_CHECK = 600  # variables; a larger in/out search first goes without
 _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 _SATURATED_MARGIN = 8.0
 
@@ -104,21 +106,29 @@ def _form(ledger: Ledger, problem: Problem, memory: dict[str, Any]) -> Form:
     return standard_form(wider, problem.size, objective)
 
 
+def _with_trust(ledger: Ledger, form: Form) -> Form:
+    size, gram = ledger.problem.size, form.objective.gram
+    trust = dependence_trust(ledger.problem, None if gram is None else gram[:size, :size])
+    return replace(form, trust=trust)
+
+
 def _search(ledger: Ledger, form: Form, start: Floats | None) -> None:
     """Best subset gets a first try by the in/out search, which goes on if curvature does little."""
     subsets, least_loss = None, form.objective.floor
+    if small := form.shell.size <= _CHEAP_TO_CHECK:
+        form = _with_trust(ledger, form)
     regression = (
         as_regression(form.shell, form.objective) if not ledger.problem.linear.any() else None
     )
     if regression is not None:
-        explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings)
+        explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings, form.trust > 0)
         subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
         ledger.offer(regression.fit(regression.forward_selection()))
         subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)
         if ledger.done:
             return
         least_loss = ledger.bound
-    root = Root(ledger, form)
+    root = Root(ledger, form if small else _with_trust(ledger, form))
     root.prepare(start if ledger.point is None else ledger.point)
     if subsets is not None and not ledger.done:
         closed_share = (root.node[BOUND] - least_loss) / (ledger.best - least_loss)

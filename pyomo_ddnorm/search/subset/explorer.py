@@ -18,6 +18,7 @@ from pyomo_ddnorm.search.subset.kernel import (
     EFFORT,
     FOUND,
     NODES,
+    ROUNDING,
     UNDECIDED,
     Levels,
     Search,
@@ -34,19 +35,26 @@ _FEW_DEPENDENT = 12
 
 
 class SubsetExplorer:
-    def __init__(self, regression: Regression, box: Domain, gaps: tuple[float, float]) -> None:
+    def __init__(
+        self, regression: Regression, box: Domain, gaps: tuple[float, float], negligible: float
+    ) -> None:
         self.regression, self.box, self.gaps = regression, box, gaps
+        self.negligible = negligible
 
     @classmethod
-    def of(cls, regression: Regression, problem: Problem, settings: Settings) -> "SubsetExplorer":
+    def of(
+        cls, regression: Regression, problem: Problem, settings: Settings, trusted: bool
+    ) -> "SubsetExplorer":
+        """Unless the data is `trusted`, no column that looks dependent is taken to be."""
+        negligible = 1e-26 * (regression.constant - regression.floor) if trusted else -1.0
         gaps = CUTOFF_SHARE * settings.abs_gap, CUTOFF_SHARE * settings.rel_gap
-        return cls(regression, Domain.box(problem.lower, problem.upper), gaps)
+        return cls(regression, Domain.box(problem.lower, problem.upper), gaps, negligible)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return SubsetExplorer, (self.regression, self.box, self.gaps)
+        return SubsetExplorer, (self.regression, self.box, self.gaps, self.negligible)
 
     def fork(self) -> "SubsetExplorer":
-        return SubsetExplorer(self.regression, self.box, self.gaps)
+        return SubsetExplorer(self.regression, self.box, self.gaps, self.negligible)
 
     def root(self) -> Node:
         return Node(self.regression.floor, 0, (np.zeros(0, np.int64), self.regression.counted))
@@ -85,6 +93,7 @@ class SubsetExplorer:
             float(regression.floor),
             float(total),
             math.inf,
+            float(self.negligible),
             *self.gaps,
             np.zeros(n + 2, np.int64),
             np.zeros(n + 2, np.int64),
@@ -117,7 +126,7 @@ class SubsetExplorer:
                 levels.inverse[0, :n, :n], levels.fit[0, :n] = inverse, fit
                 margin = (error + 2e-16 * n) * inverse.diagonal().max() * search.total
                 search, loss_all = search._replace(margin=float(margin)), loss - correlation @ fit
-            elif children := self._split_dependent(node, gram, correlation, search.total):
+            elif children := self._split_dependent(node, gram, correlation):
                 search.tally[NODES] += 1
                 return children
         levels.gram[0, :n, :n], levels.correlation[0, :n] = gram, correlation
@@ -146,22 +155,20 @@ class SubsetExplorer:
         if not np.array_equal(undecided, np.arange(len(gram))):
             gram = gram.take(undecided, 0).take(undecided, 1)
         if not len(inside):
-            return gram, correlation, regression.constant, 4e-16
+            return gram, correlation, regression.constant, ROUNDING
         rows = regression.gram[inside]
         factor = lapack.dpotrf(rows[:, inside], lower=True)[0]
         both = np.c_[rows[:, undecided], regression.correlation[inside]]
         both = solve_triangular(factor, both, lower=True, check_finite=False)
         shared, explained = both[:, :-1], both[:, -1]
-        error = 4e-16 * (1 + (factor.diagonal() ** -2).sum())
+        error = ROUNDING * (1 + (factor.diagonal() ** -2).sum())
         loss = regression.constant - explained @ explained
         return gram - shared.T @ shared, correlation - shared.T @ explained, loss, error
 
-    def _split_dependent(
-        self, node: Node, gram: Floats, correlation: Floats, total: float
-    ) -> list[Node]:
+    def _split_dependent(self, node: Node, gram: Floats, correlation: Floats) -> list[Node]:
         """Branch on a dependent column, if a few such branchings will leave G regular."""
         chosen, undecided = node.state
-        useless = (gram.diagonal() <= 1e-11) & (correlation**2 <= 1e-25 * total)
+        useless = (gram.diagonal() <= 1e-11) & (correlation**2 <= self.negligible)
         if useless.any():
             return [self._node(node.bound, chosen, undecided[~useless])]
         _, order, rank, _ = lapack.dpstrf(gram, tol=_LEAST_PIVOT, lower=True)

@@ -18,6 +18,7 @@ LOSS_IN, LOSS_ALL, ERROR, BOUND = range(4)
 UNDECIDED, CHOSEN, ROOM = range(3)
 BEST, CUTOFF, CLOSED, EFFORT, NODES, FOUND = range(6)
 _DEPENDENT = 1e-11
+ROUNDING = 5e-15  # of a pivot, from the errors in four entries of G
 
 
 class Levels(NamedTuple):
@@ -33,12 +34,14 @@ class Levels(NamedTuple):
 class Search(NamedTuple):
     """Each variable costs `price`. `total` is the loss with none of them, less the
     floor. `margin` is the rounding error of a bound from V, and is infinite if there is no V.
+    A dependent column adds nothing if its squared correlation is `negligible`.
     """
 
     price: float
     floor: float
     total: float
     margin: float
+    negligible: float
     abs_gap: float
     rel_gap: float
     chosen: Ints
@@ -98,7 +101,7 @@ def _decide(
     if inside:
         search.chosen[chosen] = levels.variables[at, j]
         numbers[to, LOSS_IN] -= b[at, j] ** 2 / gram[at, j, j]
-        numbers[to, ERROR] += 4e-16 / gram[at, j, j]
+        numbers[to, ERROR] += ROUNDING / gram[at, j, j]
     elif with_inverse:
         numbers[to, LOSS_ALL] += fit[at, j] ** 2 / inverse[at, j, j]
     _eliminate(gram[at], b[at], gram[to], b[to], n, j, inside, at == to, search.spare)
@@ -128,7 +131,7 @@ def _offer(search: Search, size: int, loss: float, error: float) -> None:
 @inner
 def _is_dependent(search: Search, size: int, pivot: float, correlation: float) -> bool:
     """Whether a column adds nothing. One too close to call leaves only the floor as a bound."""
-    if pivot <= _DEPENDENT and correlation * correlation > 1e-25 * search.total:
+    if pivot <= _DEPENDENT and correlation * correlation > search.negligible:
         search.tally[CLOSED] = min(search.tally[CLOSED], search.floor + search.price * size)
     return pivot <= _DEPENDENT
 
@@ -157,7 +160,7 @@ def _scan(levels: Levels, search: Search, at: int, pairs: bool) -> None:
             continue
         search.chosen[size] = levels.variables[at, i]
         loss = levels.numbers[at, LOSS_IN] - b[i] ** 2 / diagonal[i]
-        error = (levels.numbers[at, ERROR] + 4e-16) / diagonal[i]
+        error = (levels.numbers[at, ERROR] + ROUNDING) / diagonal[i]
         _offer(search, size + 1, loss, error * search.total)
         needed = loss - error * search.total + search.price * (size + 2) - search.tally[CUTOFF]
         if pairs and _pair_may_gain(gram[i], diagonal, b, i, needed, error):

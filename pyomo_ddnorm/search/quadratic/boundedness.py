@@ -1,0 +1,78 @@
+"""Models whose relaxation may have no minimum, which this host leaves to an LP."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.problem.convexity import coupled_form
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.rows import flatten_rows
+from pyomo_ddnorm.scales.pieces import NO_HOLE
+from pyomo_ddnorm.search.propagation import propagate
+
+
+def endless_direction(problem: Problem) -> str | None:
+    """What may improve for ever, at no cost in the quadratic part, if anything."""
+    pulls = [(problem.objective_name, problem.linear)] if problem.linear.any() else []
+    for i in problem.entries.rows:
+        if (row := problem.rows[[i]]).nnz:
+            pulls.append((problem.row_name(i), row.toarray()[0]))
+    if not pulls:
+        return None
+    lower, upper, hole = problem.lower.copy(), problem.upper.copy(), np.full(problem.size, NO_HOLE)
+    if not propagate(flatten_rows(problem), problem.entries.table, lower, upper, hole, 10):
+        return None
+    coupled, form = coupled_form(problem)
+    free = (np.isinf(lower) | np.isinf(upper)) & (problem.ridge <= 0)
+    free[coupled] = (np.isinf(lower) | np.isinf(upper))[coupled]
+    pulls = [(name, pull) for name, pull in pulls if pull[free].any()]
+    if not pulls:
+        return None
+    flat = [_placed(form, coupled, problem.size)]
+    flat += [
+        _placed(loss.matrix[loss.weights > 0], loss.columns, problem.size)
+        for loss in problem.losses
+        if loss.kind == "squared"
+    ]
+    directions = _null_space(sparse.vstack(flat, "csc")[:, free])
+    if not directions.shape[1]:
+        return None
+    linear = np.setdiff1d(np.arange(len(problem.row_upper)), problem.entries.rows)
+    moves = np.vstack([directions, problem.rows[linear][:, free] @ directions])
+    least = np.where(np.isinf(np.r_[lower[free], problem.row_lower[linear]]), -1.0, 0.0)
+    most = np.where(np.isinf(np.r_[upper[free], problem.row_upper[linear]]), 1.0, 0.0)
+    for name, pull in pulls:
+        if _falls(
+            pull[free] @ directions, np.abs(pull[free]) @ np.abs(directions), moves, least, most
+        ):
+            return f"the linear part of {name} can fall without end"
+    return None
+
+
+def _placed(matrix: object, columns: np.ndarray, size: int) -> sparse.csr_array:
+    part = sparse.coo_array(matrix)
+    return sparse.csr_array((part.data, (part.row, columns[part.col])), shape=(part.shape[0], size))
+
+
+def _null_space(matrix: sparse.csc_array) -> np.ndarray:
+    dense = matrix.toarray()
+    norms = np.linalg.norm(dense, axis=0)
+    used, directions = norms > 0, np.eye(dense.shape[1])[:, norms == 0]
+    if not used.any():
+        return directions
+    _, sizes, right = np.linalg.svd(np.linalg.qr(dense[:, used] / norms[used], mode="r"))
+    more = np.zeros((len(norms), used.sum() - np.count_nonzero(sizes > 1e-11 * sizes[0])))
+    more[used] = right[used.sum() - more.shape[1] :].T / norms[used, None]
+    return np.c_[directions, more / np.abs(more).max(axis=0, initial=1e-300)]
+
+
+def _falls(
+    cost: np.ndarray, sizes: np.ndarray, moves: np.ndarray, least: np.ndarray, most: np.ndarray
+) -> bool:
+    cost = np.where(np.abs(cost) > 1e-12 * sizes, cost, 0.0)
+    if not cost.any():
+        return False
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
+
+    cone = LinearConstraint(moves, least, most)
+    answer = milp(cost / np.abs(cost).max(), constraints=cone, bounds=Bounds(-np.inf, np.inf))
+    return bool(answer.status != 0 or answer.fun < -1e-9)

@@ -1,0 +1,17 @@
+"""Keep BLAS's own threads from fighting those of the search."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that kernels call, for the controller to find)
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> AbstractContextManager[object]:
+    """Limits BLAS to `count` threads, until the block ends."""
+    return _libraries().limit(limits=count, user_api="blas")

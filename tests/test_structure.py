@@ -1,0 +1,60 @@
+"""The import order of docs/architecture.md, and the public names."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pyomo_ddnorm
+
+PACKAGE = Path(pyomo_ddnorm.__file__).parent
+DOCS = Path(__file__).parent.parent / "docs"
+FOUNDATIONS = ["version", "arrays", "jit"]
+ROOMS = ["scales", "problem", "diagram", "relaxations", "search", "modeling", "solver"]
+ORDER = [*FOUNDATIONS, *ROOMS, "estimators", "inspection", "plots"]
+MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "the stamp of numba's cache follows absolute imports only"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("room", ORDER)
+def test_imports_point_up_the_list(room):
+    rank = ORDER.index(room)
+    own = [path for path in MODULES if path.relative_to(PACKAGE).parts[0] in (room, f"{room}.py")]
+    assert own
+    for path in own:
+        for name in imported(path):
+            assert name[0] != "pyomo_ddnorm" or ORDER.index(name[1]) <= rank, (path, name)
+            assert name[0] != "pyomo" or rank >= ORDER.index("modeling"), (path, name)
+
+
+def test_every_module_is_in_a_room():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in MODULES} == set(
+        ORDER
+    )
+
+
+def test_importing_the_package_needs_no_extra():
+    script = "import sys, pyomo_ddnorm; print(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert not {"pyscipopt", "matplotlib", "sklearn", "dask", "tqdm"} & set(done.stdout.split())
+
+
+@pytest.mark.parametrize("module", ["", ".estimators", ".inspection", ".plots"])
+def test_the_docs_list_the_public_names(module):
+    name = f"pyomo_ddnorm{module}"
+    row = re.search(rf"^\| `{name}` \|(.*)", (DOCS / "architecture.md").read_text(), re.MULTILINE)
+    public = __import__(name, fromlist=["__all__"]).__all__
+    assert sorted(re.findall(r"`(\w+)`", row[1])) == sorted(public)
