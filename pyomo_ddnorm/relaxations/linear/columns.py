@@ -29,7 +29,8 @@ from pyomo_ddnorm.scales.pieces import (
 NONE = -1
 INTERCEPT, PLUS, MINUS = range(3)
 LOWER, UPPER, COST = range(3)
-_SHORTEST_CHORD = 1e-7  # in a variable's units: a shorter one would be too steep for the LP
+# In a variable's units. A steep chord would turn the LP's tolerance on x into a free budget.
+_SHORTEST_CHORD, _NEGLIGIBLE = 1e-6, 1e-8
 
 
 class Columns(NamedTuple):
@@ -101,9 +102,12 @@ def _write_chord(
             if near > far:
                 line[PLUS + negative] = 0.0
                 continue
+            negligible = far < _NEGLIGIBLE * unit
             far = max(far, near + _SHORTEST_CHORD * max(unit, near))
             start = side_floor(table, side, near, hole) if sweep == 0 else line[INTERCEPT]
-            if far == np.inf:
+            if negligible:
+                slope = 0.0
+            elif far == np.inf:
                 slope = table.pieces[table.first[side + 1] - 1, C1]
             else:
                 slope = (side_value(table, side, far) - start) / (far - near if sweep == 0 else far)
@@ -171,7 +175,10 @@ def read_point(
         value -= values[columns.mirror[k]] if columns.mirror[k] != NONE else 0.0
         point[k] = value * columns.unit[k] if abs(value) > noise else 0.0
     for j in range(size):
-        point[j] = min(max(point[j], domain.lower[j]), domain.upper[j])
+        lower, upper = domain.lower[j], domain.upper[j]
+        point[j] = min(max(point[j], lower), upper)
+        if abs(point[j]) <= noise * columns.unit[j] and lower <= 0.0 <= upper:
+            point[j] = 0.0
     for e in range(len(columns.cell)):
         if columns.cell[e] != NONE:
             x = point[columns.variable[e]]

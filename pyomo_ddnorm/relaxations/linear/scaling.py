@@ -13,6 +13,7 @@ from pyomo_ddnorm.relaxations.linear.separable import Separable
 _SWEEPS = 6
 _OBJECTIVE_SIZE = 100.0  # of a good point's value, in the LP
 _STEEPEST_COST = 1e6
+_LEAST_RESIDUAL = 1e-9  # of the sum of squares at zero: a perfect fit must not shrink the units
 
 
 class Units(NamedTuple):
@@ -53,30 +54,43 @@ def choose_units(model: Separable, domain: Domain, value: float) -> Units:
 def _variable_units(
     model: Separable, cells: sparse.coo_array, domain: Domain, value: float
 ) -> Floats:
-    """Geometric scaling: fit log |a_ij| + log unit_j = log size_i, with sizes near the limits."""
-    problem = model.problem
-    limits = np.abs(np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0))
-    limits = limits.max(axis=0) * (np.diff(problem.rows.indptr) > 0)
-    sized, logs = np.flatnonzero(limits), np.log2(np.abs(cells.data))
-    # A square should be worth a fair share of the objective, and the others have a natural unit.
-    squared = (problem.ridge > 0) & (value > 0)
-    known = np.flatnonzero(squared | problem.integer | (model.softplus > 0))
-    natural = 0.5 * np.log2(np.where(squared, value / (1 + squared.sum()), 1.0))
-    natural -= 0.5 * np.log2(np.where(squared, problem.ridge, 1.0))
+    """Geometric scaling: fit log |a_ij| + log unit_j = log size_i, which leaves a common factor.
+
+    That is set by the rows' limits, or by what the squares may cost, whichever is smaller.
+    """
+    problem, logs = model.problem, np.log2(np.abs(cells.data))
+    height, own_rows = len(problem.row_upper), len(problem.row_upper) - len(model.offset)
     column = np.zeros(problem.size)
     for _ in range(_SWEEPS):
-        row = _means(cells.row, logs + column[cells.col], len(limits))
+        row = _means(cells.row, logs + column[cells.col], height)
         column = _means(cells.col, row[cells.row] - logs, problem.size)
-    misses = np.log2(limits[sized]) - row[sized] if len(sized) else (natural - column)[known]
-    column += (np.median(misses) if len(misses) else 0.0) * (
-        np.bincount(cells.col, None, problem.size) > 0
+    limits = np.abs(np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0)).max(
+        axis=0
     )
-    column[known] = natural[known]
+    sized = np.intersect1d(np.flatnonzero(limits[:own_rows]), cells.row)
+    natural, in_rows = _natural_units(model, value), np.isin(np.arange(problem.size), cells.col)
+    smooth = model.smooth[in_rows[model.smooth] & (natural[model.smooth] < np.inf)]
+    estimates = np.log2(limits[sized]) - row[sized], np.log2(natural[smooth]) - column[smooth]
+    shift = min(
+        (np.median(each) for each in estimates if len(each)),
+        default=-column.sum() / max(len(column), 1),
+    )
+    units = np.where(in_rows, np.minimum(np.exp2(column + shift), natural), natural)
+    units = np.where(units < np.inf, units, 1.0)
+    units[problem.integer] = 1.0
     reach = np.maximum(-domain.lower, domain.upper)
     nearest = np.abs(np.clip(0.0, domain.lower, domain.upper))
-    return _power_of_two(
-        np.clip(2.0**column, nearest, np.where(reach > 1e-9 * 2.0**column, reach, np.inf))
-    )
+    return _power_of_two(np.clip(units, nearest, np.where(reach > 1e-9 * units, reach, np.inf)))
+
+
+def _natural_units(model: Separable, value: float) -> Floats:
+    """The size at which a smooth term is worth its share of the objective, and inf for others."""
+    ridge = model.problem.ridge
+    squared = (ridge > 0) & (value > 0)
+    natural = np.where(model.softplus > 0, 1.0, np.inf)
+    value = max(value, _LEAST_RESIDUAL * ridge[len(ridge) - len(model.offset) :] @ model.offset**2)
+    natural[squared] = np.sqrt(value / max(squared.sum(), 1) / ridge[squared])
+    return natural
 
 
 def _means(groups: Ints, values: Floats, count: int) -> Floats:

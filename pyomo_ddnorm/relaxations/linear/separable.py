@@ -17,6 +17,7 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL
 
 _MOST_DENSE_CELLS = 20_000_000
+_HARMLESS_BLUR = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,11 @@ def _loss_block(loss: Loss) -> _Block:
     inside = q[:, :rank].T @ offset
     outside = float(np.sum((offset - q[:, :rank] @ inside) ** 2))
     factor = _without_noise(r[:rank]) * size[order]
-    return _Block(factor, loss.columns[order], inside, ridge=1.0, constant=outside)
+    # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - blur) a^2 - b^2 / blur.
+    blur = np.finfo(float).eps / abs(r[rank - 1, rank - 1]) if rank else 0.0
+    blur *= blur > _HARMLESS_BLUR
+    constant = outside - blur * float(offset @ offset)
+    return _Block(factor, loss.columns[order], inside, ridge=1.0 - blur, constant=constant)
 
 
 def _without_noise(factor: Floats) -> Floats:

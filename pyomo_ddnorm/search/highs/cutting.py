@@ -13,6 +13,8 @@ from pyomo_ddnorm.relaxations.linear.cuts import Cut, DiagramCuts, EnvelopeCuts,
 from pyomo_ddnorm.relaxations.linear.shapes import CONVEX, MIXED
 from pyomo_ddnorm.search.highs.workspace import Workspace
 
+_FARTHEST_CUT = 1e12  # along a ray, in the LP's units
+
 
 class Cutter:
     """Adds cuts to the pool, and counts them by kind."""
@@ -75,8 +77,12 @@ class Cutter:
         direction = relaxation.direction() if self.curved else None
         if direction is None:
             return False
-        relaxation.point[:] = distance * direction
-        return self.approximate(domain, at_root=False)
+        while distance < _FARTHEST_CUT:
+            relaxation.point[:] = distance * direction
+            if self.approximate(domain, at_root=False):
+                return True
+            distance *= 4
+        return False
 
     def add(self, cuts: list[Cut], local: bool) -> bool:
         cuts = [cut for cut in cuts if math.isfinite(cut.bound)]

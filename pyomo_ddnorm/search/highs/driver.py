@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.linear.separable import separable_form
 from pyomo_ddnorm.search.highs.explorer import Explorer, State
 from pyomo_ddnorm.search.highs.milp import hand_over, may_hand_over
@@ -29,10 +32,17 @@ def search(ledger: Ledger) -> None:
         return
     explorer = Explorer(problem, model, ledger.settings, root)
     tree = Tree(ledger, explorer, node_bytes=_NODE_BYTES + 3 * root.lower.nbytes)
-    start = Report(open=[Node(-math.inf, 0, State(root))])
+    start = Report(open=[Node(_first_bound(problem, root), 0, State(root))])
     if is_milp:
         tree.search(start, _TRIAL_TASKS)
         start = Report()
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed)
     tree.search(start)
+
+
+def _first_bound(problem: Problem, root: Domain) -> float:
+    """The linear part on the box. Nothing else in a convex objective is ever negative."""
+    used = np.flatnonzero(problem.linear)
+    ends = np.where(problem.linear[used] > 0, root.lower[used], root.upper[used])
+    return float(problem.constant + problem.linear[used] @ ends)

@@ -66,9 +66,9 @@ class Explorer:
         space, solver, incumbent = self._space, self._solver, self._space.incumbent
         space.clock = clock
         incumbent.adopt(task.best, task.point)
-        space.rescale()
         report, stack = Report(), sorted(task.nodes, key=lambda node: -node.bound)
         horizon = stack[0].bound
+        space.rescale(horizon)
         last = space.relaxation.solves + 1 + _WORK_PER_TASK // space.relaxation.program.size
         while stack and report.nodes < task.node_budget and space.relaxation.solves < last:
             if clock.expired or space.unbounded:

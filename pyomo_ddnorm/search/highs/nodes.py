@@ -14,7 +14,7 @@ from pyomo_ddnorm.search.highs.tightening import tighten, tightened_rows
 from pyomo_ddnorm.search.highs.workspace import Workspace
 
 _MOST_ROUNDS = 100
-_MOST_RAY_ROUNDS = 20
+_MOST_RAY_ROUNDS = 30
 _MOST_ROOT_PASSES = 20
 _TIGHTENING_WORK = 5_000_000  # LP solves in one pass, times the LP's size
 # Shares of the gap that make it worth going on.
@@ -57,14 +57,14 @@ class NodeSolver:
         space, incumbent = self.space, self.space.incumbent
         space.root = domain
         incumbent.offer(np.zeros(space.problem.size))
-        space.rescale()
+        space.rescale(bound)
         outcome, bound = self._relax(domain, bound, None, True)
         for _ in range(_MOST_ROOT_PASSES):
             if outcome is not Outcome.SOLVED or bound >= incumbent.cutoff or space.clock.expired:
                 break
             relaxed, limit = space.relaxation.bound, incumbent.limit
             self.heuristics.search(domain, space.relaxation.point.copy())
-            space.rescale()
+            space.rescale(bound)
             if bound < incumbent.cutoff and space.narrow(domain):
                 tighten(
                     space,
@@ -101,7 +101,7 @@ class NodeSolver:
             if (
                 outcome is Outcome.UNBOUNDED
                 and count < _MOST_RAY_ROUNDS
-                and self.cutter.cut_ray(domain, 4.0**count)
+                and self.cutter.cut_ray(domain, 2.0**count)
             ):
                 continue
             if outcome is not Outcome.SOLVED or proved >= incumbent.best:

@@ -35,12 +35,14 @@ def split(
     begin = terms.entry_start[j]
     scales = terms.entry_scale[begin : terms.entry_start[j + 1]]
     chord = relaxation.chords[terms.entry[begin]]
-    size = _split_size(relaxation.table, scales, lower, upper, hole, x, columns.unit[j], chord)
+    size, jumps = _split_size(
+        relaxation.table, scales, lower, upper, hole, x, columns.unit[j], chord
+    )
     if hole >= 0 and lower < 0 < upper and (abs(x) <= hole or size == _NO_SIZE):
         first.upper[j], second.lower[j] = -hole, hole
     elif size == _NO_SIZE:
         return None
-    elif by_value and size > 0 and upper - lower < math.inf:
+    elif by_value and not jumps and upper - lower < math.inf:
         margin = _LEAST_SHARE * (upper - lower)
         first.upper[j] = second.lower[j] = min(max(x, lower + margin), upper - margin)
     else:
@@ -73,8 +75,11 @@ def _split_size(
     x: float,
     unit: float,
     chord: bool,
-) -> float:
-    """The nearest jump, else the start of a flat part that x is on, else a size at or below |x|."""
+) -> tuple[float, bool]:
+    """The nearest jump, else the start of a flat part that x is on, else a size at or below |x|.
+
+    The flag marks a jump.
+    """
     near, far = side_range(lower, upper, hole, x < 0.0)
     size, jump, flat = abs(x), -np.inf, -np.inf
     for scale in scales:
@@ -87,14 +92,16 @@ def _split_size(
                 elif start > near and k + 1 == table.first[side + 1] and is_flat(table.pieces, k):
                     flat = max(flat, start)
     if jump >= 0.0 and (size > jump or flat < 0.0):
-        return jump
+        return jump, True
     if flat >= 0.0 and (size > flat or far == np.inf):
-        return flat
+        return flat, False
     if far == np.inf:
         size = max(2.0 * size, 4.0 * near, unit if size <= near else 0.0)
-        return size if size < _FARTHEST * unit else _NO_SIZE
+        return size if size < _FARTHEST * unit else _NO_SIZE, False
     if not far - near > 1e-12 * far + 1e-100:
-        return _NO_SIZE
+        return _NO_SIZE, False
     if chord and size > near:
         size = _worst_gap(table, 2 * scales[0] + (x < 0.0), near, far, hole, size)
-    return min(max(size, near + _LEAST_SHARE * (far - near)), far - _LEAST_SHARE * (far - near))
+    return min(
+        max(size, near + _LEAST_SHARE * (far - near)), far - _LEAST_SHARE * (far - near)
+    ), False

@@ -37,14 +37,20 @@ class Workspace:
         self.unbounded = False
         self.successes = self.failures = 0
         self.rows = flatten_rows(model.problem)
-        self.relaxation = Relaxation(model, root, 0.0, self.chords)
+        nearest = np.clip(0.0, root.lower, root.upper)[: problem.size]
+        value = abs(problem.objective(nearest) - problem.constant) if len(model.smooth) else 0.0
+        self.relaxation = Relaxation(model, root, value, self.chords)
         self.violations = Violations(model, self.shapes, settings.method == "paper")
 
-    def rescale(self) -> None:
+    def rescale(self, bound: float) -> None:
         """Rebuild the LP if its units no longer suit the incumbent. Local cuts are lost."""
         best, old = self.incumbent.best, self.relaxation
-        value = max(abs(best), 1e3 * self.settings.abs_gap) if best < math.inf else 0.0
-        if not value or old.value / _DRIFT < value < old.value * _DRIFT:
+        if best == math.inf or (best == 0 and bound == -math.inf):
+            return
+        value = max(
+            abs(best), 1e-3 * abs(bound) if bound > -math.inf else 0, 1e3 * self.settings.abs_gap
+        )
+        if not 0 < value < math.inf or old.value / _DRIFT < value < old.value * _DRIFT:
             return
         if len(self.tangents.variables) or not 0.1 < value / old.units.objective < 1e4:
             self.relaxation = Relaxation(self.model, self.root, value, self.chords)
