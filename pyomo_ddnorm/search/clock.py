@@ -9,6 +9,8 @@ from contextlib import contextmanager
 
 from pyomo_ddnorm.jit import compile_seconds
 
+_PRODUCTS_PER_SECOND = 1e10
+
 
 class Clock:
     """Counts seconds since it was made, apart from those spent compiling."""
@@ -33,6 +35,10 @@ class Clock:
     @property
     def expired(self) -> bool:
         return self.remaining <= 0.0
+
+    def affords(self, products: float) -> bool:
+        """Whether dense algebra of this size, which cannot be cut short, should end in time."""
+        return products < _PRODUCTS_PER_SECOND * (self.remaining + 0.2)
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

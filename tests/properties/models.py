@@ -64,6 +64,8 @@ def _random_term(rng, n, kind, budgeted):
     if budgeted:  # often what some point spends, so that it falls on a breakpoint
         point = rng.choice([0, 0, 1, -1, 2, 0.5], n)
         term.budget = float(term.value(point) if rng.random() < 0.5 else rng.uniform(0.2, 2))
+        if rng.random() < 0.2:
+            term.slope = rng.choice([0, 0, 1, -1, -0.5], n)
     else:
         term.weights = weights * rng.choice([0.1, 1, 1, 4])
     return term
@@ -85,6 +87,8 @@ def pyomo_model(spec):
         m.rows.add(body == b if sense == "==" else body <= b)
     for i, term in enumerate(spec.terms):
         made = getattr(pyomo_ddnorm, term.kind)(x, *term.parameters, weights=term.weights)
+        if term.slope is not None:
+            made += sum(float(c) * v for c, v in zip(term.slope, x))
         if term.budget is None:
             cost += made
         else:

@@ -39,15 +39,17 @@ FUNCTIONS = {
 
 @dataclass
 class Term:
-    """sum of weights * kind(x), which is a penalty if there is no budget."""
+    """sum of weights * kind(x) + slope'x, which is a penalty if there is no budget."""
 
     kind: str
     parameters: tuple
     weights: np.ndarray
     budget: float | None = None
+    slope: np.ndarray | None = None
 
     def value(self, x):
-        return FUNCTIONS[self.kind](x, *self.parameters) @ self.weights
+        linear = 0 if self.slope is None else x @ self.slope
+        return FUNCTIONS[self.kind](x, *self.parameters) @ self.weights + linear
 
 
 @dataclass

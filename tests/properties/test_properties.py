@@ -94,7 +94,14 @@ def test_order_signs_and_units_change_nothing(host, number, kind, budgeted, fact
         upper=np.where(signs > 0, spec.upper[order], -spec.lower[order]),
         integer=spec.integer[order],
         cost=spec.cost[order] * signs,
-        terms=[dataclasses.replace(term, weights=term.weights[order]) for term in spec.terms],
+        terms=[
+            dataclasses.replace(
+                term,
+                weights=term.weights[order],
+                slope=None if term.slope is None else term.slope[order] * signs,
+            )
+            for term in spec.terms
+        ],
         rows=[(a[order] * signs, sense, b) for a, sense, b in spec.rows],
         factor=factor,
     )

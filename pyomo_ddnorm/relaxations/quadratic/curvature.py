@@ -32,8 +32,8 @@ def independent_part(form: Floats) -> tuple[Ints, Floats]:
     return basis[clear], inverse_from_factor(lower)[np.ix_(clear, clear)]
 
 
-def spare_curvature(form: Floats, caps: Floats, priorities: Floats | None) -> Floats:
-    """D <= caps. With priorities w, it nearly maximises sum w log d. Without, it is quick."""
+def spare_curvature(form: Floats, caps: Floats, thorough: bool) -> Floats:
+    """D <= caps. If `thorough` it nearly maximises sum log d, and otherwise it is quick."""
     curvature, present = np.zeros(len(form)), np.flatnonzero(form.diagonal() > 0)
     if not caps[present].any():
         return curvature
@@ -50,8 +50,8 @@ def spare_curvature(form: Floats, caps: Floats, priorities: Floats | None) -> Fl
     limits, last = caps[present[clear]] / units, len(clear) - 1
     largest = eigvalsh(inverse, subset_by_index=[last, last], check_finite=False)[0]
     shares = np.minimum(_SAFETY / largest, limits)
-    if priorities is not None and (shares < limits).any():
-        shares = _SAFETY * _barrier(inverse, shares, limits, priorities[present[clear]])
+    if thorough and (shares < limits).any():
+        shares = _SAFETY * _barrier(inverse, shares, limits)
     curvature[present[clear]] = shares * units
     return curvature
 
@@ -62,10 +62,9 @@ def _slack_factor(inverse: Floats, shares: Floats) -> Floats | None:
     return None if failed else factor
 
 
-def _barrier(inverse: Floats, start: Floats, limits: Floats, priorities: Floats) -> Floats:
-    """Newton's method on sum w log d + weight (log det(Q - D) + sum log(limit - d))."""
+def _barrier(inverse: Floats, start: Floats, limits: Floats) -> Floats:
+    """Newton's method on sum log d + weight (log det(Q - D) + sum log(limit - d))."""
     shares, limits = 0.5 * start, np.minimum(1.05 * limits, 1e6)
-    priorities = priorities / priorities.mean()
     factor = _slack_factor(inverse, shares)
     for weight in np.repeat(_BARRIER_WEIGHTS, _STEPS_PER_WEIGHT):
         if factor is None:
@@ -74,8 +73,8 @@ def _barrier(inverse: Floats, start: Floats, limits: Floats, priorities: Floats)
         roots = np.sqrt(shares)
         pressure = inverse_from_factor(factor) / np.outer(roots, roots) - np.eye(len(shares))
         nearness = shares / (limits - shares)
-        gradient = priorities - weight * (pressure.diagonal() + nearness)
-        hessian = weight * pressure**2 + np.diag(priorities + weight * nearness**2)
+        gradient = 1 - weight * (pressure.diagonal() + nearness)
+        hessian = weight * pressure**2 + np.diag(1 + weight * nearness**2)
         step = lapack.dposv(hessian, gradient)[1]
         length = min(1.0, 0.7 / max(-step.min(), (step * nearness).max(), 1e-9))
         for _ in range(30):  # stop well short of the boundary

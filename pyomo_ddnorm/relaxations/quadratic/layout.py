@@ -33,8 +33,8 @@ class Smooth(NamedTuple):
 
     `hessian` may be empty. Row i adds y r + stiffness[i] r^2 / 2, for its residual r and its
     multiplier y. `norms` are the square roots of the objective's own curvatures, and `magnitude`
-    that of the numbers inside `constant`: they give the size of rounding errors. `trust` is explained
-    in `conditioning`.
+    that of the numbers inside `constant`: they give the size of rounding errors. `trust` is
+    explained in `conditioning`.
     """
 
     hessian: Floats

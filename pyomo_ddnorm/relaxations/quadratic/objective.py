@@ -27,6 +27,7 @@ class SmoothObjective:
     """constant + linear'x + x' gram x + sum ridge x^2 + loss, which is at least `floor`.
 
     `magnitude` is the norm of the targets folded into `constant`, and `rank` bounds gram's rank.
+    It is a sum of squares if all of `linear` comes from those targets.
     """
 
     gram: Floats | None
@@ -37,6 +38,7 @@ class SmoothObjective:
     loss: Loss | None
     floor: float
     rank: int
+    is_sum_of_squares: bool
 
     @property
     def size(self) -> int:
@@ -124,12 +126,18 @@ def smooth_objective(
         coupled, form = coupled_form(problem)
         gram = np.zeros((problem.size, problem.size))
         gram[np.ix_(coupled, coupled)], ridge[coupled] = form, 0.0
-    pulls = problem.linear * np.where(problem.linear > 0, problem.lower, 0)
-    pulls += problem.linear * np.where(problem.linear < 0, problem.upper, 0)
     rank = 0 if gram is None else problem.size
-    floor = problem.constant + pulls.sum()
+    floor = problem.constant + _separable_minimum(problem, ridge)
     objective = SmoothObjective(
-        gram, ridge, problem.linear, problem.constant, 0.0, None, floor, rank
+        gram,
+        ridge,
+        problem.linear,
+        problem.constant,
+        0.0,
+        None,
+        floor,
+        rank,
+        not problem.linear.any(),
     )
     squared = [loss for loss in problem.losses if loss.kind == "squared"]
     streamed = [loss for loss in problem.losses if loss.kind == "logistic"]
@@ -142,6 +150,19 @@ def smooth_objective(
         objective = objective.plus_squares(*remembered[-1])
     memory["moments"] = remembered
     return replace(objective, loss=stack_losses(streamed)) if streamed else objective
+
+
+def _separable_minimum(problem: Problem, ridge: Floats) -> float:
+    """The least of linear'x + sum ridge x^2 within the bounds, less its rounding error."""
+    pulled = np.flatnonzero(problem.linear)
+    slope, bend = problem.linear[pulled], ridge[pulled]
+    with np.errstate(divide="ignore"):
+        x = np.clip(
+            -slope / (2 * np.maximum(bend, 0)), problem.lower[pulled], problem.upper[pulled]
+        )
+    if not np.isfinite(x).all():
+        return -math.inf
+    return float(x @ (slope + bend * x) - 4e-16 * np.abs(slope) @ np.abs(x))
 
 
 def _same_data(a: Loss, b: Loss) -> bool:

@@ -11,11 +11,12 @@ from pyomo_ddnorm.relaxations.quadratic.curvature import spare_curvature
 from pyomo_ddnorm.relaxations.quadratic.layout import Smooth, Terms
 from pyomo_ddnorm.scales.arcs import SPARE_ARCS, arc_capacity
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, END, FORM, PARAM, POLYNOMIAL, POWER, START
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.form import Form, owner_rows
 
 _STIFFNESS = 1e5  # of a row, against the objective's own curvature along it
 _MOST_FOR_BARRIER = 450  # variables; the barrier's cost is cubic
-_MOST_FOR_EIGENVALUE = 2500
+_MOST_FOR_EIGENVALUE = 2000
 
 
 def _concavity(entries: Entries) -> Floats:
@@ -54,24 +55,20 @@ def _stiffness(form: Form, own: Floats) -> Floats:
     return np.where(shell.row_lower == shell.row_upper, 2 * _STIFFNESS / compliance, 0.0)
 
 
-def _borrowed(form: Form, stiffness: Floats, priorities: Floats | None) -> Floats:
+def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Floats:
     """D. The rows' own squares add curvature, since they vanish on the feasible set."""
     objective, caps = form.objective, curvature_caps(form)
     from_ridge = np.clip(objective.ridge, 0, caps)
     singular = objective.rank + np.count_nonzero(stiffness) < np.count_nonzero(caps)
-    nothing_more = objective.gram is None and not stiffness.any()
-    if (
-        nothing_more
-        or singular
-        or objective.size > _MOST_FOR_EIGENVALUE
-        or (from_ridge == caps).all()
-    ):
+    nothing_more = (objective.gram is None and not stiffness.any()) or (from_ridge == caps).all()
+    too_large = objective.size > _MOST_FOR_EIGENVALUE or not clock.affords(4 * objective.size**3)
+    if nothing_more or singular or too_large:
         return from_ridge
     matrix = np.diag(objective.ridge) + (0 if objective.gram is None else objective.gram)
     if stiffness.any():
         rows = form.shell.rows
         matrix += (rows.T @ sparse.diags_array(stiffness / 200) @ rows).toarray()
-    thorough = priorities if np.count_nonzero(caps) <= _MOST_FOR_BARRIER else None
+    thorough &= np.count_nonzero(caps) <= _MOST_FOR_BARRIER
     spare = spare_curvature(matrix, caps, thorough)
     wanted = caps > 0
     with np.errstate(divide="ignore"):
@@ -79,12 +76,12 @@ def _borrowed(form: Form, stiffness: Floats, priorities: Floats | None) -> Float
     return spare if better or not from_ridge.any() else from_ridge
 
 
-def assemble(form: Form, priorities: Floats | None) -> Model:
-    """With priorities, time is spent on the best curvature, more of it for the higher ones."""
+def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
+    """If `thorough`, time is spent on finding the best curvature."""
     shell, objective, entries = form.shell, form.objective, form.shell.entries
     own = objective.own_curvature()
     stiffness = _stiffness(form, own)
-    curvature = _borrowed(form, stiffness, priorities)
+    curvature = _borrowed(form, stiffness, thorough, clock)
     smooth = Smooth(
         np.zeros((0, 0)) if objective.gram is None else np.ascontiguousarray(2 * objective.gram),
         2 * (objective.ridge - curvature),

@@ -1,25 +1,59 @@
 """Models whose relaxation may have no minimum, which this host leaves to an LP."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
+from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import coupled_form
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
-from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.propagation import propagate
+
+_MOST_FREE = 2000  # variables whose null space is worth finding
+
+
+def _pulls(problem: Problem) -> list[tuple[str, Floats]]:
+    """The linear parts of the objective and of the scale constraints, by name."""
+    rows = [
+        (problem.row_name(i), problem.rows[[i]].toarray()[0])
+        for i in problem.entries.rows
+        if problem.rows.indptr[i] < problem.rows.indptr[i + 1]
+    ]
+    return [(problem.objective_name, problem.linear)] * bool(problem.linear.any()) + rows
+
+
+def with_implied_bounds(problem: Problem) -> Problem:
+    """Bounds that some optimum meets, for the unbounded variables of those linear parts.
+
+    They follow from the rows, and from the value of the point nearest zero if that is feasible.
+    """
+    pulled = np.zeros(problem.size, bool)
+    for _, pull in _pulls(problem):
+        pulled |= pull != 0
+    if not (pulled & np.isinf(problem.upper - problem.lower)).any():
+        return problem
+    rows, first = flatten_rows(problem), problem.snap(np.zeros(problem.size))
+    if problem.is_feasible(first):
+        value = problem.objective(first) - problem.constant
+        rows.upper[-1] = value + 1e-3 * (abs(value) + abs(problem.constant))
+    box = Domain.box(problem.lower, problem.upper)
+    if not propagate(rows, problem.entries.table, *box, 10):
+        return problem
+    return replace(
+        problem,
+        lower=np.where(pulled & np.isinf(problem.lower), box.lower, problem.lower),
+        upper=np.where(pulled & np.isinf(problem.upper), box.upper, problem.upper),
+    )
 
 
 def endless_direction(problem: Problem) -> str | None:
     """What may improve for ever, at no cost in the quadratic part, if anything."""
-    pulls = [(problem.objective_name, problem.linear)] if problem.linear.any() else []
-    for i in problem.entries.rows:
-        if (row := problem.rows[[i]]).nnz:
-            pulls.append((problem.row_name(i), row.toarray()[0]))
+    pulls, lower, upper = _pulls(problem), problem.lower, problem.upper
     if not pulls:
-        return None
-    lower, upper, hole = problem.lower.copy(), problem.upper.copy(), np.full(problem.size, NO_HOLE)
-    if not propagate(flatten_rows(problem), problem.entries.table, lower, upper, hole, 10):
         return None
     coupled, form = coupled_form(problem)
     free = (np.isinf(lower) | np.isinf(upper)) & (problem.ridge <= 0)
@@ -27,6 +61,8 @@ def endless_direction(problem: Problem) -> str | None:
     pulls = [(name, pull) for name, pull in pulls if pull[free].any()]
     if not pulls:
         return None
+    if free.sum() > _MOST_FREE:
+        return f"the linear part of {pulls[0][0]} may fall without end"
     flat = [_placed(form, coupled, problem.size)]
     flat += [
         _placed(loss.matrix[loss.weights > 0], loss.columns, problem.size)
@@ -48,12 +84,12 @@ def endless_direction(problem: Problem) -> str | None:
     return None
 
 
-def _placed(matrix: object, columns: np.ndarray, size: int) -> sparse.csr_array:
+def _placed(matrix: Any, columns: Ints, size: int) -> sparse.csr_array:
     part = sparse.coo_array(matrix)
     return sparse.csr_array((part.data, (part.row, columns[part.col])), shape=(part.shape[0], size))
 
 
-def _null_space(matrix: sparse.csc_array) -> np.ndarray:
+def _null_space(matrix: sparse.csc_array) -> Floats:
     dense = matrix.toarray()
     norms = np.linalg.norm(dense, axis=0)
     used, directions = norms > 0, np.eye(dense.shape[1])[:, norms == 0]
@@ -65,9 +101,7 @@ def _null_space(matrix: sparse.csc_array) -> np.ndarray:
     return np.c_[directions, more / np.abs(more).max(axis=0, initial=1e-300)]
 
 
-def _falls(
-    cost: np.ndarray, sizes: np.ndarray, moves: np.ndarray, least: np.ndarray, most: np.ndarray
-) -> bool:
+def _falls(cost: Floats, sizes: Floats, moves: Floats, least: Floats, most: Floats) -> bool:
     cost = np.where(np.abs(cost) > 1e-12 * sizes, cost, 0.0)
     if not cost.any():
         return False

@@ -1,6 +1,7 @@
 """The problem as the kernels want it: rows that are equalities or scale constraints."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +10,9 @@ from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.conditioning import NEARLY
-from pyomo_ddnorm.relaxations.quadratic.objective import SmoothObjective
+from pyomo_ddnorm.relaxations.quadratic.objective import SmoothObjective, smooth_objective
 from pyomo_ddnorm.scales.pieces import FORM, POLYNOMIAL
+from pyomo_ddnorm.search.clock import Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +20,7 @@ class Form:
     """`shell` holds the bounds, rows and scale terms, and `objective` the smooth part.
 
     Variable j stands for the problem's variable origin[j], or for none if that is -1. The
-    problem's other variables are zero. `trust` stays at its safe value until the data has been checked.
+    problem's other variables are zero. `trust` has its safe value until the data is checked.
     """
 
     shell: Problem
@@ -59,7 +61,7 @@ class Form:
         return replace(self, shell=smaller, objective=objective, origin=self.origin[kept])
 
 
-def lifted(problem: Problem) -> Problem:
+def _lifted(problem: Problem) -> Problem:
     """The problem with a slack for each linear inequality, and a copy of a variable for each
     further power or logarithm on it, since an arc has room for one.
     """
@@ -97,8 +99,9 @@ def lifted(problem: Problem) -> Problem:
     )
 
 
-def standard_form(problem: Problem, original_size: int, objective: SmoothObjective) -> Form:
-    """The form of a lifted problem."""
+def standard_form(problem: Problem, memory: dict[str, Any], clock: Clock) -> Form:
+    original_size, problem = problem.size, _lifted(problem)
+    objective = smooth_objective(problem, memory, lambda: clock.expired)
     fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
     shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
     origin = np.arange(problem.size)

@@ -27,7 +27,8 @@ class Root:
     def __init__(self, ledger: Ledger, form: Form) -> None:
         self.ledger, self.closed = ledger, math.inf
         floor, shell = form.objective.floor, form.shell
-        self.explorer = Explorer(ledger.problem, form, assemble(form, None), ledger.settings, floor)
+        model = assemble(form, False, ledger.clock)
+        self.explorer = Explorer(ledger.problem, form, model, ledger.settings, floor)
         whole = Domain.box(shell.lower, shell.upper)
         self.node = self.explorer.engine.new_node(whole, np.zeros(shell.size), floor)
         loss, rows = form.objective.loss, shell.entries.rows
@@ -95,7 +96,7 @@ class Root:
             kept = np.arange(len(zero))
         else:
             return False
-        model = assemble(form, np.ones(len(kept)))
+        model = assemble(form, True, ledger.clock)
         self.explorer = Explorer(ledger.problem, form, model, ledger.settings, old.floor)
         domain = Domain(state.lower[kept], state.upper[kept], state.hole[kept])
         self.node = self.explorer.engine.new_node(domain, state.x[kept], self.node[BOUND])

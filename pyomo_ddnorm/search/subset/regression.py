@@ -62,8 +62,8 @@ class Regression:
 def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | None:
     """None unless all scale terms are one l0 limit and one l0 price on the same variables."""
     entries = problem.entries
-    plain = objective.gram is not None and objective.loss is None and objective.floor > -math.inf
-    plain &= not (problem.integer.any() or problem.linear.any() or problem.rows.nnz)
+    plain = objective.gram is not None and objective.loss is None
+    plain &= not (problem.integer.any() or problem.rows.nnz)
     plain &= len(problem.row_upper) == len(entries.rows) <= 1 and len(entries) > 0
     plain &= objective.rank >= objective.size or not objective.ridge.any()
     if not plain or any(entries.scales[s] != L0() for s in np.unique(entries.scale)):
@@ -88,14 +88,28 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
     always = np.setdiff1d(np.flatnonzero(present), counted)
     if len(always) and linalg.eigvalsh(gram[np.ix_(always, always)])[0] < _LEAST_PIVOT:
         return None
+    correlation, floor = -0.5 * objective.linear / norms, objective.floor
+    if not objective.is_sum_of_squares:
+        floor = objective.constant - _most_gain(gram, correlation)
+    if floor == -math.inf:
+        return None
     return Regression(
         gram,
-        -0.5 * objective.linear / norms,
+        correlation,
         objective.constant,
-        objective.floor,
+        floor,
         norms,
         always,
         counted[present[counted]],
         limit,
         weights.get(OBJECTIVE, 0.0),
     )
+
+
+def _most_gain(gram: Floats, correlation: Floats) -> float:
+    """The most of 2 correlation'z - z' gram z, rounded up. Infinite unless gram is regular."""
+    factor, failed = linalg.lapack.dpotrf(gram, lower=True)
+    if failed or factor.diagonal().min() < _LEAST_PIVOT**0.75:
+        return math.inf
+    fit = linalg.cho_solve((factor, True), correlation)
+    return float(correlation @ fit + 2e-15 * np.abs(fit).sum() ** 2)

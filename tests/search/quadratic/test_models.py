@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, sparse
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, mcp, scad, squared_loss
-from tests.search.quadratic.cases import assert_proves, correlated, regression, solve
+from tests.search.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
 
 
 def best_pair(X, y, ridge):
@@ -162,3 +162,23 @@ def test_a_nonconvex_objective_is_refused_by_name():
     m = regression(np.eye(2), np.ones(2), lambda x: 5 * x[0] * x[1], bounds=(-1, 1))
     with pytest.raises(ValueError, match="cost.* is not convex"):
         solve(m, host="quadratic")
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.NonNegativeIntegers])
+def test_a_term_under_a_priced_variable_is_a_penalty(domain):
+    X, y = correlated(30, 9)
+    m = regression(X, y)
+    m.count = pyo.Var(domain=domain)
+    m.few = ScaleConstraint(expr=l0(m.x) <= m.count)
+    m.cost.expr += 7 * m.count
+    found = assert_proves(m, (least_losses(X, y, 9) + 7 * np.arange(10)).min())
+    assert found.host == "quadratic" and not found.notes
+
+
+def test_an_expanded_quadratic_form_takes_the_same_path():
+    X, y = correlated(40, 14)
+    m, gram, pull = regression(X, y, limit=5), X.T @ X, 2 * X.T @ y
+    whole = solve(m)
+    m.cost.expr = sum(gram[i, j] * m.x[i] * m.x[j] for i in m.x for j in m.x)
+    m.cost.expr += y @ y - sum(pull[j] * m.x[j] for j in m.x)
+    assert assert_proves(m, least_losses(X, y, 5)[5]).nodes == whole.nodes

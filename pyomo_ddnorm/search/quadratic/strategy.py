@@ -1,0 +1,89 @@
+"""The order of work: a user's cuts, a try at the in/out search, the root, and the tree."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.relaxations.quadratic.conditioning import dependence_trust
+from pyomo_ddnorm.relaxations.quadratic.layout import BOUND
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.quadratic.form import Form, standard_form
+from pyomo_ddnorm.search.quadratic.root import Root
+from pyomo_ddnorm.search.subset.explorer import SubsetExplorer
+from pyomo_ddnorm.search.subset.regression import as_regression
+from pyomo_ddnorm.search.tasks import Node, Report
+from pyomo_ddnorm.search.tree import Tree
+
+_FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
+_DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
+_CHEAP_TO_CHECK = 600  # variables; a larger in/out search goes without the check of its data
+_CUT_ROUNDS = 20
+
+
+def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
+    """Search until the ledger is done or no node is left. Returns the trust put in the data."""
+    small = form.shell.size <= _CHEAP_TO_CHECK
+    form = _with_trust(ledger, form) if small else form
+    subsets, least_loss = _try_subsets(ledger, form), ledger.bound
+    if ledger.done:
+        return form.trust
+    form = form if small else _with_trust(ledger, form)
+    root = Root(ledger, form)
+    root.prepare(start if ledger.point is None else ledger.point)
+    if subsets is not None and subsets.closed >= ledger.best - ledger.settings.tolerance(
+        ledger.best
+    ):
+        if root.node[BOUND] - least_loss <= _DECISIVE_SHARE * (ledger.best - least_loss):
+            subsets.search(Report())
+    node = Node(float(root.node[BOUND]), 0, root.node)
+    Tree(ledger, root.explorer, root.node.nbytes).search(Report([node], root.closed))
+    return form.trust
+
+
+def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
+    """A short in/out search, paused, if this is best subset. It has no tree worth recording."""
+    if ledger.tree is not None or not ledger.clock.affords(form.shell.size**3):
+        return None
+    regression = as_regression(form.shell, form.objective)
+    if regression is None:
+        return None
+    ledger.offer(regression.fit(regression.forward_selection()))
+    explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings, form.trust > 0)
+    subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
+    subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)
+    return subsets
+
+
+def _with_trust(ledger: Ledger, form: Form) -> Form:
+    size, gram = ledger.problem.size, form.objective.gram
+    if gram is not None and not ledger.clock.affords(size**3):
+        return form
+    trust = dependence_trust(ledger.problem, None if gram is None else gram[:size, :size])
+    return replace(form, trust=trust)
+
+
+def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[str, Any]) -> Form:
+    """The compiled loop cannot call Python, so a user's cuts become rows at the root."""
+    callback = ledger.settings.cut_callback
+    for _ in range(_CUT_ROUNDS):
+        root = Root(ledger, form)
+        root.bound()
+        x = form.to_problem(root.x)
+        cuts = [] if callback is None or ledger.clock.expired else callback(x)
+        cuts = [c for c in cuts if c.coefficients @ x[c.variables] > c.bound + ROW_TOLERANCE]
+        if not cuts:
+            break
+        ledger.cuts["user"] += len(cuts)
+        rows = [np.bincount(cut.variables, cut.coefficients, problem.size) for cut in cuts]
+        problem = replace(
+            problem,
+            rows=sparse.csr_array(sparse.vstack([problem.rows, sparse.csr_array(np.array(rows))])),
+            row_lower=np.r_[problem.row_lower, np.full(len(cuts), -np.inf)],
+            row_upper=np.r_[problem.row_upper, [cut.bound for cut in cuts]],
+        )
+        form = standard_form(problem, memory, ledger.clock)
+    return form
