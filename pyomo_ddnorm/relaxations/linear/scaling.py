@@ -88,7 +88,8 @@ def _natural_units(model: Separable, value: float) -> Floats:
     ridge = model.problem.ridge
     squared = (ridge > 0) & (value > 0)
     natural = np.where(model.softplus > 0, 1.0, np.inf)
-    value = max(value, _LEAST_RESIDUAL * ridge[len(ridge) - len(model.offset) :] @ model.offset**2)
+    at_zero = float(ridge[len(ridge) - len(model.offset) :] @ model.offset**2)
+    value = max(value, _LEAST_RESIDUAL * at_zero)
     natural[squared] = np.sqrt(value / max(squared.sum(), 1) / ridge[squared])
     return natural
 

@@ -13,6 +13,7 @@ from pyomo_ddnorm.search.highs.workspace import Workspace
 
 _RELIABLE = 8  # observations of each side
 _LOOKAHEAD = 4  # trials in a row that find no better candidate
+_NEGLIGIBLE = 0.01  # of the largest violation: the paper's rule could pick such for ever
 TOTAL, COUNT = range(2)
 
 
@@ -113,7 +114,8 @@ class Brancher:
     def _branch_near_middle(self, domain: Domain, bound: float) -> list[Child]:
         """The paper's rule: the variable that is nearest to its interval's middle, at its value."""
         space, size = self._space, len(domain.lower)
-        candidates = np.flatnonzero(space.violations.distance[0])
+        distance = space.violations.distance[0]
+        candidates = np.flatnonzero(distance > _NEGLIGIBLE * distance.max())
         lower, upper, x = (
             part[candidates % size] for part in (*domain[:2], space.relaxation.point)
         )

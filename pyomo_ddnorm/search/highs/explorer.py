@@ -41,13 +41,14 @@ class Explorer:
             space.settings, executor=None, cut_callback=None, incumbent_callback=None
         )
         arguments = space.problem, space.model, settings, space.root.copy()
-        return arguments, space.relaxation.pool.shared(), self._solver.brancher.history.copy()
+        history = self._solver.brancher.history.copy()
+        return arguments, space.relaxation.pool.shared(), history, self._solver.visited
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        arguments, cuts, history = state
+        arguments, cuts, history, visited = state
         Explorer.__init__(self, *arguments)
         self._space.relaxation.pool.add(cuts, local=False)
-        self._solver.brancher.history[:] = history
+        self._solver.brancher.history[:], self._solver.visited = history, visited
 
     def fork(self) -> "Explorer":
         twin = Explorer.__new__(Explorer)
@@ -67,13 +68,16 @@ class Explorer:
         space.clock = clock
         incumbent.adopt(task.best, task.point)
         report, stack = Report(), sorted(task.nodes, key=lambda node: -node.bound)
-        horizon = stack[0].bound
-        space.rescale(horizon)
+        space.rescale(stack[0].bound)
+        solver.revisit_root()
+        horizon = max(stack[0].bound, solver.floor)
         last = space.relaxation.solves + 1 + _WORK_PER_TASK // space.relaxation.program.size
         while stack and report.nodes < task.node_budget and space.relaxation.solves < last:
             if clock.expired or space.unbounded:
                 break
             node = stack.pop()
+            if node.bound < solver.floor:
+                node = node._replace(bound=solver.floor)
             if node.bound >= incumbent.cutoff:
                 report.closed = min(report.closed, node.bound)
             elif node.bound > horizon + _PLUNGE * (incumbent.cutoff - horizon):

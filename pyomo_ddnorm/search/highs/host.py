@@ -1,12 +1,16 @@
 """The highs host: linear rows, integers and a convex objective, over LPs that HiGHS solves."""
 
+import importlib.util
 from typing import Any
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.highs.indicators import is_milp
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
+
+_MANY_INTEGERS = 64
 
 
 def refusal(problem: Problem, settings: Settings) -> str | None:
@@ -21,7 +25,11 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:
-    """Why `auto` should choose this host."""
+    """Why `auto` should choose this host. With many integers, SCIP's cuts do better than ours."""
+    if is_milp(problem):
+        return "a mixed-integer linear problem"
+    if problem.integer.sum() > _MANY_INTEGERS and importlib.util.find_spec("pyscipopt"):
+        return None
     return "linear rows and a convex objective"
 
 

@@ -1,46 +1,30 @@
-"""Problems that are exactly MILPs, for HiGHS's own branch-and-cut and its cuts.
-
-These have no scale term, or only counts of variables whose bounds the root has proved.
-"""
+"""Hand a MILP to HiGHS's own branch-and-cut, for the sake of its cuts."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.linear.program import new_highs, run_watched
-from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
+from pyomo_ddnorm.search.highs.indicators import is_milp, with_indicators
 from pyomo_ddnorm.search.ledger import Ledger
 
 _Status = highspy.HighsModelStatus
 _WITH_A_BOUND = _Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit
 # Its bounds cannot be checked, so HiGHS gets only numbers that its tolerances are made for.
 _LEAST_CELL, _LARGEST_CELL, _LARGEST_BOUND, _COST_RANGE = 1e-4, 1e5, 1e8, 1e7
-_LEAST_REACH = 1e-2
-_SPARSE = 0.3  # cuts do little for rows that are fuller than this
 
 
 def may_hand_over(ledger: Ledger) -> bool:
     """Whether the problem suits it, and the user asks for nothing that needs our own tree."""
-    problem, settings = ledger.problem, ledger.settings
-    curved = problem.losses or problem.quadratic is not None or problem.ridge.any()
+    settings = ledger.settings
     hooked = settings.cut_callback or settings.record_tree or settings.executor is not None
-    if curved or hooked or settings.method == "paper" or settings.diagram == "on":
-        return False
-    if not len(problem.entries):
-        return bool(problem.integer.any())
-    pieces, first = problem.entries.table
-    counts = len(pieces) == len(first) - 1 and not pieces[:, [C1, C2, COEF]].any()
-    linear_rows = len(problem.row_upper) - len(problem.entries.rows)
-    thin = problem.rows.nnz < _SPARSE * linear_rows * problem.size
-    return counts and thin and bool((pieces[::2, C0] == pieces[1::2, C0]).all())
+    ours = hooked or settings.method == "paper" or settings.diagram == "on"
+    return not ours and is_milp(ledger.problem)
 
 
 def hand_over(ledger: Ledger, domain: Domain, outside: float) -> None:
@@ -48,40 +32,9 @@ def hand_over(ledger: Ledger, domain: Domain, outside: float) -> None:
 
     The ledger is left open if the numbers are unsafe, HiGHS fails, or the MILP is unbounded.
     """
-    milp = _with_indicators(ledger.problem, domain)
+    milp = with_indicators(ledger.problem, domain)
     if milp is not None and _is_well_scaled(milp):
         _Run(ledger, milp, outside).search()
-
-
-def _with_indicators(problem: Problem, domain: Domain) -> Problem | None:
-    """A binary for each counted variable, with lower * binary <= x <= upper * binary."""
-    entries, height = problem.entries, len(problem.row_upper)
-    counted, place = np.unique(entries.variable, return_inverse=True)
-    lower, upper, hole = (part[counted] for part in domain)
-    if not np.isfinite(upper - lower).all():
-        return None
-    paid = entries.values(np.ones(problem.size))
-    terms = sparse.csr_array(
-        (paid, (entries.owner % (height + 1), place)), (height + 1, len(counted))
-    )
-    pick, links = sparse.identity(problem.size, format="csr")[counted], []
-    for sign, reach in (1, upper), (-1, -lower):
-        indicators = sparse.csr_array(sparse.diags(np.maximum(reach, _LEAST_REACH)))
-        links.append([sign * pick[reach > 0], -indicators[np.flatnonzero(reach > 0)]])
-    rows = sparse.csr_array(sparse.bmat([[problem.rows, terms[:height]], *links]))
-    added = np.zeros(rows.shape[0] - height)
-    return replace(
-        problem,
-        lower=np.append(domain.lower, (hole >= 0) | (lower > 0) | (upper < 0)),
-        upper=np.append(domain.upper, np.ones(len(counted))),
-        integer=np.append(problem.integer, np.ones(len(counted), bool)),
-        linear=np.append(problem.linear, terms[height:].toarray()),
-        ridge=np.zeros(rows.shape[1]),
-        rows=rows,
-        row_lower=np.append(problem.row_lower, added - np.inf),
-        row_upper=np.append(problem.row_upper, added),
-        entries=Entries(),
-    )
 
 
 def _is_well_scaled(milp: Problem) -> bool:

@@ -16,9 +16,11 @@ from pyomo_ddnorm.search.highs.workspace import Workspace
 _MOST_ROUNDS = 100
 _MOST_RAY_ROUNDS = 30
 _MOST_ROOT_PASSES = 20
+_REVISIT_GROWTH, _LEAST_REVISIT_SOLVES = 2, 300
 _TIGHTENING_WORK = 5_000_000  # LP solves in one pass, times the LP's size
 # Shares of the gap that make it worth going on.
 _ROOT_PASS_GAIN, _ROOT_ROUND_GAIN, _ROUND_GAIN, _STALE = 0.05, 0.01, 0.1, 0.3
+_REVISIT_GAIN = 0.1
 
 
 class NodeSolver:
@@ -27,6 +29,9 @@ class NodeSolver:
     def __init__(self, space: Workspace) -> None:
         self.space, self.cutter, self.brancher = space, Cutter(space), Brancher(space)
         self.heuristics = Heuristics(space, self.cutter, self.brancher)
+        self.floor = -math.inf  # the root's bound
+        self.visited = math.inf, math.inf, math.inf  # the LP solves, limit and gap at the root
+        self._diagrams_untried = bool(self.cutter.diagrams) and not self.cutter.uses_diagrams
 
     def solve(
         self, domain: Domain, bound: float, origin: Origin | None, at_root: bool
@@ -34,7 +39,10 @@ class NodeSolver:
         """The node's bound and its children. With no children, the bound is all that is known."""
         space = self.space
         if at_root:
+            space.root = domain
+            space.incumbent.offer(np.zeros(space.problem.size))
             outcome, bound = self._strengthen_root(domain, bound)
+            self.floor = bound
         else:
             outcome, bound = self._relax(domain, bound, origin, False)
         if bound >= space.incumbent.cutoff or space.clock.expired:
@@ -55,8 +63,6 @@ class NodeSolver:
     def _strengthen_root(self, domain: Domain, bound: float) -> tuple[Outcome, float]:
         """Better points and tighter bounds help each other, so alternate while the gap shrinks."""
         space, incumbent = self.space, self.space.incumbent
-        space.root = domain
-        incumbent.offer(np.zeros(space.problem.size))
         space.rescale(bound)
         outcome, bound = self._relax(domain, bound, None, True)
         for _ in range(_MOST_ROOT_PASSES):
@@ -80,12 +86,25 @@ class NodeSolver:
             )
             if not gain > _ROOT_PASS_GAIN * space.gap(relaxed):
                 break
-        if self.cutter.diagrams and not self.cutter.uses_diagrams and bound < incumbent.cutoff:
-            # One diagram cut costs as much as dozens of nodes, so `auto` only ends the root so.
-            self.cutter.uses_diagrams = True
-            outcome, bound = self._relax(domain, bound, None, True)
-            self.cutter.uses_diagrams = False
+        self.visited = space.relaxation.solves, incumbent.limit, space.gap(bound)
         return outcome, bound
+
+    def revisit_root(self) -> None:
+        """Strengthen the root again, if a better point or untried diagrams promise to repay it.
+
+        A diagram cut costs as much as dozens of nodes, so `auto` waits until the tree has grown.
+        """
+        space, cutter = self.space, self.cutter
+        solves, limit, gap = self.visited
+        if space.relaxation.solves < _REVISIT_GROWTH * solves + _LEAST_REVISIT_SOLVES:
+            return
+        untried = self._diagrams_untried
+        if untried or limit - space.incumbent.limit > _REVISIT_GAIN * gap:
+            space.relaxation.pool.enter(())
+            cutter.uses_diagrams |= untried
+            self.floor = self._strengthen_root(space.root, self.floor)[1]
+            cutter.uses_diagrams &= not untried
+            self._diagrams_untried = False
 
     def _relax(
         self, domain: Domain, bound: float, origin: Origin | None, at_root: bool

@@ -185,7 +185,7 @@ def grid_search(problem):
 
 
 def run(problem, **options):
-    return solve(problem, Settings(**({"host": "highs", "time_limit": 60} | options)))
+    return solve(problem, Settings(**({"host": "highs", "time_limit": 20} | options)))
 
 
 def assert_proves(problem, result, known, gap=1e-4):
