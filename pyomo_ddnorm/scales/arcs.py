@@ -142,20 +142,22 @@ def size_at_slope(
         return high if slope > arcs[k, C1] else low
     if piece_derivatives(arcs, k, low)[0] + bend * low >= slope:
         return low
-    if square > 0.0:  # the atom only adds slope
+    if square > 0.0:  # neither part can be steeper than the two together
         high = max(min(high, (slope - arcs[k, C1]) / square), low)
-    elif square == 0.0:  # a convex power alone
+    if square >= 0.0 and arcs[k, FORM] == POWER and arcs[k, PARAM] > 1.0:
         p = arcs[k, PARAM]
-        return min(max(((slope - arcs[k, C1]) / (arcs[k, COEF] * p)) ** (1 / (p - 1)), low), high)
+        high = max(min(high, ((slope - arcs[k, C1]) / (arcs[k, COEF] * p)) ** (1 / (p - 1))), low)
+        if square == 0.0:
+            return high
     t = high
-    for _ in range(200):  # Newton's method inside a bracket
+    for step in range(300):  # Newton's method inside a bracket, which is halved if that is slow
         first, second = piece_derivatives(arcs, k, t)
         excess = first + bend * t - slope
         low, high = (low, t) if excess > 0.0 else (t, high)
         guess = t - excess / (second + bend)
         if abs(guess - t) <= 1e-11 * t or high - low <= 1e-15 * high:
             return min(max(guess, low), high) if guess == guess else t
-        t = guess if low < guess < high else 0.5 * (low + high)
+        t = guess if low < guess < high and (step < 12 or step % 2) else 0.5 * (low + high)
     return t
 
 

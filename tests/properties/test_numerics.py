@@ -143,3 +143,12 @@ def test_extreme_powers(host, p, budget):
     found = honest(spec, host)
     assert found.status == "optimal" or host != "quadratic"
     assert budget != 0 or found.best == pytest.approx(spec.y @ spec.y, rel=1e-12)
+
+
+@pytest.mark.parametrize("p", [10, 100])
+def test_a_steep_power_beside_a_limit(p):
+    X, y = plain(np.random.default_rng(2))
+    X[:, 5] = X[:, 4] + 1e-4 * X[:, 5]  # next to no curvature, so the power alone stops a variable
+    spec = regression(X, 0.4 * y, Term("lp", (p,), ONES))
+    spec.terms.append(TERMS["subset"])
+    assert honest(spec, "quadratic").status == "optimal"

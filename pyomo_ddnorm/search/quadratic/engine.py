@@ -18,6 +18,8 @@ _MOST_DIAGRAM_CELLS = 2_000_000
 
 
 class Engine:
+    """A `width` of 0 means no diagrams."""
+
     def __init__(self, model: Model, width: int) -> None:
         values = model.data.values.view()
         values.flags.writeable = False  # pickling forgets this, and numba's types do not
@@ -44,7 +46,7 @@ class Engine:
         rows = self.model.rows
         variables = rows.entry_variable[rows.entry_start[i] : rows.entry_start[i + 1]]
         plain = rows.start[i] == rows.start[i + 1] and len(set(variables)) == len(variables)
-        return bool(plain and len(variables) * width <= _MOST_DIAGRAM_CELLS)
+        return bool(plain and 0 < len(variables) * width <= _MOST_DIAGRAM_CELLS)
 
     def new_node(self, domain: Domain, x: Floats, bound: float = -math.inf) -> Floats:
         node = np.zeros(self.scratch.stack.shape[1])
@@ -74,12 +76,13 @@ class Engine:
         goal: Goal,
         clock: Clock,
         floor: float = -math.inf,
-        diagram: bool = False,
         model: Model | None = None,
     ) -> int:
         """Bound and filter one node in place, without branching. Returns why the loop stopped."""
-        plan = Plan(goal, 1, math.inf, math.inf, math.inf, 0 if diagram else -1, False)
+        plan = Plan(goal, 1, math.inf, math.inf, math.inf, False)
         scratch = self.scratch._replace(stack=np.array([node, node]))
+        if model is not None:  # a heuristic's model has no use for a bound
+            scratch = scratch._replace(diagram_rows=scratch.diagram_rows[:0])
         while True:
             outcome = self._run(model or self.model, scratch, 1, plan, floor)
             if outcome.nodes or outcome.reason != PAUSED or clock.expired:

@@ -23,7 +23,6 @@ from pyomo_ddnorm.search.tasks import Node, Report, Task
 _TASK_EFFORT = 1.5e8
 _INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
 _ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
-_NODE_DIAGRAM_WIDTH = 32
 
 
 class Explorer:
@@ -43,7 +42,7 @@ class Explorer:
 
     @cached_property
     def engine(self) -> Engine:
-        return Engine(self.model, self.settings.width)
+        return Engine(self.model, self.settings.width if self.settings.diagram == "on" else 0)
 
     @cached_property
     def local_search(self) -> LocalSearch:
@@ -116,5 +115,4 @@ class Explorer:
         goal = self.goal(best, _INEXACTNESS)
         leaf_bar = best - 0.01 * self.settings.tolerance(best)
         merit_bar = self.settings.cutoff(min(best, self._merit_bar))
-        depth = 1 << 30 if self.settings.diagram == "on" else -1
-        return Plan(goal, node_budget, effort, leaf_bar, merit_bar, depth, True)
+        return Plan(goal, node_budget, effort, leaf_bar, merit_bar, True)

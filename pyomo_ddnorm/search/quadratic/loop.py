@@ -51,7 +51,6 @@ class Plan(NamedTuple):
     effort_budget: float
     leaf_bar: float
     merit_bar: float
-    diagram_depth: int
     branch: bool
 
 
@@ -87,6 +86,7 @@ def search_stack(
         state, status, blended = unpack(node, n), 0, False
         numbers[EFFORT_LIMIT] = numbers[EFFORT] + NODE_EFFORT
         if node[BOUND] < cutoff:
+            closed = min(closed, cutoff)  # for what propagation and filtering cut away
             if propagate(model.rows, model.table, state.lower, state.upper, state.hole, 4):
                 bound, status, blended = relax_budgets(model, state, shapes, work, goal)
                 node[BOUND] = max(node[BOUND], bound) if bound == bound else node[BOUND]
@@ -116,12 +116,10 @@ def search_stack(
         if kind == NONE and plan.branch:
             height, closed = height - 1, min(closed, node[BOUND])
             continue
-        closed = min(closed, cutoff)
         filter_variables(model.terms, state, shapes, work, cutoff)
-        if node[DEPTH] <= plan.diagram_depth:
-            for i in scratch.diagram_rows:
-                bound = filter_by_diagram(model, state, shapes, work, i, cutoff, scratch.layers)
-                node[BOUND], diagrams = max(node[BOUND], min(bound, cutoff)), diagrams + 1
+        for i in scratch.diagram_rows:
+            bound = filter_by_diagram(model, state, shapes, work, i, cutoff, scratch.layers)
+            node[BOUND], diagrams = max(node[BOUND], min(bound, cutoff)), diagrams + 1
         if node[BOUND] >= cutoff:
             height -= 1
         elif plan.branch:

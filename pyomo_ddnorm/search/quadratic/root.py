@@ -48,7 +48,7 @@ class Root:
 
     def prepare(self, start: Floats | None) -> None:
         form = self.explorer.form
-        self.bound(with_diagram=False)
+        self.bound()
         starts = [np.zeros(form.shell.size), self.x.copy()]
         for x in starts + ([] if start is None else [form.from_problem(start)]):
             if not self.finished:
@@ -61,19 +61,17 @@ class Root:
             if not self.finished:
                 self._search_from(self.x.copy())
 
-    def bound(self, with_diagram: bool = True) -> None:
+    def bound(self) -> None:
         """Solve the relaxation, and filter."""
         ledger, explorer = self.ledger, self.explorer
         if self.finished:
             return
-        goal, diagram = explorer.goal(ledger.best, 0.01), ledger.settings.diagram != "off"
-        diagram &= with_diagram
-        reason = explorer.engine.settle(self.node, goal, ledger.clock, explorer.floor, diagram)
+        goal = explorer.goal(ledger.best, 0.01)
+        reason = explorer.engine.settle(self.node, goal, ledger.clock, explorer.floor)
         if reason == DOUBTFUL_ROWS and explorer.rows_are_infeasible(self.node):
             self.node[BOUND] = goal.cutoff
-        ledger.cuts += {"diagram": diagram * len(explorer.engine.scratch.diagram_rows)}
-        if self.node[BOUND] < goal.cutoff or self.closed == math.inf:
-            self.closed = min(self.closed, max(goal.cutoff, self.node[BOUND]))
+        ledger.cuts += {"diagram": len(explorer.engine.scratch.diagram_rows)}
+        self.closed = min(self.closed, goal.cutoff)
         ledger.prove(min(self.node[BOUND], self.closed))
 
     def _search_from(self, x: Floats) -> None:
