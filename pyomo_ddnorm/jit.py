@@ -5,9 +5,9 @@ import logging
 import re
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 from numba.core import event
@@ -15,34 +15,33 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
-_COMMON = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 # Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: Function) -> Function:
     """A cached kernel that Python calls. It may allocate arrays."""
-    return _cached(numba.njit(_nrt=True, **_COMMON)(function))
+    return _cached(_njit(function, _nrt=True))
 
 
 def lean_kernel(function: Function) -> Function:
     """A cached kernel that Python calls. It allocates nothing, so it counts no references."""
-    return _cached(numba.njit(_nrt=False, **_COMMON)(function))
+    return _cached(_njit(function, _nrt=False))
 
 
 def inner(function: Function) -> Function:
     """A kernel that only other kernels may call, cached as part of them. It allocates nothing."""
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_COMMON)(function))
+    return _njit(function, _nrt=False, no_cpython_wrapper=True, fastmath=False)
 
 
 def vectorised(function: Function) -> Function:
     """An `inner` kernel whose sums may be reordered."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "fastmath": _REORDER, **_COMMON}
-    return cast(Function, numba.njit(**options)(function))
+    return _njit(function, _nrt=False, no_cpython_wrapper=True, fastmath=_REORDER)
 
 
 def _cached(dispatcher: Any) -> Any:
-    if numba.config.DISABLE_JIT:
+    if not hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT is set
         return dispatcher
     try:
         dispatcher.enable_caching()

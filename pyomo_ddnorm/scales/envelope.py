@@ -200,14 +200,15 @@ def envelope_support(
     room = SPARE_ARCS + 2 * (table.first[2 * scale + 2] - table.first[2 * scale])
     arcs = np.empty((room, ARC_COLUMNS))
     segments = np.empty((SEGMENTS_PER_ARC * room, SEGMENT_COLUMNS))
-    count = build_arcs(table, np.full(1, scale), np.ones(1), 0.0, lower, upper, hole, arcs, 0)
+    start = len(arcs) - room  # a literal 0 would have numba compile each callee again
+    count = build_arcs(table, np.full(1, scale), np.ones(1), 0.0, lower, upper, hole, arcs, start)
     if count == 0:
         return 0.0, np.inf
-    end = build_envelope(arcs, 0, count, segments, np.int64(0))
-    k = segment_at(segments, np.int64(0), end, x)
+    end = build_envelope(arcs, start, count, segments, start)
+    k = segment_at(segments, start, end, x)
     slope = 0.0
     if segments[k, LEFT] < segments[k, RIGHT]:
         slope = segment_derivatives(
             segments, k, min(max(x, segments[k, LEFT]), segments[k, RIGHT])
         )[0]
-    return slope, tilted_minimum(arcs, np.int64(0), count, slope)[0]
+    return slope, tilted_minimum(arcs, start, count, slope)[0]

@@ -68,7 +68,7 @@ def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Fl
     if stiffness.any():
         rows = form.shell.rows
         matrix += (rows.T @ sparse.diags_array(stiffness / 200) @ rows).toarray()
-    thorough &= np.count_nonzero(caps) <= _MOST_FOR_BARRIER
+    thorough &= int(np.count_nonzero(caps)) <= _MOST_FOR_BARRIER
     spare = spare_curvature(matrix, caps, thorough)
     wanted = caps > 0
     with np.errstate(divide="ignore"):

@@ -27,7 +27,8 @@ class LocalSearch:
 
     def __init__(self, problem: Problem, form: Form, engine: Engine) -> None:
         self.problem, self.form, self.engine = problem, form, engine
-        self.best, self.point = math.inf, None
+        self.best = math.inf
+        self.point: Floats | None = None
         model, count = engine.model, len(engine.model.terms.scale)
         self._tangents = np.zeros((2 * count, 8))
         own_scales = np.arange(count)
