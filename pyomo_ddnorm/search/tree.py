@@ -40,6 +40,10 @@ class OpenNodes:
             else:
                 self._stack.append(node)
 
+    def drain(self) -> list[Node]:
+        nodes, self._heap, self._stack = [item[-1] for item in self._heap] + self._stack, [], []
+        return nodes
+
     def take(self, count: int) -> list[Node]:
         if self._stack:
             return [self._stack.pop()]

@@ -21,8 +21,13 @@ from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
 
 _TASK_EFFORT = 1.5e8
+_SEARCH_PAUSE = 1e8  # effort between two local searches, beyond ten times their own
 _INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
 _ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
+
+
+def as_node(vector: Floats) -> Node:
+    return Node(float(vector[BOUND]), int(vector[DEPTH]), vector)
 
 
 class Explorer:
@@ -81,10 +86,9 @@ class Explorer:
                 break
         if height and engine.effort > self._next_search and not clock.expired:
             state = engine.state(stack[height - 1])
-            self._next_search = (
-                engine.effort + 3e7 + 10 * self.search_from(state.x, state.multipliers, clock)
-            )
-        report.open = [Node(row[BOUND], int(row[DEPTH]), row.copy()) for row in stack[:height]]
+            spent = self.search_from(state.x, state.multipliers, clock)
+            self._next_search = engine.effort + _SEARCH_PAUSE + 10 * spent
+        report.open = [as_node(row.copy()) for row in stack[:height]]
         report.points = [] if search.point is None else [search.point]
         return report
 

@@ -15,9 +15,9 @@ from pyomo_ddnorm.search.quadratic.assembly import assemble
 from pyomo_ddnorm.search.quadratic.explorer import Explorer
 from pyomo_ddnorm.search.quadratic.form import Form
 from pyomo_ddnorm.search.quadratic.loop import DOUBTFUL_ROWS
+from pyomo_ddnorm.search.quadratic.restarts import restarted
 
 _MOST_FOR_LEAST_LOSS = 500  # variables, all of them nonzero in that solve
-_WORTH_A_RESTART = 0.8
 _RESTARTS = 6
 
 
@@ -55,8 +55,14 @@ class Root:
                 self._search_from(x)
         for restart in range(_RESTARTS):
             self.bound()
-            if self.finished or not self._restart(always=restart == 0):
+            if self.finished:
                 return
+            if not (
+                smaller := restarted(self.explorer, [self.node], self.ledger.clock, restart == 0)
+            ):
+                return
+            self.explorer, [self.node] = smaller
+            self._raise_floor()
             self.bound()
             if not self.finished:
                 self._search_from(self.x.copy())
@@ -81,26 +87,6 @@ class Root:
         self.explorer.search_from(x, multipliers, self.ledger.clock)
         if search.point is not None:
             self.ledger.offer(search.point)
-
-    def _restart(self, always: bool) -> bool:
-        """Rebuild on the variables that can still be nonzero, if enough have gone."""
-        old, ledger = self.explorer, self.ledger
-        state = old.engine.state(self.node)
-        zero = (state.lower == 0) & (state.upper == 0) & (state.hole < 0)
-        kept, form = np.flatnonzero(~zero | (np.arange(len(zero)) == 0)), old.form
-        if len(kept) <= _WORTH_A_RESTART * len(zero) or (form.objective.loss is None and always):
-            form = form.restricted(kept)
-        elif always:
-            kept = np.arange(len(zero))
-        else:
-            return False
-        model = assemble(form, True, ledger.clock)
-        self.explorer = Explorer(ledger.problem, form, model, ledger.settings, old.floor)
-        domain = Domain(state.lower[kept], state.upper[kept], state.hole[kept])
-        self.node = self.explorer.engine.new_node(domain, state.x[kept], self.node[BOUND])
-        self.explorer.engine.state(self.node).multipliers[:] = state.multipliers
-        self._raise_floor()
-        return True
 
     def _raise_floor(self) -> None:
         """The least loss in the root's domain leaves a budget for the penalty."""

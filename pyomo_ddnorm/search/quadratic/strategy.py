@@ -1,5 +1,6 @@
 """The order of work: a user's cuts, a try at the in/out search, the root, and the tree."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +12,20 @@ from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.relaxations.quadratic.conditioning import dependence_trust
 from pyomo_ddnorm.relaxations.quadratic.layout import BOUND
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.quadratic.explorer import Explorer, as_node
 from pyomo_ddnorm.search.quadratic.form import Form, standard_form
+from pyomo_ddnorm.search.quadratic.restarts import restarted
 from pyomo_ddnorm.search.quadratic.root import Root
 from pyomo_ddnorm.search.subset.explorer import SubsetExplorer
 from pyomo_ddnorm.search.subset.regression import as_regression
-from pyomo_ddnorm.search.tasks import Node, Report
+from pyomo_ddnorm.search.tasks import Report
 from pyomo_ddnorm.search.tree import Tree
 
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _CHEAP_TO_CHECK = 600  # variables; a larger in/out search goes without the check of its data
 _CUT_ROUNDS = 20
+_MANY, _TASKS_BEFORE_A_PAUSE = 600, 6.0
 
 
 def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
@@ -39,9 +43,24 @@ def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
     ):
         if root.node[BOUND] - least_loss <= _DECISIVE_SHARE * (ledger.best - least_loss):
             subsets.search(Report())
-    node = Node(float(root.node[BOUND]), 0, root.node)
-    Tree(ledger, root.explorer, root.node.nbytes).search(Report([node], root.closed))
+    _search_tree(ledger, root.explorer, [root.node], root.closed)
     return form.trust
+
+
+def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:
+    """With many variables, pause now and then to see whether most have gone from all open nodes."""
+    tasks = _TASKS_BEFORE_A_PAUSE
+    while True:
+        tree = Tree(ledger, explorer, nodes[0].nbytes)
+        pauses = explorer.engine.size > _MANY and ledger.tree is None
+        pauses &= ledger.settings.executor is None  # each pause would send the data again
+        tree.search(Report(list(map(as_node, nodes)), closed), tasks if pauses else math.inf)
+        if ledger.done or not tree.open:
+            return
+        nodes, closed = [node.state for node in tree.open.drain()], tree.closed
+        smaller = restarted(explorer, nodes, ledger.clock)
+        explorer, nodes = smaller or (explorer, nodes)
+        tasks = max(1.1 * tasks, len(nodes) / 4)
 
 
 def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
