@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.relaxations.linear.columns import (
     COST,
     LOWER,
@@ -15,9 +13,9 @@ from pyomo_ddnorm.relaxations.linear.columns import (
     UPPER,
     lay_out,
     read_point,
-    stage,
 )
 from pyomo_ddnorm.relaxations.linear.lagrangian import dual_bound, flatten_terms, shrink_domain
+from pyomo_ddnorm.relaxations.linear.loading import Staging
 from pyomo_ddnorm.relaxations.linear.pool import CutPool
 from pyomo_ddnorm.relaxations.linear.program import REMEDIES, TOLERANCE, Outcome, Program
 from pyomo_ddnorm.relaxations.linear.scaling import choose_units
@@ -36,65 +34,21 @@ class Relaxation:
         self.units = choose_units(model, domain, value)
         self.columns = lay_out(model, domain, self.units, chords)
         self.terms, self.prices = flatten_terms(model, self.units)
-        matrix, cost = self._scaled_rows(chords)
-        self.program = Program(
-            matrix, self.terms.row_limits[0], self.terms.row_limits[1], len(model.smooth) > 0
-        )
+        self._staging = Staging(model, self.columns, self.units, domain)
+        matrix, self.numbers = self._staging.matrix, self._staging.numbers
+        lower, upper = self.terms.row_limits
+        self.program = Program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
         small = 0 < np.prod(matrix.shape) <= MOST_CELLS and not len(model.smooth)
         self._dense = matrix.toarray() if small else None
         self.pool = CutPool(self.program.highs, self.columns, matrix.shape[0])
-        self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
         self.point, self.bound = np.zeros(len(self.columns.unit)), -np.inf
-        self.values, self.duals = np.zeros(len(cost)), np.zeros(matrix.shape[0])
+        self.values, self.duals = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[0])
         self.solves = 0
-        self._lines, self._forced = np.zeros((len(chords), 3)), np.zeros(matrix.shape[0] + 1)
-        self._cells = np.zeros((len(self.columns.cell_row), 2))
-        # The cells of rows come first. These are their places in the LP, and what it now holds.
-        rows = self.columns.cell_row[self.columns.cell_row < matrix.shape[0]]
-        variables = self.columns.cell_variable[: len(rows)]
-        self._places = np.column_stack([variables, self.columns.mirror[variables]]).ravel()
-        self._cell_rows, self._scale_rows = np.repeat(rows, 2), np.unique(rows).tolist()
-        self._loaded = np.full(len(self._places), np.nan)
-
-    def _scaled_rows(self, chords: Bools) -> tuple[Any, Floats]:
-        """The LP's matrix and costs, but for the chords."""
-        problem, entries, layout = self.model.problem, self.model.problem.entries, self.columns
-        count, curved = len(problem.row_upper), np.flatnonzero(~chords)
-        cells, smooth = sparse.coo_array(problem.rows), len(self.model.smooth)
-        owner = np.where(entries.owner == OBJECTIVE, count, entries.owner)[curved]
-        row = np.concatenate([cells.row, owner, np.full(problem.size + smooth, count)])
-        epigraphs = problem.size + len(entries) + np.arange(smooth)
-        column = np.concatenate(
-            [cells.col, problem.size + curved, np.arange(problem.size), epigraphs]
-        )
-        data = np.concatenate([cells.data, entries.weight[curved], problem.linear, np.ones(smooth)])
-        data *= layout.unit[column] / np.append(self.units.row, self.units.objective)[row]
-        split = layout.mirror[column] != NONE
-        places = (
-            np.append(row, row[split]),
-            np.append(layout.column[column], layout.mirror[column[split]]),
-        )
-        width = int((layout.column != NONE).sum() + (layout.mirror != NONE).sum())
-        matrix = sparse.csr_array((np.append(data, -data[split]), places), (count + 1, width))
-        return matrix[:count], matrix[count:].toarray()[0]
 
     def load(self, domain: Domain, guide: Domain | None = None) -> None:
         """Put a domain into the LP. With a `guide`, the chords are its, and bounds are poor."""
-        numbers, highs = self.numbers, self.program.highs
-        self._stage(domain, domain if guide is None else guide)
-        self.program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
-        if self._scale_rows:
-            cells, places = self._cells.ravel()[: len(self._places)], self._places
-            movable = (numbers[LOWER] != 0) | (numbers[UPPER] != 0)
-            for k in (
-                ((cells != self._loaded) & movable[places] & (places != NONE)).nonzero()[0].tolist()
-            ):
-                self._loaded[k] = cells[k]
-                highs.changeCoeff(self._cell_rows[k], places[k], cells[k])
-            for row in self._scale_rows:
-                highs.changeRowBounds(
-                    row, -np.inf, self.terms.row_limits[1, row] - self._forced[row]
-                )
+        self._staging.write(domain, domain if guide is None else guide)
+        self._staging.load(self.program)
 
     def solve(self, domain: Domain, clock: Any) -> Outcome:
         """Solve on a domain. INFEASIBLE comes with a proof, and a doubtful end is tried again."""
@@ -135,10 +89,10 @@ class Relaxation:
     @property
     def intercept(self) -> float:
         """What the loaded chords add to the LP's objective, in its units."""
-        return float(self._forced[-1])
+        return float(self._staging.forced[-1])
 
     def read(self, domain: Domain, noise: float) -> None:
-        read_point(self.columns, domain, self._lines, self.values, noise, self.point)
+        read_point(self.columns, domain, self._staging.lines, self.values, noise, self.point)
 
     def price(
         self, domain: Domain, duals: Floats, weight: float, tilted: int = NONE, tilt: float = 0.0
@@ -158,12 +112,8 @@ class Relaxation:
         """After `solve` and `shrink`, do the same for basic variables, if the LP is small."""
         if self._dense is None or not -np.inf < self.bound <= limit < np.inf:
             return
-        self._stage(domain, domain)
-        limits = self.terms.row_limits
-        if self._scale_rows:
-            limits, used = limits - self._forced[:-1], self._places != NONE
-            cells = self._cells.ravel()[: len(used)]
-            self._dense[self._cell_rows[used], self._places[used]] = cells[used]
+        self._staging.write(domain, domain)
+        limits = self._staging.update(self._dense)
         level = (limit - self.model.problem.constant) / self.units.objective - self.intercept
         basis = self.program.highs.getBasicVariables()[1]
         shrink_basics(
@@ -172,21 +122,9 @@ class Relaxation:
 
     def staleness(self, domain: Domain) -> float:
         """How much more the last solution costs with the chords of a smaller domain."""
-        self._stage(domain, domain)
+        self._staging.write(domain, domain)
         cost = (self.numbers[COST] @ self.values + self.intercept) * self.units.objective
         return float(cost + self.model.problem.constant - self.bound)
-
-    def _stage(self, domain: Domain, guide: Domain) -> None:
-        stage(
-            self.columns,
-            self.table,
-            domain,
-            guide,
-            self._lines,
-            self.numbers,
-            self._cells,
-            self._forced,
-        )
 
     def _proves_infeasible(self, domain: Domain) -> bool:
         """Farkas's lemma: with no objective, any positive bound is a contradiction."""

@@ -100,7 +100,10 @@ class Explorer:
         domain = space.inside_root(state.domain)
         bound, children = self._solver.solve(domain, node.bound, state.origin, node.depth == 0)
         closed = bound >= space.incumbent.cutoff
-        if not children and not closed and (space.clock.expired or space.unbounded):
+        unfinished = (
+            space.clock.expired or space.unbounded or (self._solver.paused and not node.depth)
+        )
+        if unfinished and not children and not closed:
             return [node._replace(bound=bound)]
         report.nodes += 1
         if not children:

@@ -17,6 +17,7 @@ from pyomo_ddnorm.search.highs.workspace import Workspace
 
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
+_CROWD = 60  # with more candidates than this, a dive zeroes many at once
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
 
 
@@ -102,6 +103,8 @@ class Heuristics:
             if halves is None:
                 return
             domain, other = halves[side], halves[1 - side]
+            if candidate >= size and space.violations.count > _CROWD:
+                domain, other = _zero_cheapest(domain, gains[0, size:]), domain
 
     def _moves(self, domain: Domain, candidate: int, x: float) -> tuple[Domain, Domain] | None:
         j = candidate - len(domain.lower)
@@ -143,3 +146,14 @@ class Heuristics:
             return None
         space.survey()
         return space.relaxation.point[: len(box.lower)].copy()
+
+
+def _zero_cheapest(domain: Domain, costs: Floats) -> Domain:
+    """A copy with a tenth of the candidates, which have finite costs, fixed at zero."""
+    domain = domain.copy()
+    able = np.flatnonzero(
+        (costs < np.inf) & (domain.lower <= 0) & (domain.upper >= 0) & (domain.hole < 0)
+    )
+    chosen = able[np.argsort(costs[able], kind="stable")[: len(able) // 10]]
+    domain.lower[chosen] = domain.upper[chosen] = 0.0
+    return domain

@@ -15,9 +15,8 @@ from pyomo_ddnorm.search.highs.workspace import Workspace
 
 _MOST_ROUNDS = 100
 _MOST_RAY_ROUNDS = 30
-_MOST_ROOT_PASSES = 20
 _REVISIT_GROWTH, _LEAST_REVISIT_SOLVES = 2, 300
-_TIGHTENING_WORK = 5_000_000  # LP solves in one pass, times the LP's size
+_ROOT_WORK = 5_000_000  # LP solves between two reports, times the LP's size
 # Shares of the gap that make it worth going on.
 _ROOT_PASS_GAIN, _ROOT_ROUND_GAIN, _ROUND_GAIN, _STALE = 0.05, 0.01, 0.1, 0.3
 _REVISIT_GAIN = 0.1
@@ -29,6 +28,7 @@ class NodeSolver:
     def __init__(self, space: Workspace) -> None:
         self.space, self.cutter, self.brancher = space, Cutter(space), Brancher(space)
         self.heuristics = Heuristics(space, self.cutter, self.brancher)
+        self.paused = False
         self.floor = -math.inf  # the root's bound
         self.visited = math.inf, math.inf, math.inf  # the LP solves, limit and gap at the root
         self._diagrams_untried = bool(self.cutter.diagrams) and not self.cutter.uses_diagrams
@@ -45,46 +45,57 @@ class NodeSolver:
             self.floor = bound
         else:
             outcome, bound = self._relax(domain, bound, origin, False)
-        if bound >= space.incumbent.cutoff or space.clock.expired:
+        if bound >= space.incumbent.cutoff or space.clock.expired or (at_root and self.paused):
             return bound, []
         if outcome is Outcome.UNBOUNDED:
             return bound, branch_unbounded(space, self.brancher, domain, bound)
         if outcome is not Outcome.SOLVED:
             return bound, branch_blindly(space, domain, bound)
-        if not space.violations.count:  # look again at what passed for rounding
-            space.relaxation.read(domain, 0.0)
-            space.violations.update(space.relaxation, 0.0)
         point = space.relaxation.point.copy()
-        children = self.brancher.branch(domain, bound)
-        if not children or self.heuristics.due:
+        children = self.brancher.branch(domain, bound) if space.violations.count else []
+        if not children:
+            bound, children = self._look_again(domain, bound)
+        if bound < space.incumbent.cutoff and (not children or self.heuristics.due):
             self.heuristics.search(domain, point)
         return bound, children
 
+    def _look_again(self, domain: Domain, bound: float) -> tuple[float, list[Child]]:
+        """The domain may have shrunk past the point, or a violation have passed for rounding."""
+        space = self.space
+        outcome, proved = space.bound(domain)
+        bound = max(bound, proved)
+        if outcome is not Outcome.SOLVED:
+            return bound, []
+        space.survey()
+        if bound >= space.incumbent.cutoff:
+            return bound, []
+        if not space.violations.count:
+            space.relaxation.read(domain, 0.0)
+            space.violations.update(space.relaxation, 0.0)
+        return bound, self.brancher.branch(domain, bound)
+
     def _strengthen_root(self, domain: Domain, bound: float) -> tuple[Outcome, float]:
-        """Better points and tighter bounds help each other, so alternate while the gap shrinks."""
+        """Better points and tighter bounds help each other, so alternate while the gap shrinks.
+
+        After much work it sets `paused`, so that the tree hears of its progress.
+        """
         space, incumbent = self.space, self.space.incumbent
         space.rescale(bound)
         outcome, bound = self._relax(domain, bound, None, True)
-        for _ in range(_MOST_ROOT_PASSES):
-            if outcome is not Outcome.SOLVED or bound >= incumbent.cutoff or space.clock.expired:
-                break
+        allowance = _ROOT_WORK // space.relaxation.program.size
+        last, self.paused = space.relaxation.solves + allowance, False
+        while outcome is Outcome.SOLVED and bound < incumbent.cutoff and not space.clock.expired:
             relaxed, limit = space.relaxation.bound, incumbent.limit
             self.heuristics.search(domain, space.relaxation.point.copy())
             space.rescale(bound)
             if bound < incumbent.cutoff and space.narrow(domain):
-                tighten(
-                    space,
-                    domain,
-                    space.nonconvex,
-                    _TIGHTENING_WORK // space.relaxation.program.size,
-                )
+                tighten(space, domain, space.nonconvex, allowance)
             outcome, bound = self._relax(domain, bound, None, True)
-            gain = (
-                space.relaxation.bound
-                - relaxed
-                + (limit - incumbent.limit if limit > incumbent.limit else 0)
-            )
-            if not gain > _ROOT_PASS_GAIN * space.gap(relaxed):
+            gain = limit - incumbent.limit if limit > incumbent.limit else 0.0
+            if not gain + space.relaxation.bound - relaxed > _ROOT_PASS_GAIN * space.gap(relaxed):
+                break
+            if space.relaxation.solves > last:
+                self.paused = True
                 break
         self.visited = space.relaxation.solves, incumbent.limit, space.gap(bound)
         return outcome, bound

@@ -1,0 +1,101 @@
+"""The LP's numbers on a domain, and how they get into HiGHS."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.relaxations.linear.columns import COST, LOWER, NONE, UPPER, Columns, stage
+from pyomo_ddnorm.relaxations.linear.program import Program
+from pyomo_ddnorm.relaxations.linear.scaling import Units
+from pyomo_ddnorm.relaxations.linear.separable import Separable
+
+# HiGHS moves its whole matrix to delete a zero, so a short column keeps a harmless number instead.
+_PLACEHOLDER, _SHORT = 2e-12, 1e3
+
+
+class Staging:
+    """`numbers`, `lines` and `forced` are as `columns.stage` last wrote them.
+
+    `matrix` has the chords of the first domain.
+    """
+
+    def __init__(self, model: Separable, columns: Columns, units: Units, domain: Domain) -> None:
+        self._columns, self._table = columns, model.problem.entries.table
+        self._limits = np.array([model.problem.row_lower, model.problem.row_upper]) / units.row
+        plain, cost = _without_chords(model, columns, units)
+        self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
+        self.lines, self.forced = np.zeros((len(columns.cell), 3)), np.zeros(len(units.row) + 1)
+        self._cells = np.zeros((len(columns.cell_row), 2))
+        # The cells of rows come before the objective's. Each has a place or two in the matrix.
+        rows = columns.cell_row[columns.cell_row < len(units.row)]
+        variables = columns.cell_variable[: len(rows)]
+        places = np.column_stack([variables, columns.mirror[variables]]).ravel()
+        self._used = np.flatnonzero(places != NONE)
+        self._rows, self._places = np.repeat(rows, 2)[self._used], places[self._used]
+        self._scale_rows = np.unique(rows).tolist()
+        self.write(domain, domain)
+        self._loaded, self.matrix = self._coefficients(), plain
+        if self._scale_rows:
+            changes = self._loaded - plain[self._rows, self._places]
+            self.matrix = plain + sparse.csr_array(
+                (changes, (self._rows, self._places)), plain.shape
+            )
+
+    def write(self, domain: Domain, guide: Domain) -> None:
+        stage(
+            self._columns,
+            self._table,
+            domain,
+            guide,
+            self.lines,
+            self.numbers,
+            self._cells,
+            self.forced,
+        )
+
+    def load(self, program: Program) -> None:
+        numbers, highs = self.numbers, program.highs
+        program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
+        if not self._scale_rows:
+            return
+        cells, movable = self._coefficients(), (numbers[LOWER] != 0) | (numbers[UPPER] != 0)
+        for k in ((cells != self._loaded) & movable[self._places]).nonzero()[0].tolist():
+            self._loaded[k] = cells[k]
+            highs.changeCoeff(self._rows[k], self._places[k], cells[k])
+        for row in self._scale_rows:
+            highs.changeRowBounds(row, -np.inf, self._limits[1, row] - self.forced[row])
+
+    def update(self, dense: Floats) -> Floats:
+        """Write the chords into a dense copy of the matrix, and return the rows' limits."""
+        if not self._scale_rows:
+            return self._limits
+        dense[self._rows, self._places] = self._cells.ravel()[self._used]
+        return self._limits - self.forced[:-1]
+
+    def _coefficients(self) -> Floats:
+        cells = self._cells.ravel()[self._used]
+        short = self.numbers[UPPER] - self.numbers[LOWER] < _SHORT
+        return np.where((cells == 0) & short[self._places], _PLACEHOLDER, cells)
+
+
+def _without_chords(model: Separable, columns: Columns, units: Units) -> tuple[Any, Floats]:
+    """The LP's matrix and costs."""
+    problem, entries, smooth = model.problem, model.problem.entries, len(model.smooth)
+    count, curved = len(problem.row_upper), np.flatnonzero(columns.cell == NONE)
+    cells = sparse.coo_array(problem.rows)
+    owner = np.where(entries.owner == OBJECTIVE, count, entries.owner)[curved]
+    row = np.concatenate([cells.row, owner, np.full(problem.size + smooth, count)])
+    epigraphs = problem.size + len(entries) + np.arange(smooth)
+    column = np.concatenate([cells.col, problem.size + curved, np.arange(problem.size), epigraphs])
+    data = np.concatenate([cells.data, entries.weight[curved], problem.linear, np.ones(smooth)])
+    data *= columns.unit[column] / np.append(units.row, units.objective)[row]
+    split = columns.mirror[column] != NONE
+    rows = np.append(row, row[split])
+    places = np.append(columns.column[column], columns.mirror[column[split]])
+    width = int((columns.column != NONE).sum() + (columns.mirror != NONE).sum())
+    matrix = sparse.csr_array((np.append(data, -data[split]), (rows, places)), (count + 1, width))
+    return matrix[:count], matrix[count:].toarray()[0]
