@@ -17,7 +17,7 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL
 
 _MOST_DENSE_CELLS = 20_000_000
-_HARMLESS_BLUR = 1e-10
+_HARMLESS_BLUR, _LEAST_CUT = 1e-10, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,11 +143,13 @@ def _loss_block(loss: Loss) -> _Block:
     inside = q[:, :rank].T @ offset
     outside = float(np.sum((offset - q[:, :rank] @ inside) ** 2))
     factor = _without_noise(r[:rank]) * size[order]
-    # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - blur) a^2 - b^2 / blur.
+    # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - cut) a^2 - b^2 / cut.
     blur = np.finfo(float).eps / abs(r[rank - 1, rank - 1]) if rank else 0.0
-    blur *= blur > _HARMLESS_BLUR
-    constant = outside - blur * float(offset @ offset)
-    return _Block(factor, loss.columns[order], inside, ridge=1.0 - blur, constant=constant)
+    if blur <= _HARMLESS_BLUR:
+        return _Block(factor, loss.columns[order], inside, ridge=1.0, constant=outside)
+    cut = max(blur, _LEAST_CUT)
+    constant = outside - blur**2 / cut * float(offset @ offset)
+    return _Block(factor, loss.columns[order], inside, ridge=1.0 - cut, constant=constant)
 
 
 def _without_noise(factor: Floats) -> Floats:

@@ -118,7 +118,7 @@ def _copied(thing):
 
 
 @pytest.mark.parametrize(
-    "case", [sensing(2, 7, 16), regression(6, np.ones(15), 1)], ids=["lp", "squares"]
+    "case", [sensing(2, 7, 16), regression(7, np.ones(17), 1)], ids=["lp", "squares"]
 )
 def test_threads_and_executors_find_the_same_optimum(case):
     problem, best = case
