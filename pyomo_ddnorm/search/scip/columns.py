@@ -15,6 +15,10 @@ from pyomo_ddnorm.search.scip.units import column_units, counting_entries
 INFINITY = 1e20  # SCIP's
 
 
+class OutOfRangeError(Exception):
+    """The model has a number that SCIP would take for infinite."""
+
+
 class Columns:
     """x followed by the epigraph variables t, as in `relaxations.linear.cuts`."""
 
@@ -30,7 +34,10 @@ class Columns:
             np.clip(bound / self.unit, -INFINITY, INFINITY) for bound in (self.lower, self.upper)
         )
         kinds = np.where(self.integer, np.where((lower >= 0) & (upper <= 1), "B", "I"), "C")
-        described = (part.tolist() for part in (kinds, lower, upper, gain * cost * self.unit))
+        cost = gain * cost * self.unit
+        if not abs(cost).max(initial=0) < INFINITY:
+            raise OutOfRangeError("the objective's coefficients are too far apart in size")
+        described = (part.tolist() for part in (kinds, lower, upper, cost))
         self.original = [model.addVar(f"x{j}", *one) for j, one in enumerate(zip(*described))]
         self.transformed: list[Any] = []
 

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-import signal
-import threading
 
 import numpy as np
 from pyscipopt import SCIP_STAGE, Model
@@ -13,15 +11,17 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.propagation import flatten_rows, propagate
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.scip.builder import Builder, OutOfTimeError
-from pyomo_ddnorm.search.scip.columns import INFINITY, Columns
+from pyomo_ddnorm.search.scip.columns import OutOfRangeError
+from pyomo_ddnorm.search.scip.doubts import doubt_of_bounds, has_huge_bounds
 from pyomo_ddnorm.search.scip.handler import attach
+from pyomo_ddnorm.search.scip.interrupts import clock_hears_interrupts, optimize
 from pyomo_ddnorm.search.scip.monitor import Monitor
+from pyomo_ddnorm.search.scip.rays import finds_endless_path
 from pyomo_ddnorm.search.scip.terms import Terms
 from pyomo_ddnorm.search.scip.units import first_gain, gain_for
 from pyomo_ddnorm.search.settings import Settings
@@ -53,10 +53,21 @@ def search(ledger: Ledger, start: Floats | None) -> None:
         return
     bound_without_scip = ledger.bound
     try:
+        if not ledger.done and (doubt := doubt_of_bounds(problem, root)):
+            _run_for_points(ledger, root)
+            raise _RefutedError(doubt)
         _run_until_closed(ledger, root)
+    except OutOfRangeError as reason:
+        ledger.note(f"SCIP could not go on: {reason}")
     except _RefutedError as reason:
         ledger.retract(bound_without_scip)
-        ledger.note(f"SCIP's bound was set aside: {reason}. The model may be unbounded")
+        ledger.unbounded = ledger.bound == -math.inf and finds_endless_path(ledger)
+        if not ledger.unbounded:
+            ledger.note(f"SCIP's bound was set aside: {reason}")
+
+
+def _run_for_points(ledger: Ledger, root: Domain) -> None:
+    _run(ledger, root, first_gain(ledger.problem), _TOLERANCE, proving=False)
 
 
 def _run_until_closed(ledger: Ledger, root: Domain) -> None:
@@ -96,7 +107,9 @@ def _derived_domain(ledger: Ledger) -> Domain | None:
     return Domain.box(lower, upper)
 
 
-def _run(ledger: Ledger, root: Domain, gain: float, tolerance: float) -> float | None:
+def _run(
+    ledger: Ledger, root: Domain, gain: float, tolerance: float, proving: bool = True
+) -> float | None:
     """One run of SCIP. Returns a better gain if it stopped for want of one."""
     model = Model()
     try:
@@ -104,7 +117,8 @@ def _run(ledger: Ledger, root: Domain, gain: float, tolerance: float) -> float |
         model.setParams(_parameters(ledger, tolerance))
         builder = Builder(model, ledger.problem, root, gain, ledger.clock)
         builder.build()
-        monitor = Monitor(ledger, builder, Terms(model, ledger.problem, builder.columns, tolerance))
+        terms = Terms(model, ledger.problem, builder.columns, tolerance)
+        monitor = Monitor(ledger, builder, terms, proving)
         model.includeEventhdlr(monitor, "monitor", "reports to the ledger")
         if len(ledger.problem.entries) or ledger.settings.cut_callback:
             attach(model, monitor)
@@ -120,7 +134,7 @@ def _run(ledger: Ledger, root: Domain, gain: float, tolerance: float) -> float |
 
 def _parameters(ledger: Ledger, tolerance: float) -> dict:
     parameters = _PARAMETERS | {"numerics/feastol": tolerance}
-    parameters["misc/catchctrlc"] = _clock_hears_interrupts()
+    parameters["misc/catchctrlc"] = clock_hears_interrupts()
     if ledger.settings.node_limit < 2**62:
         parameters["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)
     if ledger.tree is not None:
@@ -128,18 +142,12 @@ def _parameters(ledger: Ledger, tolerance: float) -> dict:
     return parameters
 
 
-def _clock_hears_interrupts() -> bool:
-    """If so SCIP listens for it, since Python hears nothing during SCIP's own long steps."""
-    listener = getattr(signal.getsignal(signal.SIGINT), "__module__", None)
-    return threading.current_thread() is threading.main_thread() and listener == Clock.__module__
-
-
 def _optimize(model: Model, monitor: Monitor) -> bool:
     """False if SCIP broke down. The bound is then the last that it reported."""
     failure = None
     with monitor.streams.muted():
         try:
-            model.optimize()
+            optimize(model, monitor.ledger.clock)
         except Exception as error:  # PySCIPOpt has no narrower class for SCIP's errors
             failure = error
     if monitor.error is not None:
@@ -151,27 +159,31 @@ def _optimize(model: Model, monitor: Monitor) -> bool:
 
 def _conclude(model: Model, monitor: Monitor) -> None:
     ledger, status, columns = monitor.ledger, model.getStatus(), monitor.terms.columns
-    ordered = ledger.closed or ledger.clock.expired or monitor.better_gain or monitor.has_ray
-    ledger.clock.interrupted |= status == "userinterrupt" and not ordered
+    ledger.clock.interrupted |= status == "userinterrupt" and not monitor.must_stop
+    if ledger.unbounded:
+        return
     points = [columns.point(model, solution) for solution in model.getSols()[:3]]
     for point in points:
         monitor.incumbents.accept(point[: columns.size])
     if status in ("unbounded", "inforunbd") or monitor.has_ray:
-        if _has_huge_bounds(ledger.problem, columns):
+        if has_huge_bounds(ledger.problem, columns):
             raise _RefutedError("it reads a bound of 1e20 or more as infinite")
-        _settle_unbounded(ledger)
+        if monitor.proving:
+            _settle_unbounded(ledger, [point[: columns.size] for point in points])
         return
     monitor.end_node()
     monitor.report()
     if ledger.point is not None:
         monitor.incumbents.improve(ledger.point, rationed=False)
     if points and abs(points[0] / columns.unit)[: columns.size].max(initial=0) >= _FAR:
-        raise _RefutedError("its best point lies where it cannot tell numbers from infinity")
+        raise _RefutedError("its best point is as good as infinite. The model may be unbounded")
     # A point may lie a little below the bound by using the tolerance of the rows.
     if ledger.best < ledger.bound - _REFUTING * max(
         abs(ledger.best), 1 / first_gain(ledger.problem)
     ):
-        raise _RefutedError("a feasible point lies below it, as may happen near a pole")
+        raise _RefutedError(
+            "a feasible point lies below it, as near a pole. The model may be unbounded"
+        )
     if monitor.given_up < math.inf and not ledger.closed:
         ledger.note("a node could not be split any further, and keeps the bound that it had")
     if monitor.recorder:
@@ -182,14 +194,8 @@ def _conclude(model: Model, monitor: Monitor) -> None:
         monitor.recorder.finish(unfinished, ledger.bound)
 
 
-def _has_huge_bounds(problem: Problem, columns: Columns) -> bool:
-    scaled = np.r_[columns.lower / columns.unit, columns.upper / columns.unit]
-    sizes = abs(np.r_[scaled, problem.row_lower, problem.row_upper])
-    return bool(((sizes >= INFINITY) & (sizes < math.inf)).any())
-
-
-def _settle_unbounded(ledger: Ledger) -> None:
-    """The objective falls without end if there is a feasible point at all, so look for one."""
+def _settle_unbounded(ledger: Ledger, far_points: list[Floats]) -> None:
+    """A ray needs a feasible point to start from, and in a nonlinear model it must be followed."""
     if ledger.point is None:
         limit = ledger.settings.node_limit - ledger.nodes
         problem = _without_objective(ledger.problem)
@@ -200,7 +206,12 @@ def _settle_unbounded(ledger: Ledger) -> None:
             ledger.offer(trial.point)
         elif trial.closed:
             ledger.prove(math.inf)
-    ledger.unbounded = ledger.point is not None
+    if ledger.point is None:
+        return
+    is_linear = not ledger.problem.formulas and is_convex(ledger.problem)
+    if not (is_linear or finds_endless_path(ledger, far_points)):
+        raise _RefutedError("it calls the model unbounded, but no endless path bears that out")
+    ledger.unbounded = True
 
 
 def _without_objective(problem: Problem) -> Problem:

@@ -7,7 +7,7 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.scip.powers import has_unsafe_power
+from pyomo_ddnorm.search.scip.ranges import has_unsafe_power
 from pyomo_ddnorm.search.settings import Settings
 
 _INSTALL = 'install it with pip install ".[minlp]"'
@@ -19,7 +19,7 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
         lack = f"{need}, which needs PySCIPOpt" if need else "PySCIPOpt is missing"
         return f"{lack}: {_INSTALL}"
     for row, formula in problem.formulas.items():
-        if has_unsafe_power(formula, problem):
+        if has_unsafe_power(formula, problem.lower, problem.upper):
             return (
                 f"{problem.row_name(row)} has a variable exponent on a base that may be zero or "
                 "negative. Bound its variables so that the base is positive"

@@ -12,6 +12,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.scip.builder import Builder
 from pyomo_ddnorm.search.scip.columns import INFINITY
 from pyomo_ddnorm.search.scip.quiet import Streams
+from pyomo_ddnorm.search.scip.rays import finds_endless_path
 from pyomo_ddnorm.search.scip.recorder import Recorder
 from pyomo_ddnorm.search.scip.terms import Terms
 from pyomo_ddnorm.search.scip.units import gain_for
@@ -41,26 +42,30 @@ def guarded(fallback: Any = None) -> Callable:
 
 
 class Monitor(Eventhdlr):
-    """The state of one run."""
+    """The state of one run. Unless it is `proving`, only its points count."""
 
-    def __init__(self, ledger: Ledger, builder: Builder, terms: Terms) -> None:
+    def __init__(self, ledger: Ledger, builder: Builder, terms: Terms, proving: bool) -> None:
+        self.proving = proving
         self.monitor, self.ledger, self.terms = self, ledger, terms
         self.gain, self.offset, self.outgrowing = builder.gain, builder.offset, builder.outgrowing
         self.incumbents = Incumbents(ledger, terms.noise[: terms.size])
         self.streams = Streams()
-        self.recorder = None if ledger.tree is None else Recorder(ledger.tree, terms, self.to_ours)
+        self.recorder = None if ledger.tree is None else Recorder(ledger.tree, terms, self._bound)
         self.error: BaseException | None = None
         self.given_up = math.inf  # the least bound of the nodes that could not be split
         self.has_ray = self._on_ray = False
         self.better_gain: float | None = None
         self._nodes_before, self._compiling = ledger.nodes, math.nan
         self._cutoff = self._cutoff_value = math.inf
-        self._depth = 0
+        self._depth, self._next_look = 0, 2
 
     def to_ours(self, value: float) -> float:
         if abs(value) >= INFINITY:
             return math.copysign(math.inf, value)
         return value / self.gain + self.offset
+
+    def _bound(self, value: float) -> float:
+        return self.to_ours(value) if self.proving else -math.inf
 
     def audibly(self, callback: Callable, *arguments: Any) -> Any:
         """Run a callback, which may itself be inside another, with the terminal restored."""
@@ -111,7 +116,7 @@ class Monitor(Eventhdlr):
         open_nodes = (
             model.getNLeaves() + model.getNChildren() + model.getNSiblings() if solving else 0
         )
-        ledger.prove(-math.inf if self.has_ray else bound, open_nodes)
+        ledger.prove(bound if self.proving and not self.has_ray else -math.inf, open_nodes)
         if ledger.nodes <= 1:
             ledger.root_bound = ledger.bound
 
@@ -122,7 +127,7 @@ class Monitor(Eventhdlr):
 
     @guarded()
     def eventexec(self, event: Any) -> None:
-        ledger, model, kind = self.ledger, self.model, event.getType()
+        model, kind = self.model, event.getType()
         if kind == SCIP_EVENTTYPE.BESTSOLFOUND:
             point = self.terms.columns.point(model, model.getBestSol())
             self.incumbents.accept(point[: self.terms.size])
@@ -136,8 +141,22 @@ class Monitor(Eventhdlr):
                 self.send_limits()
                 self.report()
                 self._check_gain()
-        if ledger.closed or ledger.clock.expired or self.better_gain or self.has_ray:
+                self._look_for_path()
+        if self.must_stop:
             self.stop()
+
+    @property
+    def must_stop(self) -> bool:
+        ledger = self.ledger
+        is_settled = ledger.closed or ledger.unbounded or ledger.clock.expired
+        return bool(is_settled or self.better_gain or self.has_ray)
+
+    def _look_for_path(self) -> None:
+        """While there is no bound at all, and each time that the tree has doubled."""
+        ledger = self.ledger
+        if ledger.bound == -math.inf and ledger.nodes >= self._next_look:
+            self._next_look = 2 * ledger.nodes
+            ledger.unbounded = finds_endless_path(ledger)
 
     def _watch_rays(self, kind: int) -> None:
         """SCIP drops a node without a word if its LP is unbounded and the far point is rejected."""
@@ -159,5 +178,5 @@ class Monitor(Eventhdlr):
         if not math.isfinite(best - bound):
             return
         least = gain_for(max(abs(bound), abs(best)), self.ledger.settings)
-        if least > _MISFIT * self.gain and not self.ledger.closed:
+        if least > _MISFIT * self.gain and self.proving and not self.ledger.closed:
             self.better_gain = least

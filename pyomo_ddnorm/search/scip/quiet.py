@@ -1,7 +1,7 @@
 """Keep SCIP's libraries off the terminal: its LP solver and its error handler write there directly.
 
-SCIP holds the interpreter lock while it works, and the streams are back during each callback, so
-nothing that Python prints is lost.
+No other thread of the user's runs while SCIP works, and the streams are back during each callback,
+so nothing that Python prints is lost.
 """
 
 import ctypes

@@ -25,7 +25,7 @@ def first_gain(problem: Problem) -> float:
         return _power_of_two(100 / at_zero)
     penalised = problem.entries.owner == OBJECTIVE
     near_one = problem.snap(np.ones(problem.size))
-    sizes = [problem.linear, _curvature(problem), problem.entries.values(near_one)[penalised]]
+    sizes = [problem.linear, curvature(problem), problem.entries.values(near_one)[penalised]]
     if OBJECTIVE in problem.formulas:
         sizes.append(np.array([problem.objective(near_one) - problem.constant]))
     largest = max(abs(part[np.isfinite(part)]).max(initial=0) for part in sizes)
@@ -60,12 +60,12 @@ def column_units(problem: Problem, gain: float) -> Floats:
 
 def _variable_units(problem: Problem, gain: float) -> Floats:
     """Curvature says best how far a variable moves. Failing that, its coefficients do."""
-    curvature = gain * _curvature(problem)
+    bending = gain * curvature(problem)
     pull = gain * abs(problem.linear)
     np.maximum.at(pull, problem.rows.indices, abs(problem.rows.data) / _row_sizes(problem))
     extent = np.maximum(abs(problem.lower), abs(problem.upper))
     with np.errstate(divide="ignore"):
-        units = np.where(curvature > 0, curvature**-0.5, np.where(pull > 0, 1 / pull, 1.0))
+        units = np.where(bending > 0, bending**-0.5, np.where(pull > 0, 1 / pull, 1.0))
     units = np.where(extent > 0, np.minimum(units, extent), 1.0)
     ordinary = problem.integer | ((1 / _ORDINARY < units) & (units < _ORDINARY))
     return np.where(ordinary, 1.0, np.exp2(np.round(np.log2(units))))
@@ -90,15 +90,15 @@ def _epigraph_units(problem: Problem, gain: float) -> Floats:
     return np.where(counting_entries(problem), 1.0, np.exp2(np.round(np.log2(units))))
 
 
-def _curvature(problem: Problem) -> Floats:
+def curvature(problem: Problem) -> Floats:
     """The size of the objective's second derivative along each variable."""
-    curvature = abs(problem.ridge)
+    sizes = abs(problem.ridge)
     if problem.quadratic is not None:
-        curvature += abs(problem.quadratic).max(axis=1).toarray().ravel()
+        sizes += abs(problem.quadratic).max(axis=1).toarray().ravel()
     for loss in problem.losses:
         squares = loss.matrix.power(2) if sparse.issparse(loss.matrix) else loss.matrix**2
-        curvature[loss.columns] += squares.T @ loss.weights
-    return curvature
+        sizes[loss.columns] += squares.T @ loss.weights
+    return sizes
 
 
 def _power_of_two(number: float) -> float:

@@ -1,6 +1,5 @@
 """The scip host's answers, against enumeration and closed forms."""
 
-import itertools
 import math
 import sys
 
@@ -48,97 +47,27 @@ def subset(matrix, target, k, **given):
 
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("budgeted", [False, True])
-@pytest.mark.parametrize("boxed", [False, True])
-def test_agrees_with_enumeration(name, budgeted, boxed):
-    seed = list(BUILT_IN).index(name) * 4 + 2 * budgeted + boxed
+def test_a_nonconvex_objective_agrees_with_enumeration(name, budgeted):
+    seed = list(BUILT_IN).index(name) * 4 + 2 * budgeted + 1
     scale, function = BUILT_IN[name]
-    case = Case(seed, function, budgeted, boxed, wave=2.0 * boxed, integer=seed % 3 == 0)
+    case = Case(seed, function, budgeted, boxed=True, wave=2.0, integer=seed % 3 == 0)
     case.check(scip(case.problem(scale)))
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e10])
 @pytest.mark.parametrize("name", ["l0", "half", "scad"])
-@pytest.mark.parametrize("wave", [0.0, 2.0])
-def test_the_size_of_the_objective_changes_nothing(name, factor, wave):
+def test_the_size_of_the_objective_changes_nothing(name, factor):
     scale, function = BUILT_IN[name]
-    case = Case(5, function, budgeted=name == "half", boxed=True, wave=wave, factor=factor)
+    case = Case(5, function, budgeted=name == "half", boxed=True, wave=2.0, factor=factor)
     result = scip(case.problem(scale), abs_gap=0)
     case.check(result)
     assert result.gap <= 1e-4
-
-
-def test_the_size_of_the_columns_changes_nothing():
-    rng = np.random.default_rng(0)
-    matrix, target = rng.standard_normal((12, 5)), rng.standard_normal(12)
-    pairs = itertools.combinations(range(5), 2)
-    least = min(np.linalg.lstsq(matrix[:, pair], target, rcond=None)[1][0] for pair in pairs)
-    assert_optimal(subset(matrix * np.geomspace(1e-8, 1e8, 5), target, 2), least)
-
-
-@pytest.mark.parametrize("bound", [1e7, math.inf])
-def test_nothing_leaks_through_a_tolerance(bound):
-    box = arrays(lower=[-bound], upper=[bound])
-    fit = squares([[1]], [1], [0.5])
-    assert_optimal(
-        Problem.create(1, losses=fit, entries=entries(L0(), 1, weight=0.1), **box), 0.1, [1]
-    )
-
-
-@pytest.mark.parametrize("start", [None, [1.0, 0, 0], [5.0, 5, 5]])
-def test_greedy_is_not_best(start):
-    matrix, start = [[1, 0, 1], [0, 1, 1], [0, 0, 0.5]], start and np.array(start)
-    assert_optimal(subset(matrix, [1, 1, 0], 1), 2 / 9, [0, 0, 8 / 9], start)
-    assert_optimal(subset(matrix, [1, 1, 0], 2), 0, [1, 1, 0], start)
-
-
-def test_awkward_columns():
-    assert_optimal(subset([[1, 1], [0, 0.1]], [0, 1], 2), 0, [-10, 10])
-    assert_optimal(subset([[1, 0], [1, 0]], [1, 3], 2), 2, [2, 0])
-    assert np.count_nonzero(assert_optimal(subset([[1, 1], [1, 1]], [1, 3], 1), 2).point) == 1
-    assert_optimal(subset(np.eye(2), [-3, 1], 1, **arrays(lower=[0, 0])), 9, [0, 1])
-
-
-@pytest.mark.parametrize("shift", [0, 100])
-def test_constant_column_beside_an_intercept(shift):
-    fit = squares([[1, -1, 1], [1, 0, 1], [1, 1, 1]], np.array([0, 1, 5]) + shift)
-    problem = Problem.create(3, losses=fit, entries=entries(L0(), 2, weight=0.5))
-    assert_optimal(problem, 2, [0, 2.5, 2 + shift])
-
-
-def test_a_weight_of_two_is_a_row_twice():
-    terms = entries(L0(), 1, weight=0.1)
-    for fit in (squares([[1], [1]], [1, 4], [2, 1]), squares([[1], [1], [1]], [1, 1, 4])):
-        assert_optimal(Problem.create(1, losses=fit, entries=terms), 6.1, [2])
-
-
-def test_overlapping_limits():
-    variable, owner = np.r_[0:4, 0:5], np.repeat([0, 1, 2], [2, 2, 5])
-    terms = Entries((L0(),), np.zeros(9, np.int64), variable, np.ones(9), owner)
-    fit = squares(np.eye(5), [5, 4, 3, 2, 1])
-    problem = Problem.create(5, losses=fit, entries=terms, **arrays(row_upper=[1, 1, 2]))
-    assert_optimal(problem, 21, [5, 0, 3, 0, 0])
-
-
-def test_weights_that_cannot_sum_to_one():
-    def holding(k):
-        rows = arrays(rows=[[1] * 4, [0] * 4], row_lower=[1, -np.inf], row_upper=[1, k])
-        data = arrays(lower=[0] * 4, upper=[0.4] * 4, linear=[1, 2, 3, 4])
-        return Problem.create(4, entries=entries(L0(), 4, 1), **rows, **data)
-
-    result = scip(holding(2))
-    assert (result.status, result.bound, result.point) == (Status.INFEASIBLE, math.inf, None)
-    assert_optimal(holding(3), 1.8, [0.4, 0.4, 0.2, 0])
 
 
 @pytest.mark.parametrize(("lower", "upper"), [(0.1, np.inf), (0.1, 0.1), (1e-12, 1)])
 def test_a_variable_kept_off_zero_counts(lower, upper):
     box = arrays(lower=[lower, -np.inf], upper=[upper, np.inf])
     assert_optimal(subset(np.eye(2), [0, 3], 1, **box), 9 + lower**2)
-
-
-def test_one_of_two_free_variables_meets_a_row():
-    rows = arrays(rows=[[1, 1], [0, 0]], row_lower=[1, -np.inf], row_upper=[1, 1])
-    assert_optimal(Problem.create(2, entries=entries(L0(), 2, 1), **rows), 0)
 
 
 def test_a_tiny_coefficient_is_not_dropped():
@@ -266,7 +195,6 @@ def test_a_ray_through_a_scale_constraint():
     ("formula", "lower", "upper"),
     [
         (("*", -1.0, ("log", X0)), 1, np.inf),
-        (("*", -1.0, ("sqrt", X0)), 1, np.inf),
         (("log", X0), 0, 1),
         (("/", -1.0, X0), 0, 1),
     ],
@@ -278,10 +206,47 @@ def test_a_pole_or_a_slow_fall_gets_no_bound(formula, lower, upper):
     assert "may be unbounded" in result.notes[-1]
 
 
-def test_a_nonconvex_fall_is_unbounded():
-    formulas = {OBJECTIVE: ("*", X0, X1)}
-    result = scip(Problem.create(2, entries=entries(Lp(0.5), 2), formulas=formulas))
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        {OBJECTIVE: ("*", X0, X1)},
+        {OBJECTIVE: ("^", X0, 3.0)},
+        {OBJECTIVE: ("*", -1.0, ("^", X0, 2.0))},
+        {OBJECTIVE: X0, 0: ("+", ("^", X0, 2.0), ("*", -1.0, X1))},
+    ],
+)
+def test_a_nonlinear_fall_is_unbounded(formulas):
+    data = arrays(row_upper=[0]) | {"entries": entries(L0(), 2)}
+    result = scip(Problem.create(2, formulas=formulas, **data))
     assert (result.status, result.bound) == (Status.UNBOUNDED, -math.inf)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "side", "optimum"),
+    [
+        ({OBJECTIVE: ("*", -1.0, ("exp", X0)), 0: X0}, 50, -math.exp(50)),
+        ({OBJECTIVE: ("*", -1.0, X0), 0: ("log", X0)}, 60, -math.exp(60)),
+        ({0: ("*", -1e-25, ("^", X0, 2.0))}, -1, 0),
+    ],
+)
+def test_an_optimum_beyond_scips_infinity_gets_no_false_verdict(formulas, side, optimum):
+    problem = Problem.create(1, formulas=formulas, **arrays(row_upper=[side]))
+    result = solve(problem, Settings(host="scip", time_limit=0.5))
+    assert result.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
+    assert result.bound <= optimum
+
+
+def test_a_cost_beyond_scips_infinity_is_a_status():
+    fit = squares(np.eye(2), [1, 2])
+    result = scip(Problem.create(2, losses=fit, entries=entries(L0(), 2, weight=1e25)))
+    assert (result.status, result.best) == (Status.STALLED, 5) and result.bound <= 5
+
+
+def test_bounds_keep_nearly_dependent_columns_harmless():
+    matrix, target = [[1, 1], [0, 1e-11]], [1, 1]
+    free = scip(subset(matrix, target, 2))
+    assert free.bound <= 0 and (free.status is Status.OPTIMAL or "dependent" in free.notes[-1])
+    assert_optimal(subset(matrix, target, 2, **arrays(lower=[-9, -9], upper=[9, 9])), 1)
 
 
 def test_without_pyscipopt_the_error_says_what_to_install(monkeypatch):

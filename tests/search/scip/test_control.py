@@ -15,6 +15,7 @@ import pytest
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
+from pyomo_ddnorm.scales.scad import Scad
 from pyomo_ddnorm.search.result import Observer, Status
 from pyomo_ddnorm.search.settings import LinearCut, Settings
 from pyomo_ddnorm.search.solve import solve
@@ -81,6 +82,22 @@ def test_ctrl_c_returns_a_point_and_a_bound(capfd):
     SMALL.check(small())
     with pytest.raises(KeyboardInterrupt):
         signal.raise_signal(signal.SIGINT)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="SCIP's symbols are out of reach")
+def test_ctrl_c_breaks_off_a_long_lp():
+    rng = np.random.default_rng(0)
+    matrix, target = rng.normal(size=(500, 400)), 2 * rng.normal(size=500)
+    problem = Problem.create(400, losses=squares(matrix, target), entries=entries(Scad(2, 3), 400))
+    SMALL.check(small())  # so that nothing is left to compile
+    sender = subprocess.Popen(["sh", "-c", f"sleep 3; kill -INT {os.getpid()}"])
+    try:
+        result = solve(problem, Settings(host="scip", time_limit=15))
+    finally:
+        sender.kill()
+        sender.wait()
+    assert result.status is Status.INTERRUPTED and result.seconds < 6
+    assert result.bound < result.best <= target @ target
 
 
 def test_the_incumbent_callback_sees_each_point_and_can_stop():
@@ -190,6 +207,8 @@ def test_a_breakdown_of_scip_leaves_the_last_bound(monkeypatch):
             self.setParam("limits/nodes", 1)
             super().optimize()
             raise Exception("SCIP: error in LP solver!")
+
+        optimizeNogil = optimize
 
     monkeypatch.setattr(driver, "Model", Failing)
     result = small()
