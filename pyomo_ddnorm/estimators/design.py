@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.modeling.data_matrix import private_copy, read_only
+from pyomo_ddnorm.modeling.magnitudes import is_ordinary, require_ordinary
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,17 +93,7 @@ def _idle(least: Floats, most: Floats, intercept: bool) -> Bools:
 
 
 def _factor(variance: Floats, idle: Bools, standardize: bool) -> Floats:
-    for j in np.flatnonzero(~idle & ~_is_ordinary(variance))[:1]:
-        require_ordinary(variance[j], f"column {j} of X")
+    for j in np.flatnonzero(~idle & ~is_ordinary(variance))[:1]:
+        require_ordinary(variance[j], f"the spread of column {j} of X")
     spread = np.sqrt(variance) if standardize else 1.0
     return np.divide(1.0, spread, np.zeros(len(idle)), where=~idle)
-
-
-def require_ordinary(variance: float, name: str) -> None:
-    """A proof would mean nothing if sums of squares overflowed or vanished."""
-    if not _is_ordinary(variance):
-        raise ValueError(f"{name} must vary by between 1e-50 and 1e50: change its units")
-
-
-def _is_ordinary(variance: Any) -> Any:
-    return (1e-100 <= variance) & (variance <= 1e100)

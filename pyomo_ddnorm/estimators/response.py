@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.estimators.design import Design, require_ordinary
+from pyomo_ddnorm.estimators.design import Design
 from pyomo_ddnorm.estimators.penalties import Penalty
 from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.magnitudes import require_ordinary
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
@@ -48,7 +49,7 @@ class Response:
             null[-1] = logit(weights @ (y > 0))
         if (y - level)[weights > 0].any():
             with np.errstate(over="ignore", invalid="ignore"):
-                require_ordinary(float(weights @ (y - level) ** 2), "y")
+                require_ordinary(float(weights @ (y - level) ** 2), "the spread of y")
         shares = weights / 2 if kind == "squared" else weights
         loss = Loss(kind, design.matrix, np.arange(size), y - level, shares, np.zeros(samples))
         return cls(design, loss, null, level, null)

@@ -26,11 +26,12 @@ class Vector:
         if _is_keyed(x) or _is_series(x):
             self._keys = list(x.keys())
         self.entries = _items(x) if _is_collection(x) else [x]
-        if not all(issubclass(kind, NumericValue) for kind in set(map(type, self.entries))):
-            self.entries = [self._numeric(entry, "an entry") for entry in self.entries]
-        for kind, entry in {type(entry): entry for entry in self.entries}.items():
-            if issubclass(kind, IndexedComponent) and entry.is_indexed():
-                self._numeric(entry, "an entry")
+        samples = dict(zip(map(type, self.entries), self.entries)).values()
+        if any(map(_is_collection, samples)):  # such as [m.x, m.y]
+            self._keys = None
+            self.entries = [entry for part in self.entries for entry in Vector(term, part).entries]
+        elif not all(isinstance(entry, NumericValue) for entry in samples):
+            self.entries = [self._numeric(e, f"entry {k}") for k, e in enumerate(self.entries)]
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -140,4 +141,6 @@ def _items(given: Any) -> list[Any]:
             if isinstance(given, Param)
             else list(given.values())
         )
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.ma.filled(given.astype(float), np.nan)
     return np.asarray(given).ravel().tolist() if hasattr(given, "__array__") else list(given)

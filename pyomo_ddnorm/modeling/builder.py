@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
-from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Peak
+from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Radius
 from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.matrices import as_rows
@@ -37,6 +37,7 @@ class Builder:
     def set_objective(self, objective: Any) -> None:
         with blaming("objective", objective):
             form = self._walker.read(objective.expr, float(objective.sense))
+            form.net_terms()
             for weight, source in form.signs():
                 if weight < 0:
                     raise ModelError(
@@ -56,6 +57,7 @@ class Builder:
             form = self._walker.read(body)
             if lower == -math.inf and upper == math.inf:
                 return
+            form.net_terms()
             if form.has_terms:
                 self._add_scale_row(*small_side(form, lower, upper), constraint)
             else:
@@ -132,16 +134,16 @@ class Builder:
             self.columns.restrict(term.column, radius / term.weight)
 
     def _replace_norms(self, form: Form) -> None:
-        """A norm with p = inf becomes a variable that lies above all its entries."""
+        """Each norm becomes a variable r that lies above it. For p < inf, sum |x|^p <= r^p."""
         for norm in form.norms:
-            if norm.p < math.inf:
-                raise ModelError(
-                    f"{brief(norm.source)} can only stand alone against a constant, since p is "
-                    "not 0, 1 or inf. Its p-th power, lp(x, p), can stand here."
-                )
             members = [(term.column, term.weight) for term in norm.terms]
-            column = self.columns.peak(Peak(brief(norm.source), norm.floor, members))
+            radius = Radius(brief(norm.source), norm.p, norm.floor, members)
+            column = self.columns.radius(radius)
             form.linear[column] = norm.weight
+            if norm.p < math.inf:
+                power = ("^", ("x", column), norm.p)
+                ball = Form(norm.floor, formulas=[(-1.0, power)], terms=norm.terms)
+                self._add_scale_row(ball, 0.0, radius)
         form.norms = []
 
     def _entries(self) -> Entries:
@@ -169,10 +171,12 @@ def _bound(bound: Any, absent: float) -> float:
     return level
 
 
-def _defining(column: int, owner: Argument | Peak) -> list[tuple[float, Linear, float, Any]]:
+def _defining(column: int, owner: Argument | Radius) -> list[tuple[float, Linear, float, Any]]:
     """The rows that give an auxiliary variable its meaning."""
     if isinstance(owner, Argument):
         return [(-owner.constant, owner.linear | {column: -1.0}, -owner.constant, owner)]
+    if owner.p < math.inf:  # its row holds scale terms, and is there already
+        return []
     return [
         (-math.inf, {member: sign * weight, column: -1.0}, 0.0, owner)
         for member, weight in owner.members

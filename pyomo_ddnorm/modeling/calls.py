@@ -85,7 +85,10 @@ class CallReader:
             form.terms.append(Term(weight, scale, column, node))
 
     def _affine(self, node: Any, argument: Any) -> Form:
-        form = self._read(argument)
+        try:
+            form = self._read(argument)
+        except ModelError as error:
+            raise ModelError(f"{error} (at the entry {brief(argument)})") from error
         if not form.is_affine:
             raise ModelError(
                 f"the argument {brief(argument)} of {node.getname()}() is not linear. "
@@ -151,5 +154,9 @@ def _stretched(scale: Scale, weight: float, stretch: float) -> tuple[Scale, floa
     if stretch == 1 or isinstance(scale, L0):
         return scale, weight
     if isinstance(scale, Lp):
+        if abs(scale.p * math.log10(abs(stretch))) > 200:
+            raise ModelError(
+                f"the factor {stretch:g} overflows or vanishes at the power {scale.p:g}"
+            )
         return scale, weight * abs(stretch) ** scale.p
     return Stretched(scale, stretch), weight

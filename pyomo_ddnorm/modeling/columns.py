@@ -1,10 +1,13 @@
 """The variables of a problem: the model's own, and auxiliary ones that stand for expressions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
+import numpy as np
+
+from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 
@@ -28,12 +31,24 @@ class Argument:
 
 
 @dataclass(eq=False)
-class Peak:
-    """An auxiliary variable that is at least `floor`, and each weight * |x[column]|."""
+class Radius:
+    """An auxiliary variable that is at least a norm: (floor + sum weight |x[column]|^p)^(1/p).
+
+    With p = inf it is at least `floor`, and each weight * |x[column]|.
+    """
 
     name: str
+    p: float
     floor: float
     members: list[tuple[int, float]]
+
+    def at(self, x: Mapping[int, float] | Floats) -> float:
+        if self.p == math.inf:
+            return max(self.floor, *(weight * abs(x[j]) for j, weight in self.members))
+        columns, weights = zip(*self.members)
+        with np.errstate(over="ignore"):
+            total = self.floor + np.abs([x[j] for j in columns]) ** self.p @ weights
+            return float(total ** (1 / self.p))
 
 
 class Names(Sequence[str]):
@@ -62,12 +77,12 @@ class Columns:
     """Numbers the variables in the order in which they turn up."""
 
     def __init__(self) -> None:
-        self.owners: list[Any] = []  # a Pyomo variable, an Argument or a Peak
+        self.owners: list[Any] = []  # a Pyomo variable, an Argument or a Radius
         self.lower: list[float] = []
         self.upper: list[float] = []
         self.integer: list[bool] = []
         self.free: dict[int, int] = {}  # by the id of a variable that is not fixed
-        self.auxiliary: dict[int, Argument | Peak] = {}
+        self.auxiliary: dict[int, Argument | Radius] = {}
         self._fixed: dict[int, int] = {}
         self._arguments: dict[tuple[Any, ...], int] = {}
         self._domains: dict[int, tuple[float, float, bool]] = {}
@@ -102,9 +117,9 @@ class Columns:
         self.owners[column].spellings.append(spelling)
         return column
 
-    def peak(self, owner: Peak) -> int:
-        sizes = [weight * max(-self.lower[j], self.upper[j]) for j, weight in owner.members]
-        column = self._add(owner, owner.floor, max(owner.floor, *sizes), False)
+    def radius(self, owner: Radius) -> int:
+        sizes = {j: max(-self.lower[j], self.upper[j]) for j, _ in owner.members}
+        column = self._add(owner, owner.at(dict.fromkeys(sizes, 0.0)), owner.at(sizes), False)
         self.auxiliary[column] = owner
         return column
 

@@ -66,6 +66,8 @@ def private_copy(name: str, X: Any, entries: list[Any], has_ones: bool) -> Any:
 def _real(name: str, X: Any) -> Any:
     """An array or a sparse matrix of real numbers, with no copy if X is one."""
     try:
+        if np.ma.isMaskedArray(X) and np.ma.is_masked(X):
+            return np.ma.filled(X.astype(float), np.nan)
         source = X if sparse.issparse(X) else np.asarray(X)
         if source.dtype.kind in "biuf":
             return source

@@ -1,8 +1,11 @@
 """An expression, sorted by the kinds of its summands."""
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED
 from pyomo_ddnorm.modeling.columns import Linear
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.losses import Loss
@@ -73,6 +76,19 @@ class Form:
         """The weight and the source of each scale term and norm."""
         terms = [(term.weight, term.source) for term in self.terms]
         return terms + [(norm.weight, norm.source) for norm in self.norms]
+
+    def net_terms(self) -> None:
+        """Sets terms off against their like, as in l0(x) - l0(x[0]), if there are both signs."""
+        if len({term.weight > 0 for term in self.terms}) < 2:
+            return
+        alike = defaultdict(list)
+        for term in self.terms:
+            alike[term.scale, term.column].append(term)
+        self.terms = []
+        for group in alike.values():
+            weights = [term.weight for term in group]
+            if abs(total := math.fsum(weights)) > CANCELLED * max(map(abs, weights)):
+                self.terms.append(group[0]._replace(weight=total))
 
     def nonzeros(self) -> Linear:
         if all(self.linear.values()):

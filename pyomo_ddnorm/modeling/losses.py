@@ -12,7 +12,7 @@ from pyomo_ddnorm.modeling.arguments import Vector, is_number, listed, numeric
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.data_matrix import as_table, in_column_order, private_copy
 from pyomo_ddnorm.modeling.errors import ModelError, brief
-from pyomo_ddnorm.modeling.nodes import Function
+from pyomo_ddnorm.modeling.nodes import Function, as_floats
 from pyomo_ddnorm.problem.losses import Loss
 
 
@@ -73,7 +73,7 @@ class LossFunction(Function):
             raise ModelError(f"{self.name}: {item} is {data[i]:g}, but it must be {rule}")
 
     def evaluate(self, args: Sequence[float]) -> float:
-        return self.loss(args).value(np.array(args[: self.matrix.shape[1]], float))
+        return self.loss(args).value(as_floats(args[: self.matrix.shape[1]]))
 
 
 def _loss(

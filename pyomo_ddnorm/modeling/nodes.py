@@ -10,6 +10,7 @@ from pyomo.common.numeric_types import value
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import ExternalFunctionExpression, MonomialTermExpression, SumExpression
 
+from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value
 from pyomo_ddnorm.modeling.errors import ModelError
 from pyomo_ddnorm.scales.base import Scale
@@ -28,8 +29,9 @@ class Function:
     def get_units(self) -> None:
         """The value has no unit."""
 
-    def get_arg_units(self) -> None:
-        """Nor have the arguments."""
+    def get_arg_units(self) -> list[Any]:
+        """Nothing is asked of the arguments' units."""
+        return []
 
     @property
     def _function(self) -> str:
@@ -57,7 +59,7 @@ class BuiltIn(Function):
     scale: Callable[..., Scale]
 
     def evaluate(self, args: Sequence[float]) -> float:
-        return float(self.scale(*args[1:]).value(np.array([args[0]], float))[0])
+        return float(self.scale(*args[1:]).value(np.array([float(args[0])]))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +92,18 @@ class Norm(Function):
 
     def evaluate(self, args: Sequence[float]) -> float:
         p, entries, weights = self.split(args)
-        sizes = np.abs(np.array(entries, float))
+        sizes = np.abs(as_floats(entries))
         if p == math.inf:
             return float(np.max(sizes * weights, initial=0.0))
         if p == 0:
             return float((sizes != 0) @ np.array(weights, float))
         unit = sizes.max(initial=0.0) or 1.0
         return float(unit * (power(p).value(sizes / unit) @ weights) ** (1 / p))
+
+
+def as_floats(values: Sequence[Any]) -> Floats:
+    """None, the value of an unset variable, raises as Pyomo expects. numpy would make it NaN."""
+    return np.fromiter(map(float, values), float, len(values))
 
 
 def power(p: float) -> Scale:

@@ -13,6 +13,7 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.data_matrix import read_only
 from pyomo_ddnorm.modeling.form import Form
+from pyomo_ddnorm.modeling.magnitudes import is_ordinary
 from pyomo_ddnorm.modeling.matrices import as_rows, same_matrix, stack
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.losses import Loss
@@ -45,8 +46,8 @@ def smooth_fields(
 
 def _sort_squares(squares: list[tuple[float, Form]]) -> tuple[list[Any], list[Any]]:
     """Those that stay whole in a loss, and those to multiply out."""
-    single = [len(base.nonzeros()) == 1 for _, base in squares]
-    shift = sum(abs(a) * u.constant**2 for (a, u), alone in zip(squares, single) if alone)
+    single = [_has_one_ordinary_term(base) for _, base in squares]
+    shift = sum(abs(a) * u.constant * u.constant for (a, u), alone in zip(squares, single) if alone)
     whole, expanded = [], []
     for (weight, base), alone in zip(squares, single):
         if weight < 0 or alone and (base.constant == 0 or shift <= _LARGEST_EXPANDED):
@@ -54,6 +55,12 @@ def _sort_squares(squares: list[tuple[float, Form]]) -> tuple[list[Any], list[An
         elif weight:
             whole.append((weight, base))
     return whole, expanded
+
+
+def _has_one_ordinary_term(base: Form) -> bool:
+    """An extreme coefficient stays in a loss, where it is noticed before its square is lost."""
+    coefficients = base.nonzeros().values()
+    return len(coefficients) == 1 and all(is_ordinary(a * a) for a in coefficients)
 
 
 def _loss(kind: Literal["squared", "logistic"], rows: list[tuple[float, Form]]) -> Loss:

@@ -40,7 +40,7 @@ def completed(columns: Columns, point: Floats) -> Floats:
             ]
             point[column] = max(values, key=abs)
         else:
-            point[column] = max(owner.floor, *(w * abs(point[j]) for j, w in owner.members))
+            point[column] = owner.at(point)
     return point
 
 

@@ -13,6 +13,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo_ddnorm.modeling.builder import Builder
 from pyomo_ddnorm.modeling.columns import Columns, Names
 from pyomo_ddnorm.modeling.errors import ModelError
+from pyomo_ddnorm.modeling.magnitudes import require_ordinary_problem
 from pyomo_ddnorm.problem.problem import Problem
 
 _UNDERSTOOD = {Block, Constraint, Objective, SOSConstraint, Suffix}
@@ -56,6 +57,7 @@ def read_model(
         for ordered_set in active(model, SOSConstraint):
             builder.add_sos(ordered_set)
         problem = builder.problem(model.model(), known_matrices)
+    require_ordinary_problem(problem, known_matrices)
     return Reading(problem, builder.columns, objective_sign(model), builder.contradiction)
 
 

@@ -85,8 +85,8 @@ def scale(x: Any, f: Callable[[float], float] | Any, *, weights: Any = None) -> 
 def norm(x: Any, p: Any, *, weights: Any = None) -> Any:
     """(sum w_i |x_i|^p)^(1/p). With p = 0 it is `l0`, and with p = inf it is max w_i |x_i|.
 
-    It may be bounded from above by a constant. With p = 0, 1 or inf it may also stand wherever
-    the other terms may.
+    With p other than 0, 1 or inf it makes the model nonlinear, unless it stands alone below a
+    constant.
     """
     vector = Vector("norm", x)
     p = numeric(p, "norm: p")

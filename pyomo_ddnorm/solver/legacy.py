@@ -105,6 +105,10 @@ class LegacyDoor:
 class LegacyDdsbc(LegacyDoor, LegacySolverWrapper, Ddsbc):
     """What `pyomo.environ.SolverFactory("ddsbc")` returns."""
 
+    def __init__(self, solver_io: str | None = None, **kwargs: Any) -> None:
+        """`solver_io` has no effect, since no file is written."""
+        super().__init__(**kwargs)
+
     def _standing_keywords(self) -> dict[str, Any]:
         return {
             name: self.config[name] for name in ("tee", "logfile", "load_solutions", "warmstart")

@@ -22,6 +22,7 @@ class Statistics(Result):
     def of(
         cls, result: Result, sign: int, variable_names: Sequence[str], read_seconds: float
     ) -> "Statistics":
+        result = replace(result, bound=float(result.bound), root_bound=float(result.root_bound))
         if sign < 0:
             result = replace(
                 result,

@@ -150,9 +150,9 @@ def test_constant_columns_get_no_coefficient(container, standardize):
 @pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize("unit", [1e-170, 1e160])
 def test_data_whose_squares_leave_the_range_of_floats_is_refused(container, unit):
-    with pytest.raises(ValueError, match="column 1 of X must vary by between"):
+    with pytest.raises(ValueError, match="column 1 of X must be between"):
         SparseRegressor().fit(container(X[:, :2] * [1, unit]), Y)
-    with pytest.raises(ValueError, match="y must vary by between"):
+    with pytest.raises(ValueError, match="y must be between"):
         SparseRegressor().fit(container(X), Y * unit)
 
 

@@ -204,7 +204,7 @@ def falling(t):
         (lambda m: dd.l0(dd.lp(m.y, 1)) <= 1, "not linear"),
         (lambda m: m.y * dd.l0(m.x) <= 1, "inside a nonlinear expression"),
         (lambda m: dd.l0(m.x) ** 2 <= 1, "inside a nonlinear expression"),
-        (lambda m: dd.norm(m.x, 0.5) <= m.y, "alone against a constant"),
+        (lambda m: dd.norm(m.x, 0.5) >= m.y, "bounded from below"),
         (lambda m: dd.norm(m.x, 2) ** 3 <= 1, "no power but its own p"),
         (lambda m: dd.scad(m.x, 1, m.p) <= 1, r"gamma > 2, not 1.5.*x\[0\]"),
         (lambda m: dd.scad(m.x, m.y, 3) <= 1, "parameter y .* is a variable"),
@@ -241,7 +241,8 @@ def test_bad_objectives_are_named(m):
     with pytest.raises(ValueError, match="several active objectives .'gain', 'cost'."):
         read_model(m)
     m.gain.deactivate()
-    with pytest.raises(ValueError, match=r"objective 'cost': .* lp\(x, p\), can stand here"):
+    m.cost.sense = pyo.maximize
+    with pytest.raises(ValueError, match=r"objective 'cost': norm.* is maximised"):
         read_model(m)
 
 

@@ -114,7 +114,7 @@ def test_only_the_rounding_of_a_sum_counts_as_zero(m):
         (lambda x: dd.l0(x, weights=[1, -1, 1, 1]), r"weight of x\[1\] is -1"),
         (lambda x: dd.l0(x, weights=[1, 1]), "weights has 2 items, but x has 4"),
         (lambda x: dd.l0("x"), "must be a number or a scalar Pyomo expression"),
-        (lambda x: dd.l0([x, x]), "must be a number or a scalar Pyomo expression"),
+        (lambda x: dd.l0([x[0], None]), "entry 1 must be a number"),
         (lambda x: dd.scad(x, None, 3), "lam must be a number"),
         (lambda x: dd.scale(x, 3), "must be a function"),
         (lambda x: dd.squared_loss(np.ones((2, 3)), x, [1, 1]), r"shape \(2, 3\).* 4 entries"),
@@ -216,3 +216,10 @@ def test_other_solvers_raise(m, term, tmp_path):
     with pytest.raises(Exception, match="only SolverFactory.'ddsbc'. solves|ScaleTerm"):
         m.write(str(tmp_path / "model.nl"))
     assert [x.value for x in m.x.values()] == POINT
+
+
+def test_an_unset_variable_gives_no_value():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2))
+    for term in (dd.l0(m.x), dd.norm(m.x, 0), dd.squared_loss([[1, 2]], m.x, [1])):
+        assert pyo.value(term, exception=False) is None

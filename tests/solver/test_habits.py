@@ -128,3 +128,10 @@ def test_the_largest_entry_as_a_cost():
     m.total = pyo.Constraint(expr=sum(m.x.values()) == 6)
     m.cost = pyo.Objective(expr=dd.norm(m.x, math.inf) + 1.5 * dd.l0(m.x))
     assert_proved(m, solve(m), 6 / 2 + 3)
+
+
+def test_solver_io_is_accepted():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(1, 2))
+    m.cost = pyo.Objective(expr=m.x)
+    assert pyo.SolverFactory("ddsbc", solver_io="python").solve(m).ddsbc.best == 1

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from pyomo.core.base import Transformation
 
-from pyomo_ddnorm.modeling.form import NormTerm
 from pyomo_ddnorm.modeling.nodes import Norm, function_of
 from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.modeling.transformations.rewriting import Rewriting, calls_in
@@ -40,7 +39,7 @@ class _Relaxation(Rewriting):
     def entry(self, scale: Scale, column: int) -> Any:
         return self.variable(0.0, math.inf)
 
-    def ball(self, norm: NormTerm) -> Any:
+    def ball(self, p: float, floor: float, members: list[tuple[int, float]]) -> Any:
         """Its constraint is left to say that the radius is not negative. See `add_balls`."""
         return self.variable(0.0, math.inf)
 
@@ -48,8 +47,8 @@ class _Relaxation(Rewriting):
         """A norm is not linear in the t, but the row that the reader made of it is."""
         problem, entries = self.problem, self.problem.entries
         for row in entries.rows.tolist():
-            functions = map(function_of, calls_in(owners[row].expr))
-            if row not in problem.formulas and any(isinstance(f, Norm) for f in functions):
+            calls = [] if row in problem.formulas else calls_in(owners[row].expr)
+            if any(isinstance(function_of(call), Norm) for call in calls):
                 linear, members = problem.rows[[row]], np.flatnonzero(entries.owner == row)
                 columns = [*linear.indices, *(problem.size + members)]
                 coefficients = [*linear.data, *entries.weight[members]]

@@ -8,7 +8,6 @@ from pyomo.core.base import Binary, Transformation
 from pyomo.core.expr import log
 
 from pyomo_ddnorm.modeling.errors import ModelError
-from pyomo_ddnorm.modeling.form import NormTerm
 from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.modeling.transformations.rewriting import Rewriting
 from pyomo_ddnorm.problem.domain import Domain
@@ -39,10 +38,10 @@ class _Textbook(Rewriting):
             raise ModelError("scale() of a Python function has no algebraic form to write down")
         return self._indicator(column) if isinstance(scale, L0) else self._pieces(scale, column)
 
-    def ball(self, norm: NormTerm) -> Any:
-        parts = [term.weight * self.shared_entry(term.scale, term.column) for term in norm.terms]
+    def ball(self, p: float, floor: float, members: list[tuple[int, float]]) -> Any:
+        parts = [weight * self.shared_entry(Lp(p), column) for column, weight in members]
         radius = self.variable(0.0, math.inf)
-        self.require(sum(parts, norm.floor) <= radius**norm.p)
+        self.require(sum(parts, floor) <= radius**p)
         return radius
 
     def _indicator(self, column: int) -> Any:

@@ -10,9 +10,8 @@ from pyomo.core.expr import ExpressionType, LinearExpression, exp, log, replace_
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from scipy import sparse
 
-from pyomo_ddnorm.modeling.columns import Argument, Peak
+from pyomo_ddnorm.modeling.columns import Argument, Radius
 from pyomo_ddnorm.modeling.errors import blaming
-from pyomo_ddnorm.modeling.form import NormTerm
 from pyomo_ddnorm.modeling.nodes import function_of
 from pyomo_ddnorm.modeling.reader import Reading, active
 from pyomo_ddnorm.modeling.walker import Walker
@@ -27,7 +26,7 @@ class Rewriting(ABC):
         self.problem, self.columns = reading.problem, reading.columns
         self._walker = Walker(reading.columns, lambda: None)
         self._entries: dict[tuple[Scale, int], Any] = {}
-        self._peaks: dict[tuple[Any, ...], Any] = {}
+        self._radii: dict[tuple[Any, ...], Any] = {}
         self.block = Block(concrete=True)
         self.block.variables, self.block.constraints = VarList(), ConstraintList()
 
@@ -36,7 +35,7 @@ class Rewriting(ABC):
         """What stands for scale(x[column])."""
 
     @abstractmethod
-    def ball(self, norm: NormTerm) -> Any:
+    def ball(self, p: float, floor: float, members: list[tuple[int, float]]) -> Any:
         """What stands for a norm whose p is not 0, 1 or inf."""
 
     def shared_entry(self, scale: Scale, column: int) -> Any:
@@ -55,8 +54,8 @@ class Rewriting(ABC):
     def expression(self, column: int) -> Any:
         """The variable of a column, or what an auxiliary one stands for."""
         owner = self.columns.owners[column]
-        if isinstance(owner, Peak):
-            return self._peak(owner.floor, owner.members)
+        if isinstance(owner, Radius):
+            return self._radius(owner.p, owner.floor, owner.members)
         if not isinstance(owner, Argument):
             return owner
         return self._affine(owner.constant, list(owner.linear), list(owner.linear.values()))
@@ -81,18 +80,25 @@ class Rewriting(ABC):
         parts += [self._written_out(loss) for _, loss in form.losses]
         for norm in form.norms:
             members = [(term.column, term.weight) for term in norm.terms]
-            parts.append(self.ball(norm) if norm.p < math.inf else self._peak(norm.floor, members))
+            parts.append(self._radius(norm.p, norm.floor, members))
         return sum(parts, form.constant)
 
+    def _radius(self, p: float, floor: float, members: list[tuple[int, float]]) -> Any:
+        """What stands for a norm. See `Radius`."""
+        key = (p, floor, *members)
+        if key not in self._radii:
+            is_peak = p == math.inf
+            self._radii[key] = (
+                self._peak(floor, members) if is_peak else self.ball(p, floor, members)
+            )
+        return self._radii[key]
+
     def _peak(self, floor: float, members: list[tuple[int, float]]) -> Any:
-        """A variable that is at least `floor` and each weight * |x[column]|."""
-        key = (floor, *members)
-        if key not in self._peaks:
-            peak = self._peaks[key] = self.variable(floor, math.inf)
-            for column, weight in members:
-                self.require(weight * self.expression(column) <= peak)
-                self.require(-weight * self.expression(column) <= peak)
-        return self._peaks[key]
+        peak = self.variable(floor, math.inf)
+        for column, weight in members:
+            self.require(weight * self.expression(column) <= peak)
+            self.require(-weight * self.expression(column) <= peak)
+        return peak
 
     def _affine(self, constant: float, columns: list[int], coefficients: list[float]) -> Any:
         variables = [self.columns.owners[column] for column in columns]
