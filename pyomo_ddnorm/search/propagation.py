@@ -11,6 +11,7 @@ from pyomo_ddnorm.problem.rows import flatten_rows as flatten_rows
 from pyomo_ddnorm.scales.pieces import ScaleTable, least_value, side_reach
 
 _MARGIN = 1e-11  # every slack grows by this share of the numbers that made it
+_TINY = 1e-250  # intervals may shrink toward zero for ever, and the margin must not underflow
 _WORTHWHILE = 1e-3  # a bound must move by this share of its interval to earn another pass
 _HUGE = 1e13  # a row's bound on a variable beyond this helps nobody
 
@@ -61,7 +62,7 @@ def _propagate_side(
         j = rows.entry_variable[e]
         paid = least_value(table, rows.entry_scale[e], lower[j], upper[j], hole[j])
         least, size = least + rows.entry_weight[e] * paid, size + rows.entry_weight[e] * paid
-    slack = limit - least + _MARGIN * size
+    slack = limit - least + (_MARGIN * max(size, _TINY) if size > 0.0 else 0.0)
     if least == np.inf or (slack < 0.0 and unbounded == 0):
         return -1
     shrank = False
