@@ -35,8 +35,8 @@ class Cutter:
         self.uses_diagrams = paper or settings.diagram == "on"
         self.curved = bool(len(space.tangents.variables) or self._convex or self._mixed)
 
-    def approximate(self, domain: Domain, at_root: bool) -> bool:
-        """Add the tangents and envelope cuts that the point breaks. True if there were any."""
+    def approximate(self, domain: Domain, at_root: bool, ray: Floats | None = None) -> bool:
+        """Add the tangents and envelope cuts that the point, and the ray, break. True if any."""
         if not self.curved:
             return False
         space, point = self._space, self._space.relaxation.point
@@ -46,6 +46,8 @@ class Cutter:
         shared = space.tangents.at(point[space.tangents.variables], wanted)
         shared += self._convex(space.root, point) if self._convex else []
         local = self._mixed(domain, point) if self._mixed else []
+        if ray is not None:
+            shared, local = ([cut for cut in cuts if _stops(cut, ray)] for cuts in (shared, local))
         return self.add(shared, local=False) | self.add(local, local=not at_root)
 
     def ask_user(self) -> bool:
@@ -79,7 +81,7 @@ class Cutter:
             return False
         while distance < _FARTHEST_CUT:
             relaxation.point[:] = distance * direction
-            if self.approximate(domain, at_root=False):
+            if self.approximate(domain, False, direction):
                 return True
             distance *= 4
         return False
@@ -90,6 +92,11 @@ class Cutter:
             self.counts.update(cut.kind for cut in cuts)
             self._space.relaxation.pool.add(cuts, local)
         return bool(cuts)
+
+
+def _stops(cut: Cut, ray: Floats) -> bool:
+    rates = cut.coefficients * ray[cut.columns]
+    return bool(rates.sum() > 1e-9 * np.abs(rates).sum())
 
 
 def _merged(variables: Ints, coefficients: Floats) -> tuple[Ints, Floats]:

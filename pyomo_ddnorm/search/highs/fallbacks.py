@@ -30,7 +30,8 @@ def branch_unbounded(
             space.incumbent.offer(start)
             space.unbounded = True
             return []
-    if start is not x and (children := brancher.branch(domain, bound)):
+    space.violations.update(relaxation, charged=True)
+    if not space.violations.feasible and (children := brancher.branch(domain, bound)):
         return children
     if direction is None:
         return branch_blindly(space, domain, bound)

@@ -96,7 +96,7 @@ def _split_size(
     if flat >= 0.0 and (size > flat or far == np.inf):
         return flat, False
     if far == np.inf:
-        size = max(2.0 * size, 4.0 * near, unit if size <= near else 0.0)
+        size = max(2.0 * size, 4.0 * near, unit if size <= near + 1e-9 * unit else 0.0)
         return size if size < _FARTHEST * unit else _NO_SIZE, False
     if not far - near > 1e-12 * far + 1e-100:
         return _NO_SIZE, False

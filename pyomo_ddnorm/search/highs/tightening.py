@@ -13,6 +13,8 @@ from pyomo_ddnorm.relaxations.linear.cuts import Cut
 from pyomo_ddnorm.relaxations.linear.program import Outcome
 from pyomo_ddnorm.search.highs.workspace import Workspace
 
+_MARGIN = 1e-9  # in a variable's units: rounding must not make a variable nonzero
+
 
 def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:
     """Shrink the intervals of these variables, with the LP's objective held under the limit."""
@@ -57,7 +59,8 @@ def _push(space: Workspace, domain: Domain, j: int, sign: float, limit: float, s
     # sign z_j >= sign z_j + weight (objective - limit) >= the dual bound - weight limit
     least = relaxation.price(domain, duals, weight, j, sign) - (weight * limit if weight else 0.0)
     if abs(least) < math.inf:
-        least -= 1e-12 * (abs(least) + (weight * abs(limit) if weight else 0.0))
+        margin = _MARGIN * unit + 1e-12 * (abs(least) + (weight * abs(limit) if weight else 0.0))
+        least = max(least - margin, 0.0) if least >= 0 else least - margin
         if sign > 0:
             domain.lower[j] = min(max(domain.lower[j], least), domain.upper[j])
         else:

@@ -32,7 +32,10 @@ class Violations:
         self.distance = np.zeros((2, 2 * problem.size))
         self.value, self.feasible, self.count = math.inf, False, 0
 
-    def update(self, relaxation: Relaxation, tolerance: float = _INTEGRALITY) -> None:
+    def update(
+        self, relaxation: Relaxation, tolerance: float = _INTEGRALITY, charged: bool = False
+    ) -> None:
+        """If `charged`, an entry pays no less than the LP charges it, as it would along a ray."""
         value, self.feasible, self.count = _survey(
             relaxation.terms,
             relaxation.table,
@@ -42,6 +45,7 @@ class Violations:
             relaxation.point,
             relaxation.units.objective,
             tolerance,
+            charged,
             self._excess,
             self.distance,
         )
@@ -62,6 +66,7 @@ def _survey(
     point: Floats,
     objective_unit: float,
     tolerance: float,
+    charged: bool,
     excess: Floats,
     distance: Floats,
 ) -> tuple[float, bool, int]:
@@ -77,7 +82,10 @@ def _survey(
         if terms.objective[2, j] > 0.0:
             value += terms.objective[2, j] * (max(z, 0.0) + math.log1p(math.exp(-abs(z))))
         for k in range(terms.entry_start[j], terms.entry_start[j + 1]):
-            paid = terms.entry_weight[k] * scale_value(table, terms.entry_scale[k], z)
+            paid = scale_value(table, terms.entry_scale[k], z)
+            paid = terms.entry_weight[k] * max(
+                paid, point[size + terms.entry[k]] if charged else 0.0
+            )
             if terms.entry_row[k] == OBJECTIVE:
                 value += paid
             else:

@@ -130,6 +130,35 @@ def sensing(seed, height, width):
     return problem, np.sqrt(np.abs(solutions)).sum(axis=(1, 2)).min()
 
 
+def planted(seed):
+    """Rows and a budget that a sparse point meets, often with nothing to spare, and that point."""
+    rng = np.random.default_rng(seed)
+    size, height = rng.integers(6, 13), rng.integers(3, 8)
+    scale = SCALES[seed % len(SCALES) if seed % 2 else 0]
+    rows = rng.standard_normal((height, size)) * (
+        rng.random((height, size)) < rng.choice([0.25, 1])
+    )
+    x = rng.uniform(0, 2, size) * (rng.random(size) < 0.4)
+    integer = rng.random(size) < rng.choice([0, 0.3])
+    x[integer] = x[integer].round()
+    equal, owner = rng.random(height) < 0.4, height if rng.random() < 0.5 else OBJECTIVE
+    return x, make(
+        size,
+        lower=rng.choice([0, -3.0], size)
+        if integer.any()
+        else rng.choice([0, -3, -INF], size, p=[0.5, 0.4, 0.1]),
+        upper=np.where(integer, 4, rng.choice([3, 50, INF], size, p=[0.6, 0.25, 0.15])),
+        integer=integer,
+        linear=rng.standard_normal(size) * rng.choice([0, 1, 1]),
+        rows=np.vstack([rows, np.zeros(size)]),
+        row_lower=np.append(np.where(equal, rows @ x, -INF), -INF),
+        row_upper=np.append(
+            rows @ x + ~equal * rng.random(height), scale.value(x).sum() + rng.choice([0, 0.5])
+        ),
+        entries=terms((scale, range(size), 1, owner)),
+    )
+
+
 def ball(seed, size=20, budget=3.0):
     """A linear objective over a boxed l1/2 ball, with one more row."""
     rng = np.random.default_rng(seed)

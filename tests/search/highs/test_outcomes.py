@@ -14,7 +14,17 @@ from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.scad import Scad
 from pyomo_ddnorm.search.solve import UnsupportedModelError
-from tests.search.highs.models import INF, assert_proves, evaluate, loss, make, run, sensing, terms
+from tests.search.highs.models import (
+    INF,
+    assert_proves,
+    evaluate,
+    loss,
+    make,
+    planted,
+    run,
+    sensing,
+    terms,
+)
 
 
 def one_of_two(scale=None):
@@ -104,6 +114,20 @@ def test_infeasible(name):
 
 def test_one_more_entry_makes_it_feasible():
     assert_proves(simplex(3), run(simplex(3)), 0)
+
+
+@pytest.mark.parametrize("seed", [119, 308, *range(20, 50)])
+def test_a_planted_point_is_never_lost(seed):
+    """In the first two, bounds close in on zero until rounding could push them past it."""
+    x, problem = planted(seed)
+    result = run(problem)
+    if result.status != "unbounded":
+        assert_proves(problem, result, evaluate(problem, x[None])[0][0] + 1e-9)
+
+
+@pytest.mark.parametrize("seed", [16, 18])
+def test_a_ray_must_fit_in_the_count(seed):
+    assert run(planted(seed)[1]).status in ("optimal", "unbounded")
 
 
 @pytest.mark.parametrize("name", UNBOUNDED)
