@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,17 @@ class CallReader:
             self._add_norm(node, factor, form)
         else:
             self._add_entry(node, args[0], self._scale(node), factor, form)
+
+    def add_run(self, nodes: Sequence[Any], factor: float, form: Form) -> bool:
+        """Adds calls of one function at once, if they differ only in a variable that is free."""
+        variables, *given = zip(*[node.args for node in nodes])
+        if not factor or any(len(set(map(id, items))) > 1 for items in given):
+            return False
+        if set(map(type, variables)) != {VarData} or any(x.fixed for x in variables):
+            return False
+        fields = repeat(factor), repeat(self._scale(nodes[0])), map(self._columns.of, variables), nodes
+        form.terms.extend(map(Term._make, zip(*fields)))
+        return True
 
     def add_power_of_norm(self, norm: NormTerm, exponent: float, factor: float, form: Form) -> None:
         """norm(x, p)^p is a plain sum."""

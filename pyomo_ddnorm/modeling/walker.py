@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types, value
@@ -26,11 +27,12 @@ from pyomo_ddnorm.modeling.calls import CallReader
 from pyomo_ddnorm.modeling.columns import Columns, fixed_value
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form
-from pyomo_ddnorm.modeling.nodes import Norm, function_of
+from pyomo_ddnorm.modeling.nodes import BuiltIn, Norm, function_of
 
 # Summands that are still to be read, and the factor that multiplies them all.
 Pending = tuple[Sequence[Any], float]
 _POLL_EVERY = 20_000
+_LONG = 16
 
 
 class Walker:
@@ -49,9 +51,21 @@ class Walker:
                 raise ModelError(f"the factor of {brief(nodes[0])} is {factor}")
             for first in range(0, len(nodes), _POLL_EVERY):
                 self._poll()
-                self._read_summands(nodes[first : first + _POLL_EVERY], factor, form, pending)
+                self._read_batch(nodes[first : first + _POLL_EVERY], factor, form, pending)
         self._require_finite(form)
         return form
+
+    def _read_batch(
+        self, nodes: Sequence[Any], factor: float, form: Form, pending: list[Pending]
+    ) -> None:
+        """A long sum is cut into runs of calls of one function, and runs of anything else."""
+        if len(nodes) < _LONG or function_of(nodes[0]) is function_of(nodes[-1]) is None:
+            self._read_summands(nodes, factor, form, pending)
+            return
+        for function, group in groupby(nodes, lambda node: getattr(node, "_fcn", None)):
+            run = list(group)
+            if not (function.__class__ is BuiltIn and self._calls.add_run(run, factor, form)):
+                self._read_summands(run, factor, form, pending)
 
     def _read_summands(
         self, nodes: Sequence[Any], factor: float, form: Form, pending: list[Pending]

@@ -257,3 +257,17 @@ def test_unknown_components_are_refused_by_name(m):
         read_model(logic)
     with pytest.raises(ValueError, match="abstract"):
         read_model(pyo.AbstractModel())
+
+
+@pytest.mark.parametrize("spoil", ["nothing", "a fixed entry", "a parameter each"])
+def test_a_long_term_is_read_like_its_entries(spoil):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(40), initialize=lambda _, j: (j % 5) / 2)
+    m.lam = pyo.Param(initialize=0.5, mutable=True)
+    if spoil == "a fixed entry":
+        m.x[7].fix()
+    lam = np.linspace(0.1, 1, 40) if spoil == "a parameter each" else m.lam
+    m.cost = pyo.Objective(expr=dd.scad(m.x, lam, 3) + m.x[0] + dd.l0(m.x) + 2 * dd.lp(m.x, 0.5))
+    reading = read_model(m)
+    point = np.array([variable.value for variable in reading.columns.owners])
+    assert reading.problem.objective(point) == pytest.approx(pyo.value(m.cost), rel=1e-12)
