@@ -30,8 +30,7 @@ def test_wide_data(convert):
 
 def test_wide_data_forms_no_square_matrix():
     rng = np.random.default_rng(0)
-    X = sparse.random_array((200, 5000), density=0.05, rng=rng, data_sampler=rng.standard_normal)
-    X = sparse.csc_array(X)
+    X = sparse.csc_array(rng.normal(size=(200, 5000)) * (rng.random((200, 5000)) < 0.05))
     y = 5 * X[:, [1, 2, 3]].sum(axis=1)
     m = regression(X, y, lambda x: 20 * l0(x), ridge=5)
     solve(regression(X[:, :700], y, l0, ridge=5), node_limit=1)  # loads the kernels
