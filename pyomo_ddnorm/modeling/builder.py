@@ -134,17 +134,25 @@ class Builder:
             self.columns.restrict(term.column, radius / term.weight)
 
     def _replace_norms(self, form: Form) -> None:
-        """Each norm becomes a variable r that lies above it. For p < inf, sum |x|^p <= r^p."""
+        """Each norm becomes a variable r that lies above it."""
         for norm in form.norms:
             members = [(term.column, term.weight) for term in norm.terms]
             radius = Radius(brief(norm.source), norm.p, norm.floor, members)
             column = self.columns.radius(radius)
             form.linear[column] = norm.weight
             if norm.p < math.inf:
-                power = ("^", ("x", column), norm.p)
-                ball = Form(norm.floor, formulas=[(-1.0, power)], terms=norm.terms)
-                self._add_scale_row(ball, 0.0, radius)
+                self._add_ball(norm, column, radius)
         form.norms = []
+
+    def _add_ball(self, norm: NormTerm, column: int, radius: Radius) -> None:
+        """sum |x|^p <= r^p. With p > 1 a row's tolerance would let r off, so the root is added."""
+        power = ("^", ("x", column), norm.p)
+        self._add_scale_row(
+            Form(norm.floor, formulas=[(-1.0, power)], terms=norm.terms), 0.0, radius
+        )
+        if norm.p > 1:
+            root = formulas.norm(norm.p, norm.floor, radius.members)
+            self._add_row(-math.inf, Form(0.0, {column: -1.0}, formulas=[(1.0, root)]), 0.0, radius)
 
     def _entries(self) -> Entries:
         terms = [term for _, owned in self._terms for term in owned]
@@ -175,7 +183,7 @@ def _defining(column: int, owner: Argument | Radius) -> list[tuple[float, Linear
     """The rows that give an auxiliary variable its meaning."""
     if isinstance(owner, Argument):
         return [(-owner.constant, owner.linear | {column: -1.0}, -owner.constant, owner)]
-    if owner.p < math.inf:  # its row holds scale terms, and is there already
+    if owner.p < math.inf:  # its rows are nonlinear, and are there already
         return []
     return [
         (-math.inf, {member: sign * weight, column: -1.0}, 0.0, owner)

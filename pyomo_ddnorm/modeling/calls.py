@@ -49,7 +49,12 @@ class CallReader:
             return False
         if set(map(type, variables)) != {VarData} or any(x.fixed for x in variables):
             return False
-        fields = repeat(factor), repeat(self._scale(nodes[0])), map(self._columns.of, variables), nodes
+        fields = (
+            repeat(factor),
+            repeat(self._scale(nodes[0])),
+            map(self._columns.of, variables),
+            nodes,
+        )
         form.terms.extend(map(Term._make, zip(*fields)))
         return True
 

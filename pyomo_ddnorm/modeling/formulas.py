@@ -54,6 +54,13 @@ def apply(name: str, operand: Formula) -> Formula:
     return _DERIVED[name](operand)
 
 
+def norm(p: float, floor: float, members: list[tuple[int, float]]) -> Formula:
+    """(floor + sum of weight |x[column]|^p)^(1/p)."""
+    sizes = [(weight, ("abs", ("x", j)) if p % 2 else ("x", j)) for j, weight in members]
+    parts = [times(weight, ("^", size, p)) for weight, size in sizes]
+    return ("^", total([*parts, floor] if floor else parts), 1 / p)
+
+
 def whole(form: Form) -> Formula:
     """All of a form, as the operand of something nonlinear."""
     if form.has_terms:

@@ -58,7 +58,7 @@ def samples(lower, upper, hole):
 @pytest.mark.parametrize("host", ["quadratic", "highs"])
 def test_a_branch_is_true_of_its_child_and_false_of_the_sibling(host, term):
     m = regression()
-    m.few.set_value(term(m.x) + 0.1 * l0(m.x[0]) <= 2.5)
+    m.few.set_value(term(m.x) + 0.1 * l0(m.x[0]) <= 4.5)
     options = {"host": host, "diagram": "off", "rel_gap": 1e-7, "node_limit": 30}  # so it branches
     tree = search_tree(pyo.SolverFactory("ddsbc").solve(m, record_tree=True, options=options))
     assert tree.number_of_edges() > 4
