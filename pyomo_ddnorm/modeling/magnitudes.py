@@ -52,9 +52,7 @@ def _check_objective(problem: Problem) -> None:
 
 def _check_loss(problem: Problem, loss: Loss, is_matrix_checked: bool) -> None:
     where = f"in a {loss.kind} loss of '{problem.objective_name}'"
-    if not loss.weights.any():
-        return
-    if not is_ordinary(loss.weights.max()):
+    if loss.weights.any() and not is_ordinary(loss.weights.max()):
         raise _error(f"{where}, the largest weight, with its multiplier,", 2)
     shift = (loss.target - loss.offset)[loss.weights > 0]
     if shift.any():

@@ -11,11 +11,12 @@ from pyomo_ddnorm.modeling.errors import ModelError
 from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.modeling.transformations.rewriting import Rewriting
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF, END, FORM, LOGARITHM, PARAM, POWER, START
-from pyomo_ddnorm.search.propagation import flatten_rows, propagate
+from pyomo_ddnorm.search.propagation import propagate
 
 _PASSES = 20
 
