@@ -12,7 +12,8 @@ from pyomo_ddnorm.diagram.explicit import Diagram
 from pyomo_ddnorm.diagram.flow import deepest_direction
 from pyomo_ddnorm.diagram.levels import LevelDiagram, expand
 from pyomo_ddnorm.diagram.paths import longest_path
-from pyomo_ddnorm.jit import inner, kernel, vectorised
+from pyomo_ddnorm.jit import inner, kernel
+from pyomo_ddnorm.vectors import dot
 
 STEPS = 50  # longest paths for one cut, as in the paper
 _DEPTH = 1e-7  # a point that is nearer to the hull counts as inside
@@ -46,27 +47,19 @@ def separate(
     return (direction, bound) if direction @ point > bound + _DEPTH else None
 
 
-@vectorised
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
 @kernel
 def _subgradient(diagram: Diagram | LevelDiagram, point: Floats, steps: int, best: Floats) -> None:
     """Algorithm 2, with steps of 1 / tau."""
     gamma, path, deepest = np.zeros(len(point)), np.zeros(len(point)), 0.0
     for tau in range(1, steps + 1):
-        violation = _dot(gamma, point) - longest_path(diagram, gamma, path)
+        violation = dot(gamma, point) - longest_path(diagram, gamma, path)
         if violation > deepest:
             deepest = violation
             for i in range(len(point)):
                 best[i] = gamma[i]
         for i in range(len(point)):
             gamma[i] += (point[i] - path[i]) / tau
-        length = max(math.sqrt(_dot(gamma, gamma)), 1.0)  # project onto the unit ball
+        length = max(math.sqrt(dot(gamma, gamma)), 1.0)  # project onto the unit ball
         for i in range(len(point)):
             gamma[i] /= length
 
@@ -83,10 +76,8 @@ def _nearest_point(
     for i in range(size):
         direction[i] = point[i] + 1e-3
     for step in range(steps):
-        distance = math.sqrt(_dot(direction, direction))
-        depth = (
-            _dot(direction, point) - longest_path(diagram, direction, corral[count])
-        ) / distance
+        distance = math.sqrt(dot(direction, direction))
+        depth = (dot(direction, point) - longest_path(diagram, direction, corral[count])) / distance
         if depth > deepest:
             deepest = depth
             for i in range(size):
@@ -96,7 +87,7 @@ def _nearest_point(
         for i in range(size):
             corral[count, i] = point[i] - corral[count, i]
         for k in range(count + 1):
-            gram[count, k] = gram[k, count] = 1.0 + _dot(corral[count], corral[k])
+            gram[count, k] = gram[k, count] = 1.0 + dot(corral[count], corral[k])
         weights[count] = 0.0
         count = _settle(corral, gram, factor, weights, affine, count + 1)
         if count == 0:
@@ -135,11 +126,11 @@ def _affine_minimiser(gram: Floats, factor: Floats, affine: Floats, count: int) 
     """Solve gram @ affine = 1 by Cholesky's method, and scale the result to sum to 1."""
     for k in range(count):
         for i in range(k + 1):
-            rest = gram[k, i] - _dot(factor[k, :i], factor[i, :i])
+            rest = gram[k, i] - dot(factor[k, :i], factor[i, :i])
             if i == k and not rest > 1e-14 * gram[k, k]:
                 return False
             factor[k, i] = math.sqrt(rest) if i == k else rest / factor[i, i]
-        affine[k] = (1.0 - _dot(factor[k, :k], affine[:k])) / factor[k, k]
+        affine[k] = (1.0 - dot(factor[k, :k], affine[:k])) / factor[k, k]
     total = 0.0
     for k in range(count - 1, -1, -1):
         for i in range(k + 1, count):

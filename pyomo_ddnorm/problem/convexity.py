@@ -30,3 +30,14 @@ def is_convex(problem: Problem) -> bool:
     except linalg.LinAlgError:
         return False
     return True
+
+
+def first_obstacle(problem: Problem) -> str | None:
+    """The first part that keeps a problem from being linear rows under a convex objective."""
+    if problem.formulas:
+        return f"{problem.row_name(min(problem.formulas))} is nonlinear"
+    if problem.sos:
+        return f"{problem.sos[0].name} is a special ordered set"
+    if not is_convex(problem):
+        return f"{problem.objective_name} is not convex"
+    return None

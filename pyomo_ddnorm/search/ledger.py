@@ -43,7 +43,7 @@ class Ledger:
 
     def prove(self, bound: float, open_nodes: int = 0) -> None:
         """Record that no feasible point is worth less than `bound`."""
-        self.bound, self.open_nodes = max(self.bound, bound), open_nodes
+        self.bound, self.open_nodes = max(self.bound, float(bound)), open_nodes
         self._announce(improved=False)
 
     def retract(self, bound: float) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.jit import inner, lean_kernel
 from pyomo_ddnorm.problem.rows import Rows
-from pyomo_ddnorm.problem.rows import flatten_rows as flatten_rows
 from pyomo_ddnorm.scales.pieces import ScaleTable, least_value, side_reach
 
 _MARGIN = 1e-11  # every slack grows by this share of the numbers that made it

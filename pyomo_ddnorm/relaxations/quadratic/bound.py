@@ -16,7 +16,7 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.jit import inner
 from pyomo_ddnorm.problem.rows import Rows
 from pyomo_ddnorm.relaxations.quadratic.conditioning import LEAST_PIVOT
-from pyomo_ddnorm.relaxations.quadratic.dense import copy, factorise
+from pyomo_ddnorm.relaxations.quadratic.dense import factorise
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     BOOST,
     DUAL,
@@ -41,15 +41,15 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     Work,
 )
 from pyomo_ddnorm.relaxations.quadratic.newton import minimise
+from pyomo_ddnorm.relaxations.quadratic.shapes import envelope_segment, shape_all
 from pyomo_ddnorm.relaxations.quadratic.smooth import evaluate, gather_hessian
-from pyomo_ddnorm.scales.arcs import build_arcs, tilted_minimum
+from pyomo_ddnorm.relaxations.quadratic.working_set import choose_members
+from pyomo_ddnorm.scales.arcs import tilted_minimum
 from pyomo_ddnorm.scales.envelope import (
-    SEGMENTS_PER_ARC,
-    build_envelope,
-    segment_at,
     segment_value,
 )
 from pyomo_ddnorm.scales.pieces import ScaleTable, holds_zero
+from pyomo_ddnorm.vectors import copy
 
 SOLVED, UNFINISHED, ROWS_UNMET = range(3)
 _FAR = 100.0  # a distance over which a slope's rounding error is this many times the value's
@@ -78,39 +78,6 @@ def tolerance_at(goal: Goal, value: float) -> float:
     if goal.share > 0.0 and goal.cutoff < np.inf:
         return max(tolerance, goal.share * (goal.cutoff - value))
     return tolerance
-
-
-@inner
-def shape_variables(terms: Terms, table: ScaleTable, state: State, shapes: Shapes) -> None:
-    """Build every variable's arcs, and move its value inside its bounds."""
-    for j in range(len(state.x)):
-        begin, end = terms.first[j], terms.first[j + 1]
-        for e in range(begin, end):
-            shapes.weights[e] = terms.weight[e] * state.multipliers[terms.row[e]]
-        shapes.arc_end[j] = build_arcs(
-            table,
-            terms.scale[begin:end],
-            shapes.weights[begin:end],
-            terms.curvature[j],
-            state.lower[j],
-            state.upper[j],
-            state.hole[j],
-            shapes.arcs,
-            terms.arc_first[j],
-        )
-        shapes.segment_end[j] = -1
-        state.x[j] = min(max(state.x[j], state.lower[j]), state.upper[j])
-
-
-@inner
-def envelope_segment(terms: Terms, shapes: Shapes, j: int, x: float) -> int:
-    """The segment of variable j's envelope that holds x. Envelopes are built on first use."""
-    begin = SEGMENTS_PER_ARC * terms.arc_first[j]
-    if shapes.segment_end[j] < 0:
-        shapes.segment_end[j] = build_envelope(
-            shapes.arcs, terms.arc_first[j], shapes.arc_end[j], shapes.segments, begin
-        )
-    return segment_at(shapes.segments, begin, shapes.segment_end[j], x)
 
 
 @inner
@@ -163,44 +130,6 @@ def _flat_set_is_regular(model: Model, state: State, work: Work) -> bool:
 
 
 @inner
-def _choose_members(terms: Terms, state: State, shapes: Shapes, work: Work) -> int:
-    """The variables in use, and the best scored of the rest."""
-    score, x, room = work.by_variable[SCORE], state.x, len(work.members)
-    used, candidates, threshold = 0, 0, 0.0
-    for j in range(len(x)):
-        used += x[j] != 0.0 and state.lower[j] < state.upper[j]
-    keep_used = used + 8 <= room or room == len(x)
-    wanted = min(max(8, used), room - used) if keep_used else room
-    for j in range(len(x)):
-        if state.lower[j] == state.upper[j] or (keep_used and x[j] != 0.0):
-            score[j] = 0.0
-        candidates, threshold = candidates + (score[j] > 0.0), max(threshold, score[j])
-    threshold = threshold if candidates > wanted else 0.0
-    while threshold > 0.0:
-        above = 0
-        for j in range(len(x)):
-            above += score[j] > 0.6 * threshold
-        if above > wanted:
-            break
-        threshold *= 0.6 if threshold > 1e-300 else 0.0
-    count = 0
-    for stage in range(
-        2
-    ):  # those above the threshold, then those just under it while there is room
-        for j in range(len(x)):
-            if stage == 0:
-                chosen = score[j] > threshold
-                chosen |= keep_used and x[j] != 0.0 and state.lower[j] < state.upper[j]
-            else:
-                chosen = 0.6 * threshold < score[j] <= threshold and wanted > 0
-            if chosen and count < room:
-                envelope_segment(terms, shapes, j, x[j])
-                work.members[count] = j
-                count, wanted = count + 1, wanted - (score[j] > 0.0)
-    return count
-
-
-@inner
 def _update_row_multipliers(smooth: Smooth, rows: Rows, state: State, work: Work) -> float:
     """One step of the method of multipliers. Returns the worst residual, against its row's size."""
     worst = 0.0
@@ -234,7 +163,7 @@ def relax(
     """
     data, smooth, rows, terms, table = model
     numbers, previous, x = work.numbers, work.by_variable[PREVIOUS], state.x
-    shape_variables(terms, table, state, shapes)
+    shape_all(terms, table, state, shapes)
     numbers[BOOST], numbers[EFFORT] = 1.0, numbers[EFFORT] + 200.0 * len(x)
     bound, primal, last_primal, last_gap, last_residual = -np.inf, np.inf, np.inf, np.inf, np.inf
     stalls, row_updates = 0, 0
@@ -276,7 +205,7 @@ def relax(
         if numbers[EFFORT] > numbers[EFFORT_LIMIT]:
             return bound, primal, UNFINISHED
         row_updates += row_updates % 2
-        count = _choose_members(terms, state, shapes, work)
+        count = choose_members(terms, state, shapes, work)
         if count:
             gather_hessian(data, smooth, rows, work, count)
             for a in range(count):

@@ -5,27 +5,8 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.jit import inner, kernel, vectorised
-
-
-@vectorised
-def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@vectorised
-def add_multiple(factor: float, source: Floats, target: Floats) -> None:
-    for i in range(len(source)):
-        target[i] += factor * source[i]
-
-
-@vectorised
-def copy(source: Floats, target: Floats) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
+from pyomo_ddnorm.jit import inner, kernel
+from pyomo_ddnorm.vectors import add_multiple, dot
 
 
 @kernel

@@ -10,15 +10,15 @@ from pyomo_ddnorm.relaxations.quadratic.bound import (
     SOLVED,
     Goal,
     Model,
-    envelope_segment,
     relax,
     tolerance_at,
 )
-from pyomo_ddnorm.relaxations.quadratic.dense import copy
 from pyomo_ddnorm.relaxations.quadratic.layout import X_OVER, X_UNDER, Shapes, State, Work
+from pyomo_ddnorm.relaxations.quadratic.shapes import envelope_segment
 from pyomo_ddnorm.scales.arcs import CONVEX
 from pyomo_ddnorm.scales.envelope import LEFT, RIGHT
 from pyomo_ddnorm.scales.pieces import ScaleTable, holds_zero, least_value, side_floor
+from pyomo_ddnorm.vectors import copy
 
 
 @inner

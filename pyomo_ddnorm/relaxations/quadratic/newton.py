@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.jit import inner
-from pyomo_ddnorm.relaxations.quadratic.dense import add_multiple, decouple, factorise, solve
+from pyomo_ddnorm.relaxations.quadratic.dense import decouple, factorise, solve
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     EFFORT,
     EFFORT_LIMIT,
@@ -30,6 +30,7 @@ from pyomo_ddnorm.scales.envelope import (
     segment_value,
 )
 from pyomo_ddnorm.scales.pieces import FORM, POLYNOMIAL
+from pyomo_ddnorm.vectors import add_multiple
 
 _DAMPING = 1e-13  # of the diagonal, so that dependent columns still factorise
 _FREE, _SEGMENT = 1, 2  # rows of Work.marks

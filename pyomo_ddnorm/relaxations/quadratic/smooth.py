@@ -5,7 +5,7 @@ import math
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.jit import inner
 from pyomo_ddnorm.problem.rows import Rows
-from pyomo_ddnorm.relaxations.quadratic.dense import add_multiple, copy, dot, row_products
+from pyomo_ddnorm.relaxations.quadratic.dense import row_products
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     BEND,
     BOOST,
@@ -22,6 +22,7 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     State,
     Work,
 )
+from pyomo_ddnorm.vectors import add_multiple, copy, dot
 
 ROUNDING = 2e-15  # of a sum, as a share of the sizes of its terms
 

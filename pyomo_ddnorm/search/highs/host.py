@@ -4,7 +4,7 @@ import importlib.util
 from typing import Any
 
 from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.highs.indicators import is_milp
 from pyomo_ddnorm.search.ledger import Ledger
@@ -15,13 +15,7 @@ _MANY_INTEGERS = 64
 
 def refusal(problem: Problem, settings: Settings) -> str | None:
     """Why this host cannot take the problem, if it cannot."""
-    if problem.formulas:
-        return f"{problem.row_name(min(problem.formulas))} is nonlinear"
-    if problem.sos:
-        return f"{problem.sos[0].name} is a special ordered set"
-    if not is_convex(problem):
-        return f"{problem.objective_name} is not convex"
-    return None
+    return first_obstacle(problem)
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.jit import inner
-from pyomo_ddnorm.relaxations.quadratic.bound import Model, envelope_segment
+from pyomo_ddnorm.relaxations.quadratic.bound import Model
 from pyomo_ddnorm.relaxations.quadratic.layout import OWN_VALUE, Shapes, State, Terms, Work
+from pyomo_ddnorm.relaxations.quadratic.shapes import envelope_segment
 from pyomo_ddnorm.scales.arcs import CONVEX
 from pyomo_ddnorm.scales.envelope import LEFT, RIGHT, segment_value
 from pyomo_ddnorm.scales.pieces import (

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.jit import lean_kernel
-from pyomo_ddnorm.relaxations.quadratic.dense import add_multiple
 from pyomo_ddnorm.relaxations.quadratic.layout import Shapes, State, Terms
-from pyomo_ddnorm.scales.arcs import build_arcs, tilted_minimum
+from pyomo_ddnorm.relaxations.quadratic.shapes import shape_variable
+from pyomo_ddnorm.scales.arcs import tilted_minimum
 from pyomo_ddnorm.scales.pieces import (
     C0,
     C1,
@@ -19,6 +19,7 @@ from pyomo_ddnorm.scales.pieces import (
     piece_value,
     scale_value,
 )
+from pyomo_ddnorm.vectors import add_multiple
 
 
 @lean_kernel
@@ -64,7 +65,7 @@ def descend_greedily(
     table: ScaleTable,
     state: State,
     shapes: Shapes,
-    members: np.ndarray,
+    members: Ints,
     hessian: Floats,
     gradient: Floats,
     moves: int,
@@ -74,21 +75,7 @@ def descend_greedily(
     """
     x, arcs, least_gain = state.x, shapes.arcs, 0.0
     for a in range(len(members)):
-        j = members[a]
-        begin, end = terms.first[j], terms.first[j + 1]
-        for e in range(begin, end):
-            shapes.weights[e] = terms.weight[e] * state.multipliers[terms.row[e]]
-        shapes.arc_end[j] = build_arcs(
-            table,
-            terms.scale[begin:end],
-            shapes.weights[begin:end],
-            0.5 * hessian[a, a],
-            state.lower[j],
-            state.upper[j],
-            state.hole[j],
-            arcs,
-            terms.arc_first[j],
-        )
+        shape_variable(terms, table, state, shapes, members[a], 0.5 * hessian[a, a])
     for _ in range(moves):
         chosen, target, gain = -1, 0.0, least_gain
         for a in range(len(members)):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.problem.convexity import coupled_form, is_convex
+from pyomo_ddnorm.problem.convexity import coupled_form, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.conditioning import NEARLY
 from pyomo_ddnorm.relaxations.quadratic.objective import MOST_GRAM_COLUMNS, OutOfTime, needs_gram
@@ -21,17 +21,11 @@ _SATURATED_MARGIN = 8.0
 
 
 def refusal(problem: Problem, settings: Settings) -> str | None:
-    if problem.formulas:
-        return f"{problem.row_name(min(problem.formulas))} is nonlinear"
-    if problem.sos:
-        return f"{problem.sos[0].name} is a special ordered set"
     if needs_gram(problem) and problem.size > MOST_GRAM_COLUMNS:
         return f"{problem.objective_name} is a quadratic form in over {MOST_GRAM_COLUMNS} variables"
     if len(problem.row_upper) > _MOST_ROWS:
         return f"it has over {_MOST_ROWS} rows"
-    if not is_convex(problem):
-        return f"{problem.objective_name} is not convex"
-    return None
+    return first_obstacle(problem)
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:

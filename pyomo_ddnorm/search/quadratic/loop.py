@@ -13,7 +13,6 @@ from pyomo_ddnorm.relaxations.quadratic.bound import (
     Model,
     tolerance_at,
 )
-from pyomo_ddnorm.relaxations.quadratic.dense import copy
 from pyomo_ddnorm.relaxations.quadratic.filtering import (
     Layers,
     filter_by_diagram,
@@ -33,6 +32,7 @@ from pyomo_ddnorm.relaxations.quadratic.multipliers import relax_budgets
 from pyomo_ddnorm.relaxations.quadratic.smooth import evaluate
 from pyomo_ddnorm.search.propagation import propagate
 from pyomo_ddnorm.search.quadratic.branching import NONE, choose_split, judge, split
+from pyomo_ddnorm.vectors import copy
 
 # Why the loop returned. Scratch.point holds a point found, and a doubtful node is on top.
 PAUSED, FOUND_POINT, DOUBTFUL_ROWS = range(3)

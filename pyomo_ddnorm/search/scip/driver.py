@@ -11,9 +11,10 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.propagation import flatten_rows, propagate
+from pyomo_ddnorm.search.propagation import propagate
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.scip.builder import Builder, OutOfTimeError
 from pyomo_ddnorm.search.scip.columns import OutOfRangeError

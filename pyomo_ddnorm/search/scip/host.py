@@ -4,7 +4,7 @@ import importlib.util
 from typing import Any
 
 from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.scip.ranges import has_unsafe_power
@@ -15,7 +15,7 @@ _INSTALL = 'install it with pip install ".[minlp]"'
 
 def refusal(problem: Problem, settings: Settings) -> str | None:
     if importlib.util.find_spec("pyscipopt") is None:
-        need = _need(problem)
+        need = first_obstacle(problem)
         lack = f"{need}, which needs PySCIPOpt" if need else "PySCIPOpt is missing"
         return f"{lack}: {_INSTALL}"
     for row, formula in problem.formulas.items():
@@ -28,21 +28,10 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:
-    return _need(problem)
+    return first_obstacle(problem)
 
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
     from pyomo_ddnorm.search.scip.driver import search
 
     search(ledger, start)
-
-
-def _need(problem: Problem) -> str | None:
-    """The first component that only SCIP can take."""
-    if problem.formulas:
-        return f"{problem.row_name(min(problem.formulas))} is nonlinear"
-    if problem.sos:
-        return f"{problem.sos[0].name} is a special ordered set"
-    if not is_convex(problem):
-        return f"{problem.objective_name} is not convex"
-    return None
