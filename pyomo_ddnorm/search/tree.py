@@ -130,4 +130,7 @@ class Tree:
                 record.fate = "pruned" if reached >= cutoff else "stalled"
         for child in report.open:
             self._record_of[id(child)] = len(records)
-            records.append(TreeRecord(parent, self.host.domain(child), child.bound))
+            # A node's bound leaves out the points of its domain that the incumbent rules out.
+            inherited = -math.inf if parent is None else records[parent].bound
+            bound = max(min(child.bound, self.closed), inherited)
+            records.append(TreeRecord(parent, self.host.domain(child), bound))

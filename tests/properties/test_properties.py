@@ -7,12 +7,20 @@ import dataclasses
 import os
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
-from tests.properties.models import HOSTS, KINDS, assert_true_answer, random_spec, solve
-from tests.properties.oracle import feasible_points
+from tests.properties.models import (
+    HOSTS,
+    KINDS,
+    assert_true_answer,
+    pyomo_model,
+    random_spec,
+    solve,
+)
+from tests.properties.oracle import Spec, Term, feasible_points
 
 MODELS = int(os.environ.get("DDNORM_MODELS", 420))
 SEED = int(os.environ.get("DDNORM_SEED", 0))
@@ -79,6 +87,22 @@ def test_no_cut_or_reduction_lifts_a_node_above_a_point_inside_it(host, number, 
         inside = ((lower <= x) & (x <= upper) & (np.abs(x) > hole)).all(axis=1)
         assert (node.bound <= values[inside] + 2e-7 * np.abs(values[inside]) + 1e-9).all()
     assert found.bound <= values.min(initial=np.inf) + 2e-7 * np.abs(values).min(initial=1e9) + 1e-9
+
+
+@pytest.mark.parametrize("separation", ["min_norm", "subgradient", "lp"])
+@examples(max(MODELS // 100, 12))
+@given(number=seeds, kind=built_in)
+def test_the_root_cuts_of_highs_keep_the_optimum(separation, number, kind):
+    """With no incumbent to hide a false cut, in a ball whose surface holds the optimum."""
+    rng = np.random.default_rng(number)
+    term = Term(kind, KINDS[kind][rng.integers(len(KINDS[kind]))], rng.uniform(0.5, 2, 4))
+    term.budget = float(term.value(rng.uniform(0, 2, 4)) / 2)
+    box = -rng.uniform(0, 3, 4), rng.uniform(0, 3, 4)
+    spec = Spec(np.zeros((0, 4)), np.zeros(0), *box, np.zeros(4, bool), rng.normal(size=4), [term])
+    cuts = pyo.TransformationFactory("ddnorm.cuts")
+    relaxed = cuts.create_using(pyomo_model(spec), diagram="on", separation=separation)
+    found = pyo.SolverFactory("ddsbc").solve(relaxed).ddsbc
+    assert found.status == "optimal" and found.best <= best_known(spec) + 1e-7
 
 
 @every_host
