@@ -37,7 +37,9 @@ def with_implied_bounds(problem: Problem) -> Problem:
     if not (pulled & np.isinf(problem.upper - problem.lower)).any():
         return problem
     rows, first = flatten_rows(problem), problem.snap(np.zeros(problem.size))
-    if problem.is_feasible(first):
+    bodies = problem.activities(first)
+    exact = ((problem.row_lower <= bodies) & (bodies <= problem.row_upper)).all()
+    if exact and problem.is_feasible(first):
         value = problem.objective(first) - problem.constant
         rows.upper[-1] = value + 1e-3 * (abs(value) + abs(problem.constant))
     box = Domain.box(problem.lower, problem.upper)
