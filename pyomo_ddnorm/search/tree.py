@@ -13,7 +13,7 @@ from pyomo_ddnorm.search.workers import Workers
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16
-_MOST_OPEN_BYTES = 1 << 28
+_MOST_OPEN_BYTES = 1 << 27
 
 
 class OpenNodes:

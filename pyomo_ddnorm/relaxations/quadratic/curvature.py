@@ -65,7 +65,7 @@ def _slack_factor(inverse: Floats, shares: Floats) -> Floats | None:
 def _barrier(inverse: Floats, start: Floats, limits: Floats) -> Floats:
     """Newton's method on sum log d + weight (log det(Q - D) + sum log(limit - d))."""
     shares, limits = 0.5 * start, np.minimum(1.05 * limits, 1e6)
-    factor = _slack_factor(inverse, shares)
+    factor, length = _slack_factor(inverse, shares), 1.0
     for weight in np.repeat(_BARRIER_WEIGHTS, _STEPS_PER_WEIGHT):
         if factor is None:
             return start
@@ -76,7 +76,7 @@ def _barrier(inverse: Floats, start: Floats, limits: Floats) -> Floats:
         gradient = 1 - weight * (pressure.diagonal() + nearness)
         hessian = weight * pressure**2 + np.diag(1 + weight * nearness**2)
         step = lapack.dposv(hessian, gradient)[1]
-        length = min(1.0, 0.7 / max(-step.min(), (step * nearness).max(), 1e-9))
+        length = min(1.0, length / 0.6, 0.7 / max(-step.min(), (step * nearness).max(), 1e-9))
         for _ in range(30):  # stop well short of the boundary
             if _slack_factor(inverse, shares * (1 + 1.25 * length * step)) is not None:
                 shares = shares * (1 + length * step)

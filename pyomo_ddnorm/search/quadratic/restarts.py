@@ -11,7 +11,9 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.assembly import assemble
 from pyomo_ddnorm.search.quadratic.explorer import Explorer
 
-_GRAM_SHARE, _DATA_SHARE = 0.8, 0.35  # the most that may be kept; data has to be copied
+# The most that may be kept. Data has to be copied, which counts once it is large.
+_GRAM_SHARE, _DATA_SHARE, _LARGE_DATA_SHARE = 0.8, 0.35, 0.12
+_LARGE_BYTES = 1 << 28
 
 
 def restarted(
@@ -23,7 +25,8 @@ def restarted(
     for state in states:
         alive |= (state.lower != 0) | (state.upper != 0) | (state.hole >= 0)
     has_gram = form.objective.loss is None
-    if alive.mean() <= (_GRAM_SHARE if has_gram else _DATA_SHARE) or (always and has_gram):
+    share = _LARGE_DATA_SHARE if old.model.data.values.nbytes > _LARGE_BYTES else _DATA_SHARE
+    if alive.mean() <= (_GRAM_SHARE if has_gram else share) or (always and has_gram):
         form = form.restricted(np.flatnonzero(alive))
     elif always:
         alive[:] = True
