@@ -5,10 +5,13 @@ import threading
 import uuid
 from collections import OrderedDict
 from concurrent.futures import Executor, Future
+from weakref import WeakSet
 
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.tasks import Host, HostPool, Report, Task
 from pyomo_ddnorm.search.threads import blas_threads
+
+Pending = Future[Report | None]
 
 _RESIDENT_SOLVES = 2
 _resident: OrderedDict[str, HostPool] = OrderedDict()
@@ -37,7 +40,8 @@ class Remote:
         self._executor, self._host, self._solve = executor, host, uuid.uuid4().hex
         self._dask = getattr(executor, "_client", None)
         self._data, self._scattered = b"", None
-        self._carriers: list[Future[Report | None]] = []
+        self._carrier: Pending | None = None
+        self._sent_since_copy: WeakSet[Pending] = WeakSet()
         if threads > 1:
             self.slots = threads
         elif self._dask is not None:
@@ -45,18 +49,24 @@ class Remote:
         else:
             self.slots = int(getattr(executor, "_max_workers", 2))
 
-    def submit(self, task: Task, seconds: float, retry: bool, asked: bool) -> Future[Report | None]:
-        """After a loss, the scattered data may be gone too, so a `retry` does not rely on it."""
+    def submit(self, task: Task, seconds: float, retry: bool, asker: Pending | None) -> Pending:
+        """`asker` is the run of this task that asked for the data, if one did.
+
+        After a loss, the scattered data may be gone too, so a `retry` does not rely on it.
+        """
         if not self._data:
             self._data = pickle.dumps(self._host, pickle.HIGHEST_PROTOCOL)
             if self._dask is not None:
                 self._scattered = self._dask.scatter(self._data, broadcast=True, hash=False)
         if retry:
             self._scattered = None
-        # Tasks that were sent before a worker had its copy ask too, and need only be sent again.
-        carries = asked and all(future.done() for future in self._carriers)
+        # A task that was sent before the last copy arrived asks too, and need only be sent again.
+        carries = asker in self._sent_since_copy
         data = self._data if carries else self._scattered
+        arrived = self._carrier is None or self._carrier.done()
         future = self._executor.submit(explore_remotely, self._solve, data, task, seconds)
         if carries:
-            self._carriers = [future]
+            self._carrier, self._sent_since_copy = future, WeakSet()
+        elif arrived:
+            self._sent_since_copy.add(future)
         return future

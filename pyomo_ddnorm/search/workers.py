@@ -1,11 +1,11 @@
 """Where tasks run: in this thread, on a thread pool, or on any `concurrent.futures.Executor`."""
 
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from functools import cached_property
 
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.remote import Remote
+from pyomo_ddnorm.search.remote import Pending, Remote
 from pyomo_ddnorm.search.tasks import Host, HostPool, Report, Task
 
 _POLL_SECONDS = 0.05
@@ -27,7 +27,7 @@ class Workers:
         self._threads = ThreadPoolExecutor(self.count)  # starts no thread until it has work
         self._stopping = Clock()
         self._local: list[Task] = []
-        self._futures: dict[Future[Report | None], tuple[Task, int]] = {}
+        self._futures: dict[Pending, tuple[Task, int]] = {}
 
     def __enter__(self) -> "Workers":
         return self
@@ -51,7 +51,7 @@ class Workers:
         """One task more than there are workers keeps them busy while the tree takes in a report."""
         return not self._local and len(self._futures) <= self.count
 
-    def submit(self, task: Task, attempt: int = 0, asked_for_data: bool = False) -> None:
+    def submit(self, task: Task, attempt: int = 0, asker: Pending | None = None) -> None:
         alone = self.count == 1 and self._remote is None
         if alone or self._ledger.nodes < _WARM_UP_NODES or attempt >= _ATTEMPTS:
             self._local.append(task)
@@ -60,7 +60,7 @@ class Workers:
         else:
             seconds = self._ledger.clock.remaining
             try:
-                future = self._remote.submit(task, seconds, attempt > 0, asked_for_data)
+                future = self._remote.submit(task, seconds, attempt > 0, asker)
             except (RuntimeError, OSError) as error:  # it is broken or shut down
                 self._ledger.note(f"The executor took no more work ({error}), so it ran here.")
                 self._remote, self.count = None, 1
@@ -85,7 +85,7 @@ class Workers:
                 self.submit(task, attempt + 1)
                 continue
             if report is None:
-                self.submit(task, attempt, asked_for_data=True)
+                self.submit(task, attempt, asker=future)
             else:
                 reports.append((task, report))
         return reports
