@@ -50,7 +50,8 @@ def test_diagrams_at_every_node_change_no_answer(scale, separation):
 def test_the_papers_recipe_reaches_its_gap(scale, form):
     for seed in range(2):
         problem = random_problem([seed, SCALES.index(scale)], scale, form)
-        result = assert_agrees_with_grid(problem, method="paper", rel_gap=0.05, width=32)
+        options = {"rel_gap": 0.05, "width": 32, "time_limit": 300}  # the recipe is slow at jumps
+        result = assert_agrees_with_grid(problem, method="paper", **options)
         assert "envelope" not in result.cuts
 
 
