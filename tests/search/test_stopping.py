@@ -49,24 +49,34 @@ def test_ctrl_c_returns_the_best_point_and_leaves_all_as_new(host, threads):
     assert solver.solve(m, options={"host": host, "node_limit": 1}).ddsbc.status == "node_limit"
 
 
+def kept_per_call(action, rounds=7, calls=12):
+    """Objects and bytes. A leak grows in every round; a cache or a resized table only in some."""
+    action()
+    held = np.zeros((rounds + 1, 2))
+    tracemalloc.start()
+    for row in held:
+        for _ in range(calls):
+            action()
+        gc.collect()
+        sys._clear_type_cache()  # it holds a few thousand attribute names
+        row[:] = len(gc.get_objects()), tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return np.diff(held, axis=0).min(axis=0) / calls
+
+
 @pytest.mark.parametrize("host", ["quadratic", "highs"])
 def test_many_solves_do_not_grow_the_process(host):
     X, y = correlated(10, 3)
     m, solver = regression(X, y, lambda x: scad(x, 1, 3)), pyo.SolverFactory("ddsbc")
+    objects, size = kept_per_call(lambda: solver.solve(m, options={"host": host}))
+    assert objects < 1 and size < 200
 
-    def held_after(count):
-        for _ in range(count):
-            solver.solve(m, options={"host": host})
-        gc.collect()
-        # Python's own cache of attribute names holds a few thousand tiny strings.
-        sizes = [trace.size for trace in tracemalloc.take_snapshot().traces]
-        return np.array([len(gc.get_objects()), sum(size for size in sizes if size > 80)])
 
-    solver.solve(m, options={"host": host})  # loads the kernels
-    tracemalloc.start()
-    before, after = held_after(15), held_after(40)
-    tracemalloc.stop()
-    assert (after - before < 40 * np.array([1, 200])).all()
+def test_a_small_leak_among_solves_would_be_seen():
+    X, y = correlated(10, 3)
+    m, solver, kept = regression(X, y, lambda x: scad(x, 1, 3)), pyo.SolverFactory("ddsbc"), []
+    objects, size = kept_per_call(lambda: kept.append([[solver.solve(m).ddsbc.best], bytes(500)]))
+    assert objects >= 1 and size >= 200
 
 
 def test_kernels_run_with_nowhere_to_cache(tmp_path):
