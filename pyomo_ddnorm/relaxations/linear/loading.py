@@ -1,4 +1,4 @@
-"""The LP's numbers on a domain, and how they get into HiGHS."""
+"""The LP's numbers on a domain, and how they get into its solver."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.relaxations.linear.columns import COST, LOWER, NONE, UPPER, Columns, stage
-from pyomo_ddnorm.relaxations.linear.program import Program
+from pyomo_ddnorm.relaxations.linear.dense import Program
 from pyomo_ddnorm.relaxations.linear.scaling import Units
 from pyomo_ddnorm.relaxations.linear.separable import Separable
 
@@ -25,7 +25,7 @@ class Staging:
 
     def __init__(self, model: Separable, columns: Columns, units: Units, domain: Domain) -> None:
         self._columns, self._table = columns, model.problem.entries.table
-        self._limits = np.array([model.problem.row_lower, model.problem.row_upper]) / units.row
+        self._upper = model.problem.row_upper / units.row
         plain, cost = _without_chords(model, columns, units)
         self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
         self.lines, self.forced = np.zeros((len(columns.cell), 3)), np.zeros(len(units.row) + 1)
@@ -58,23 +58,16 @@ class Staging:
         )
 
     def load(self, program: Program) -> None:
-        numbers, highs = self.numbers, program.highs
+        numbers = self.numbers
         program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
         if not self._scale_rows:
             return
         cells, movable = self._coefficients(), (numbers[LOWER] != 0) | (numbers[UPPER] != 0)
-        for k in ((cells != self._loaded) & movable[self._places]).nonzero()[0].tolist():
-            self._loaded[k] = cells[k]
-            highs.changeCoeff(self._rows[k], self._places[k], cells[k])
+        changed = ((cells != self._loaded) & movable[self._places]).nonzero()[0]
+        self._loaded[changed] = cells[changed]
+        program.set_cells(self._rows[changed], self._places[changed], cells[changed])
         for row in self._scale_rows:
-            highs.changeRowBounds(row, -np.inf, self._limits[1, row] - self.forced[row])
-
-    def update(self, dense: Floats) -> Floats:
-        """Write the chords into a dense copy of the matrix, and return the rows' limits."""
-        if not self._scale_rows:
-            return self._limits
-        dense[self._rows, self._places] = self._cells.ravel()[self._used]
-        return self._limits - self.forced[:-1]
+            program.set_row_upper(row, self._upper[row] - self.forced[row])
 
     def _coefficients(self) -> Floats:
         cells = self._cells.ravel()[self._used]

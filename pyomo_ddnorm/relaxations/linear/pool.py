@@ -1,13 +1,14 @@
 """The cuts that are rows of an LP. Cuts age while they are slack, and local cuts stay local."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_ddnorm.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.relaxations.linear.columns import NONE, Columns
 from pyomo_ddnorm.relaxations.linear.cuts import Cut
+from pyomo_ddnorm.relaxations.linear.dense import Program
 
 _OLD = 12  # solves without a dual, after which a cut may leave
 # The Lagrangian knows these functions exactly, so it has no use for their outer approximations.
@@ -28,13 +29,18 @@ class CutPool:
     since deleting a binding row would spoil the basis.
     """
 
-    def __init__(self, highs: Any, columns: Columns, first_row: int) -> None:
-        self._highs, self._columns, self._first_row = highs, columns, first_row
+    def __init__(self, program: Program, columns: Columns, first_row: int) -> None:
+        self._program, self._columns, self._first_row = program, columns, first_row
         self.cuts: list[Cut] = []
         self.rows = CutRows(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
         self._limit, self._age = np.zeros(0), np.zeros(0, np.int64)
         self._local: Bools = np.zeros(0, bool)
         self._off: Bools = np.zeros(0, bool)
+
+    @property
+    def end(self) -> int:
+        """The row after the last cut."""
+        return self._first_row + len(self.cuts)
 
     def add(self, cuts: Sequence[Cut], local: bool) -> None:
         if not cuts:
@@ -51,11 +57,8 @@ class CutPool:
         places = np.column_stack([layout.column[column], layout.mirror[column]])
         cells = (coefficient * layout.unit[column])[:, None] * [1.0, -1.0]
         kept = places != NONE
-        starts = np.searchsorted(owner[np.nonzero(kept)[0]], np.arange(count))
-        free = np.full(count, -np.inf)
-        self._highs.addRows(count, free, limit, kept.sum(), starts, places[kept], cells[kept])
-        if self._highs.getNumRow() == self._first_row + len(self.cuts):
-            return  # HiGHS refused numbers so large
+        if not self._program.add_rows(limit, owner[kept.nonzero()[0]], places[kept], cells[kept]):
+            return
         priced = [cut.kind not in _APPROXIMATIONS for cut in cuts]
         start = self.rows.start[-1] + np.cumsum(lengths)
         added = start, column, coefficient, np.where(priced, limit, np.inf)
@@ -69,7 +72,7 @@ class CutPool:
     def record(self, duals: Floats) -> None:
         """Age the cuts by one solve, and zero the duals of those that are switched off."""
         if self.cuts:
-            own = duals[self._first_row : self._first_row + len(self.cuts)]
+            own = duals[self._first_row : self.end]
             own[self._off] = 0.0
             self._age = np.where(own == 0, self._age + 1, 0)
 
@@ -94,9 +97,7 @@ class CutPool:
             off = missing.pop(id(self.cuts[k]), None) is None
             if off != self._off[k]:
                 self._off[k] = off
-                self._highs.changeRowBounds(
-                    self._first_row + k, -np.inf, np.inf if off else self._limit[k]
-                )
+                self._program.set_row_upper(self._first_row + k, np.inf if off else self._limit[k])
         self.add(list(missing.values()), local=True)
 
     def purge(self) -> None:
@@ -107,7 +108,7 @@ class CutPool:
         if stale.sum() < 5 + len(self.cuts) // 5:
             return
         doomed, kept = self._first_row + np.flatnonzero(stale), ~stale
-        self._highs.deleteRows(len(doomed), doomed)
+        self._program.delete_rows(doomed)
         start, column, coefficient, bound = self.rows
         cells = np.repeat(kept, np.diff(start))
         start = np.concatenate([[0], np.cumsum(np.diff(start)[kept])])

@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.arrays import Floats, Ints
 
 TOLERANCE = 1e-9
 _Status = highspy.HighsModelStatus
@@ -61,15 +61,21 @@ def new_highs(matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any)
     return highs
 
 
-class Program:
+def solve_cost(matrix: Any) -> int:
+    """A measure of the work in one warm solve."""
+    return int(1000 + matrix.nnz + 10 * sum(matrix.shape))
+
+
+class HighsProgram:
     """Nothing that HiGHS says is trusted here: callers check its duals and rays."""
+
+    tableau = None
 
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> None:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
         self.highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * sum(matrix.shape))
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
-        self.size = 1000 + matrix.nnz + 10 * sum(matrix.shape)  # a solve takes about so long
-        self._long = self.size > _LONG
+        self._long = solve_cost(matrix) > _LONG
         self._cold = self._long
         # A warm solve takes few pivots, and one after new chords is often primal feasible.
         self._warm: dict[str, Any] = {"simplex_strategy": _DUAL if often_cut else _EITHER}
@@ -79,6 +85,23 @@ class Program:
     def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
         self.highs.changeColsBounds(len(cost), self.all_columns, lower, upper)
         self.highs.changeColsCost(len(cost), self.all_columns, cost)
+
+    def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
+        """Cells come in the order of their rows. False if HiGHS refuses numbers so large."""
+        count, before = len(upper), self.highs.getNumRow()
+        starts, lower = np.searchsorted(rows, np.arange(count)), np.full(count, -np.inf)
+        self.highs.addRows(count, lower, upper, len(cells), starts, columns, cells)
+        return bool(self.highs.getNumRow() > before)
+
+    def delete_rows(self, rows: Ints) -> None:
+        self.highs.deleteRows(len(rows), rows)
+
+    def set_row_upper(self, row: int, upper: float) -> None:
+        self.highs.changeRowBounds(row, -np.inf, upper)
+
+    def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None:
+        for cell in zip(rows.tolist(), columns.tolist(), cells.tolist()):
+            self.highs.changeCoeff(*cell)
 
     def solve(self, clock: Any, remedy: int = 0) -> Outcome:
         """Warm, or with remedy number 1 to REMEDIES. `clock` has `remaining` and `expired`."""

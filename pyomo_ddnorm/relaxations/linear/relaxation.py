@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.relaxations.linear.basics import shrink_basics
 from pyomo_ddnorm.relaxations.linear.columns import (
     COST,
     LOWER,
@@ -14,13 +15,13 @@ from pyomo_ddnorm.relaxations.linear.columns import (
     lay_out,
     read_point,
 )
+from pyomo_ddnorm.relaxations.linear.dense import new_program
 from pyomo_ddnorm.relaxations.linear.lagrangian import dual_bound, flatten_terms, shrink_domain
 from pyomo_ddnorm.relaxations.linear.loading import Staging
 from pyomo_ddnorm.relaxations.linear.pool import CutPool
-from pyomo_ddnorm.relaxations.linear.program import REMEDIES, TOLERANCE, Outcome, Program
+from pyomo_ddnorm.relaxations.linear.program import REMEDIES, TOLERANCE, Outcome, solve_cost
 from pyomo_ddnorm.relaxations.linear.scaling import choose_units
 from pyomo_ddnorm.relaxations.linear.separable import Separable
-from pyomo_ddnorm.relaxations.linear.tableau import MOST_CELLS, shrink_basics
 
 
 class Relaxation:
@@ -37,10 +38,9 @@ class Relaxation:
         self._staging = Staging(model, self.columns, self.units, domain)
         matrix, self.numbers = self._staging.matrix, self._staging.numbers
         lower, upper = self.terms.row_limits
-        self.program = Program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
-        small = 0 < np.prod(matrix.shape) <= MOST_CELLS and not len(model.smooth)
-        self._dense = matrix.toarray() if small else None
-        self.pool = CutPool(self.program.highs, self.columns, matrix.shape[0])
+        self.program = new_program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
+        self.solve_cost = solve_cost(matrix)
+        self.pool = CutPool(self.program, self.columns, matrix.shape[0])
         self.point, self.bound = np.zeros(len(self.columns.unit)), -np.inf
         self.values, self.duals = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[0])
         self.solves = 0
@@ -110,15 +110,12 @@ class Relaxation:
 
     def shrink_basics(self, domain: Domain, limit: float) -> None:
         """After `solve` and `shrink`, do the same for basic variables, if the LP is small."""
-        if self._dense is None or not -np.inf < self.bound <= limit < np.inf:
+        tableau = self.program.tableau
+        if tableau is None or not -np.inf < self.bound <= limit < np.inf:
             return
         self._staging.write(domain, domain)
-        limits = self._staging.update(self._dense)
         level = (limit - self.model.problem.constant) / self.units.objective - self.intercept
-        basis = self.program.highs.getBasicVariables()[1]
-        shrink_basics(
-            self.columns, self._dense, limits, self.numbers, self.duals, basis, level, domain
-        )
+        shrink_basics(self.columns, tableau, self.numbers, self.duals, level, domain)
 
     def staleness(self, domain: Domain) -> float:
         """How much more the last solution costs with the chords of a smaller domain."""

@@ -1,139 +1,152 @@
-"""Shrink the domains of basic variables, which reduced costs alone say nothing about.
+"""The dense tableau of a small LP, kept up to date as its basis and its rows change.
 
-The basis writes each basic variable as a sum of alpha_k v_k over nonbasic columns and rows. Moving
-v_k off its bound costs its reduced cost, and all moves together may cost only the gap. So the
-farthest that a basic variable can go is a continuous knapsack problem.
+Variable k < width is a column of the LP, and variable width + i is the body of row i. So every
+limit is a bound, and the rows only say that basic variables = cells @ nonbasic variables.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats, Ints
-from pyomo_ddnorm.jit import inner, kernel, vectorised
-from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.relaxations.linear.columns import COST, LOWER, NONE, UPPER, Columns
+from pyomo_ddnorm.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.jit import inner, kernel, lean_kernel, vectorised
+from pyomo_ddnorm.relaxations.linear.columns import NONE
+from pyomo_ddnorm.vectors import add_multiple, copy, dot
 
-MOST_CELLS = 60_000  # of an LP whose dense tableau costs less than a solve
-_LEAST_PIVOT = 1e-5
-_MOST_GROWTH = 1e6
-_NOISE = 1e-13
-_MARGIN = 1e-8
-START, RATE, ROOM = range(3)  # RATE and ROOM have the sign of the way that v_k can move
+# These follow LOWER, UPPER and COST. The PROBE is a fixed, irregular point that meets the
+# equations, so what the cells get wrong about it measures their rounding error.
+VALUE, PROBE = 3, 4
+FIELDS = 5
+NOISE = 1e-13
+_LEAST_PIVOT = 1e-7
+
+
+class Tableau(NamedTuple):
+    """Row i of `cells` belongs to variable basic[i], and column k to variable nonbasic[k]."""
+
+    matrix: Floats
+    variables: Floats  # [variable, field]
+    nonbasic: Ints
+    basic: Ints
+    cells: Floats
+    squares: Floats  # of each row of cells, summed
+    errors: Floats  # of each row of cells at the probe, when last measured
 
 
 @vectorised
-def _add_multiple(target: Floats, factor: float, source: Floats) -> None:
+def _add_and_measure(factor: float, source: Floats, target: Floats) -> float:
+    """`add_multiple`, which also returns the sum of the squares of the result."""
+    squares = 0.0
     for k in range(len(target)):
-        target[k] += factor * source[k]
+        value = target[k] + factor * source[k]
+        target[k] = value
+        squares += value * value
+    return squares
 
 
 @inner
-def _describe(moves: Floats, k: int, cost: float, lower: float, upper: float) -> float:
-    """Put v_k at its cheaper bound, and return what it costs there."""
-    rises = (cost >= 0.0 and lower > -np.inf) or upper == np.inf
-    moves[START, k] = lower if rises else upper
-    moves[RATE, k] = max(cost, 0.0) if rises else min(cost, 0.0)
-    moves[ROOM, k] = upper - lower if rises else lower - upper
-    if (cost > _MARGIN and lower == -np.inf) or (cost < -_MARGIN and upper == np.inf):
-        return -np.inf
-    return moves[RATE, k] * moves[START, k] if moves[RATE, k] != 0.0 else 0.0
+def _eliminate(cells: Floats, squares: Floats, equation: Floats, column: int, skip: int) -> None:
+    """Solve v = equation @ nonbasic for one column, and put v in that column's place."""
+    inverse = 1.0 / equation[column]
+    equation[column] = -1.0
+    for k in range(len(equation)):
+        equation[k] = -inverse * equation[k] if abs(equation[k]) > NOISE else 0.0
+    for i in range(len(cells)):
+        factor = cells[i, column]
+        if i != skip and factor != 0.0:
+            cells[i, column] = 0.0
+            if abs(factor) > NOISE:
+                squares[i] = _add_and_measure(factor, equation, cells[i])
 
 
 @inner
-def _exchange(tableau: Floats, row: int, column: int) -> None:
-    """Solve a row for one of its columns, whose place the row's own variable takes."""
-    inverse = 1.0 / tableau[row, column]
-    tableau[row, column] = -1.0
-    for k in range(tableau.shape[1]):
-        tableau[row, k] *= -inverse
-    for other in range(len(tableau)):
-        factor = tableau[other, column]
-        if other != row and factor != 0.0:
-            tableau[other, column] = 0.0
-            _add_multiple(tableau[other], factor, tableau[row])
+def exchange(tableau: Tableau, row: int, column: int) -> None:
+    """A pivot: a basic and a nonbasic variable change places."""
+    equation = tableau.cells[row]
+    _eliminate(tableau.cells, tableau.squares, equation, column, row)
+    tableau.squares[row] = dot(equation, equation)
+    tableau.basic[row], tableau.nonbasic[column] = tableau.nonbasic[column], tableau.basic[row]
 
 
 @inner
-def _farthest(alpha: Floats, sign: float, moves: Floats, gap: float, items: Floats) -> float:
-    """The most that sign * alpha @ v can be, or inf if the row is not to be trusted."""
-    total, size, count = 0.0, 0.0, 0
-    for k in range(len(alpha)):
-        a = sign * alpha[k]
-        if abs(a) > _NOISE:
-            if abs(a) > _MOST_GROWTH or abs(moves[START, k]) == np.inf:
-                return np.inf
-            total, size = total + a * moves[START, k], size + abs(a * moves[START, k])
-            if a * moves[ROOM, k] > 0.0:
-                items[0, count], items[1, count] = moves[RATE, k] / a, a * moves[ROOM, k]
-                count += 1
-    while count:  # take the moves with the least cost for each unit of progress
-        best = 0
-        for k in range(1, count):
-            best = k if items[0, k] < items[0, best] else best
-        price, progress = items[0, best], items[1, best]
-        if price > 0.0 and price * progress >= gap:
-            total += gap / price
-            break
-        total, gap = total + progress, gap - (price * progress if price > 0.0 else 0.0)
-        count -= 1
-        items[0, best], items[1, best] = items[0, count], items[1, count]
-    return total + _MARGIN * (1.0 + size + abs(total))
+def read_multipliers(tableau: Tableau, costs: Floats, sign: float, multipliers: Floats) -> None:
+    """The multiplier of a nonbasic row is what its variable costs. The others are left at zero."""
+    width = len(costs)
+    for k, v in enumerate(tableau.nonbasic):
+        if v >= width and abs(costs[k]) > 10 * NOISE:
+            multipliers[v - width] = sign * costs[k]
+
+
+@inner
+def row_multipliers(tableau: Tableau, row: int, sign: float, multipliers: Floats) -> None:
+    """The multiples of the LP's rows that add up to a row of the tableau."""
+    read_multipliers(tableau, tableau.cells[row], -sign, multipliers)
+    if tableau.basic[row] >= len(tableau.nonbasic):
+        multipliers[tableau.basic[row] - len(tableau.nonbasic)] = sign
+
+
+@inner
+def _express(tableau: Tableau, i: int, equation: Floats) -> None:
+    """Write the body of row i of the matrix in the nonbasic variables."""
+    body, width, probe = tableau.matrix[i], len(equation), 0.0
+    for k in range(width):
+        equation[k] = body[tableau.nonbasic[k]] if tableau.nonbasic[k] < width else 0.0
+        probe += body[k] * tableau.variables[k, PROBE]
+    tableau.variables[width + i, PROBE] = probe
+    for row in range(len(tableau.basic)):
+        if tableau.basic[row] < width and body[tableau.basic[row]] != 0.0:
+            add_multiple(body[tableau.basic[row]], tableau.cells[row], equation)
+
+
+@lean_kernel
+def append_rows(tableau: Tableau, first: int) -> None:
+    """Take in the rows of the matrix from `first` on, as basic variables."""
+    height, width = tableau.matrix.shape
+    for i in range(first, height):
+        tableau.basic[i] = width + i
+    for i in range(first, height):
+        _express(tableau, i, tableau.cells[i])
+        tableau.squares[i] = dot(tableau.cells[i], tableau.cells[i])
 
 
 @kernel
-def shrink_basics(
-    columns: Columns,
-    matrix: Floats,
-    limits: Floats,
-    numbers: Floats,
-    duals: Floats,
-    basis: Ints,
-    level: float,
-    domain: Domain,
-) -> None:
-    """Keep the points of the LP (matrix, limits, numbers) that cost at most `level`."""
-    height, width = matrix.shape
-    costs, moves, items = numbers[COST].copy(), np.empty((3, width)), np.empty((2, width))
-    row_moves, basic = np.empty((3, height)), np.zeros(width + height, np.bool_)
-    for b in basis:
-        if b >= -height:
-            basic[b if b >= 0 else width - 1 - b] = True
-    tableau, source, count = np.empty((height, width)), np.empty(height, np.int64), 0
-    least = 0.0
-    for i in range(height):
-        least += _describe(row_moves, i, duals[i], limits[0, i], limits[1, i])
-        _add_multiple(costs, -row_moves[RATE, i], matrix[i])
-        if not basic[width + i]:
-            for k in range(width):
-                tableau[count, k] = matrix[i, k]
-            source[count], count = i, count + 1
-    for k in range(width):
-        least += _describe(moves, k, costs[k], numbers[LOWER, k], numbers[UPPER, k])
-    gap = max(level - least, 0.0) + _MARGIN * (1.0 + abs(level))
-    solved = np.empty(count, np.int64)
-    for row in range(count):
+def replace_row(tableau: Tableau, i: int) -> bool:
+    """Take in new coefficients of row i of the matrix. False if the basis has become singular."""
+    width = len(tableau.nonbasic)
+    equation = np.empty(width)
+    _express(tableau, i, equation)
+    for row in range(len(tableau.basic)):
+        if tableau.basic[row] == width + i:
+            copy(equation, tableau.cells[row])
+            tableau.squares[row] = dot(equation, equation)
+    for column in range(width):
+        if tableau.nonbasic[column] == width + i:
+            if abs(equation[column]) < _LEAST_PIVOT:
+                return False
+            _eliminate(tableau.cells, tableau.squares, equation, column, NONE)
+    return True
+
+
+@lean_kernel
+def restore_basis(tableau: Tableau, wanted: Bools) -> None:
+    """From a basis of the rows' variables, bring in those `wanted` columns that are independent."""
+    height, width = tableau.matrix.shape
+    for row in range(height):
         best, size = NONE, _LEAST_PIVOT
-        for k in range(width):
-            if basic[k] and abs(tableau[row, k]) > size:
-                best, size = k, abs(tableau[row, k])
-        solved[row] = best
+        for k in range(0 if wanted[width + row] else width):
+            if tableau.nonbasic[k] == k and wanted[k] and abs(tableau.cells[row, k]) > size:
+                best, size = k, abs(tableau.cells[row, k])
         if best != NONE:
-            _exchange(tableau[:count], row, best)
-            basic[best] = False
-            for field in range(3):
-                moves[field, best] = row_moves[field, source[row]]
-    place = np.full(width, NONE)
-    for row in range(count):
-        if solved[row] != NONE:
-            place[solved[row]] = row
-    for j in range(len(domain.lower)):
-        own, twin, sign = j, columns.mirror[j], 1.0
-        if twin != NONE and place[own] == NONE:
-            own, twin, sign = twin, own, -1.0
-        if place[own] == NONE or (twin != NONE and place[twin] != NONE):
-            continue
-        alpha = tableau[place[own]]
-        if twin != NONE:
-            alpha[twin] -= 1.0
-        unit = columns.unit[j]
-        domain.upper[j] = min(domain.upper[j], unit * _farthest(alpha, sign, moves, gap, items))
-        domain.lower[j] = max(domain.lower[j], -unit * _farthest(alpha, -sign, moves, gap, items))
+            exchange(tableau, row, best)
+
+
+@lean_kernel
+def make_basic(tableau: Tableau, wanted: Bools) -> None:
+    """Bring the `wanted` variables into the basis. They must be variables of rows."""
+    for column in range(len(tableau.nonbasic)):
+        best, size = NONE, 0.0
+        for row in range(len(tableau.basic) if wanted[tableau.nonbasic[column]] else 0):
+            if not wanted[tableau.basic[row]] and abs(tableau.cells[row, column]) > size:
+                best, size = row, abs(tableau.cells[row, column])
+        if best != NONE:
+            exchange(tableau, best, column)

@@ -71,7 +71,7 @@ class Explorer:
         space.rescale(stack[0].bound)
         solver.revisit_root()
         horizon = max(stack[0].bound, solver.floor)
-        last = space.relaxation.solves + 1 + _WORK_PER_TASK // space.relaxation.program.size
+        last = space.relaxation.solves + 1 + _WORK_PER_TASK // space.relaxation.solve_cost
         while stack and report.nodes < task.node_budget and space.relaxation.solves < last:
             if clock.expired or space.unbounded:
                 break

@@ -82,7 +82,7 @@ class NodeSolver:
         space, incumbent = self.space, self.space.incumbent
         space.rescale(bound)
         outcome, bound = self._relax(domain, bound, None, True)
-        allowance = _ROOT_WORK // space.relaxation.program.size
+        allowance = _ROOT_WORK // space.relaxation.solve_cost
         last, self.paused = space.relaxation.solves + allowance, False
         while outcome is Outcome.SOLVED and bound < incumbent.cutoff and not space.clock.expired:
             relaxed, limit = space.relaxation.bound, incumbent.limit

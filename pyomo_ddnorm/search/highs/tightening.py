@@ -18,14 +18,15 @@ _MARGIN = 1e-9  # in a variable's units: rounding must not make a variable nonze
 
 def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:
     """Shrink the intervals of these variables, with the LP's objective held under the limit."""
-    relaxation, highs = space.relaxation, space.relaxation.program.highs
+    relaxation, program = space.relaxation, space.relaxation.program
     relaxation.load(domain)
     limit = space.incumbent.limit - space.model.problem.constant
-    cost, row = relaxation.numbers[COST].copy(), highs.getNumRow()
+    cost = relaxation.numbers[COST].copy()
     used = np.flatnonzero(cost)
     size = float(np.abs(cost).max(initial=0.0)) or 1.0
     room = limit / relaxation.units.objective - relaxation.intercept
-    highs.addRow(-np.inf, room / size, len(used), used, cost[used] / size)
+    if not program.add_rows(np.array([room / size]), 0 * used, used, cost[used] / size):
+        return
     # A bound that some LP's solution has reached cannot be improved.
     pending = np.array([domain.lower < domain.upper] * 2)[:, variables]
     unit, last = relaxation.units.variable[variables], relaxation.solves + most_solves
@@ -35,8 +36,7 @@ def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int)
         if _push(space, domain, int(variables[k]), -1.0 if upward else 1.0, limit, size):
             ends = np.array([domain.lower[variables], domain.upper[variables]])
             pending &= np.abs(relaxation.point[variables] - ends) > 1e-6 * unit
-    if highs.getNumRow() > row:
-        highs.deleteRows(1, np.array([row]))
+    program.delete_rows(np.array([relaxation.pool.end]))
 
 
 def _push(space: Workspace, domain: Domain, j: int, sign: float, limit: float, size: float) -> bool:

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Sos
-from pyomo_ddnorm.relaxations.linear.program import Outcome, Program
+from pyomo_ddnorm.relaxations.linear import dense
+from pyomo_ddnorm.relaxations.linear.program import HighsProgram, Outcome
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.scad import Scad
@@ -185,31 +186,39 @@ def test_a_time_limit_cuts_a_long_lp_short(integer):
     assert time.process_time() - started < 2
 
 
+@pytest.fixture(params=[dense.DenseProgram, HighsProgram])
+def solver(request, monkeypatch):
+    """The class that solves every LP."""
+    if request.param is HighsProgram:
+        monkeypatch.setattr(dense, "MOST_CELLS", 0)
+    return request.param
+
+
 @pytest.mark.parametrize("lie", [Outcome.FAILED, Outcome.INFEASIBLE, Outcome.UNBOUNDED])
 @pytest.mark.parametrize("period", [1, 5])
-def test_a_failure_of_highs_never_prunes(monkeypatch, lie, period):
+def test_a_failure_of_the_lp_solver_never_prunes(monkeypatch, solver, lie, period):
     """Every remedy fails too, in bursts or for good."""
     problem, best = sensing(1, 5, 12)
-    honest, calls = Program.solve, itertools.count()
+    honest, calls = solver.solve, itertools.count()
 
     def solve(program, clock, remedy=0):
         outcome = honest(program, clock, remedy)
         return lie if next(calls) // 8 % period == 0 else outcome
 
-    monkeypatch.setattr(Program, "solve", solve)
+    monkeypatch.setattr(solver, "solve", solve)
     result = run(problem)
     assert result.bound <= best + 1e-9
     assert result.status in (["stalled"] if period == 1 else ["optimal", "stalled"])
     assert result.status == "optimal" or "HiGHS" in result.notes[0]
 
 
-def test_wrong_duals_only_weaken_the_bound(monkeypatch):
+def test_wrong_duals_only_weaken_the_bound(monkeypatch, solver):
     problem, best = sensing(1, 5, 12)
-    honest, rng = Program.solution, np.random.default_rng(0)
+    honest, rng = solver.solution, np.random.default_rng(0)
 
     def solution(program):
         values, duals = honest(program)
         return values, duals * rng.uniform(0.5, 1.5, len(duals))
 
-    monkeypatch.setattr(Program, "solution", solution)
+    monkeypatch.setattr(solver, "solution", solution)
     assert run(problem, node_limit=300).bound <= best + 1e-9
