@@ -12,16 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.jit import inner
 from pyomo_ddnorm.problem.rows import Rows
 from pyomo_ddnorm.relaxations.quadratic.conditioning import LEAST_PIVOT
 from pyomo_ddnorm.relaxations.quadratic.dense import factorise
+from pyomo_ddnorm.relaxations.quadratic.focus import narrow_focus, warm_up, whole_focus
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     BOOST,
     DUAL,
     EFFORT,
     EFFORT_LIMIT,
+    FOCUS,
     GRADIENT,
     LOCAL_GRADIENT,
     LOCAL_NOISE,
@@ -39,6 +41,7 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     State,
     Terms,
     Work,
+    is_gone,
 )
 from pyomo_ddnorm.relaxations.quadratic.newton import minimise
 from pyomo_ddnorm.relaxations.quadratic.shapes import envelope_segment, shape_all
@@ -52,6 +55,7 @@ from pyomo_ddnorm.scales.pieces import ScaleTable, holds_zero
 from pyomo_ddnorm.vectors import copy
 
 SOLVED, UNFINISHED, ROWS_UNMET = range(3)
+_WARM_STEPS = 4  # between two whole passes
 _FAR = 100.0  # a distance over which a slope's rounding error is this many times the value's
 
 
@@ -82,12 +86,15 @@ def tolerance_at(goal: Goal, value: float) -> float:
 
 @inner
 def _price(
-    terms: Terms, norms: Floats, state: State, shapes: Shapes, work: Work
+    terms: Terms, norms: Floats, state: State, shapes: Shapes, work: Work, focus: Ints
 ) -> tuple[float, float]:
     """The sums of the envelopes and of their dual values. Scores each variable by its share."""
     primal, dual, table = 0.0, 0.0, work.by_variable
-    for j in range(len(state.x)):
+    for j in focus:
         x, u, noise = state.x[j], -table[GRADIENT, j], table[NOISE, j]
+        if is_gone(state, j):
+            table[SLOPE, j], table[MINIMUM, j], table[SCORE, j] = u, 0.0, 0.0
+            continue
         begin, end = terms.arc_first[j], shapes.arc_end[j]
         least, where = tilted_minimum(shapes.arcs, begin, end, u)
         if abs(where) * noise > _FAR * work.numbers[VALUE_NOISE]:
@@ -154,6 +161,27 @@ def _is_saturated(data: Data, smooth: Smooth, work: Work) -> bool:
 
 
 @inner
+def _step(
+    model: Model, state: State, shapes: Shapes, work: Work, focus: Ints, goal: Goal, slack: float
+) -> None:
+    """Move the working set to its best point, or within `slack` of it if the goal is rough."""
+    data, smooth, rows, terms, _ = model
+    # A pass over n columns costs as much as the Hessian of sqrt(n).
+    newcomers = max(8, int(math.sqrt(len(state.x))) if len(data.target) else 0)
+    count = choose_members(terms, state, shapes, work, focus, newcomers)
+    if count:
+        warm_up(work, count)
+        gather_hessian(data, smooth, rows, work, count)
+        for a in range(count):
+            work.by_member[LOCAL_GRADIENT, a] = work.by_variable[GRADIENT, work.members[a]]
+            work.by_member[LOCAL_NOISE, a] = 0.1 * work.by_variable[NOISE, work.members[a]]
+        if data.logistic:
+            copy(state.x, work.by_variable[PREVIOUS])
+        stiff = len(smooth.stiffness) > len(terms.budgets)
+        minimise(shapes, state.x, work, count, stiff, 0.03 * slack if goal.share > 0.0 else 0.0)
+
+
+@inner
 def relax(
     model: Model, state: State, shapes: Shapes, work: Work, goal: Goal
 ) -> tuple[float, float, int]:
@@ -166,16 +194,18 @@ def relax(
     shape_all(terms, table, state, shapes)
     numbers[BOOST], numbers[EFFORT] = 1.0, numbers[EFFORT] + 200.0 * len(x)
     bound, primal, last_primal, last_gap, last_residual = -np.inf, np.inf, np.inf, np.inf, np.inf
-    stalls, row_updates = 0, 0
+    stalls, row_updates, accepted = 0, 0, np.inf
+    (width, warm_only), warm_steps = narrow_focus(data, state, work), 0
     for step in range(300):
-        value = evaluate(data, smooth, rows, state, work)
+        focus = work.marks[FOCUS, :width]
+        value = evaluate(data, smooth, rows, state, work, focus)
         if step == 0 and data.logistic and _is_saturated(data, smooth, work):
             for j in range(len(x)):
                 x[j] = min(max(0.0, state.lower[j]), state.upper[j])
             continue
-        heights, minima = _price(terms, smooth.norms, state, shapes, work)
+        heights, minima = _price(terms, smooth.norms, state, shapes, work, focus)
         noise = numbers[VALUE_NOISE] + 1e-15 * abs(heights)
-        primal, numbers[DUAL] = value + heights, value + minima - noise
+        primal, numbers[DUAL] = value + heights, -np.inf if warm_only else value + minima - noise
         if numbers[DUAL] > -np.inf and numbers[SIZE] >= smooth.trust * smooth.magnitude:
             if not _flat_set_is_regular(model, state, work):
                 numbers[DUAL] = -np.inf
@@ -183,14 +213,24 @@ def relax(
             bound = numbers[DUAL]
         if bound >= goal.cutoff:
             break
-        if data.logistic and not primal <= last_primal + 10.0 * noise:  # the step overshot
+        if data.logistic and not primal <= accepted + 10.0 * noise:  # the step overshot
             for j in range(len(x)):
                 x[j] = previous[j] + 0.3 * (x[j] - previous[j])
             continue
-        gap = heights - minima
+        accepted, gap, tolerance = primal, heights - minima, max(tolerance_at(goal, primal), noise)
+        # Above the cutoff, a bound need only reach it.
+        slack = max(tolerance, 0.5 * (primal - goal.cutoff))
+        if warm_only:
+            settled = gap <= 0.5 * slack
+            if not settled:
+                _step(model, state, shapes, work, focus, goal, slack)
+            warm_steps += 1
+            if settled or warm_steps == _WARM_STEPS:
+                width, warm_only = whole_focus(data, state, work), False
+            continue
         stalls = 0 if primal < last_primal - noise or gap < 0.5 * last_gap else stalls + 1
         last_primal, last_gap = primal, gap
-        if (gap <= max(tolerance_at(goal, primal), noise) and not row_updates % 2) or stalls > 2:
+        if (gap <= tolerance and not row_updates % 2) or stalls > 2:
             residual = _update_row_multipliers(smooth, rows, state, work)
             if residual <= (1e-5 if goal.share > 0.0 else 1e-10):
                 break
@@ -199,19 +239,13 @@ def relax(
             if residual > 0.1 * last_residual and numbers[BOOST] < 1e4:
                 numbers[BOOST] *= 10.0
             # An odd count owes a step, or a small change of multipliers would never move x.
-            last_primal, last_gap, last_residual = np.inf, np.inf, residual
+            accepted, last_primal, last_gap, last_residual = np.inf, np.inf, np.inf, residual
             row_updates += 1 + row_updates % 2
             continue
         if numbers[EFFORT] > numbers[EFFORT_LIMIT]:
             return bound, primal, UNFINISHED
         row_updates += row_updates % 2
-        count = choose_members(terms, state, shapes, work)
-        if count:
-            gather_hessian(data, smooth, rows, work, count)
-            for a in range(count):
-                work.by_member[LOCAL_GRADIENT, a] = work.by_variable[GRADIENT, work.members[a]]
-                work.by_member[LOCAL_NOISE, a] = 0.1 * work.by_variable[NOISE, work.members[a]]
-            copy(x, previous)
-            stiff = len(smooth.stiffness) > len(terms.budgets)
-            minimise(terms, shapes, x, work, count, 1 if stiff else 1 + count // 24)
+        _step(model, state, shapes, work, focus, goal, slack)
+        if len(data.target):
+            (width, warm_only), warm_steps = narrow_focus(data, state, work), 0
     return bound, primal, SOLVED

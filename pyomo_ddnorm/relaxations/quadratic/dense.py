@@ -10,9 +10,9 @@ from pyomo_ddnorm.vectors import add_multiple, dot
 
 
 @kernel
-def row_products(block: Floats, products: Floats) -> None:
-    """block @ block.T, which is large enough for BLAS."""
-    np.dot(block, block.T, products)
+def row_products(first: Floats, second: Floats, products: Floats) -> None:
+    """first @ second.T, which is large enough for BLAS."""
+    np.dot(first, second.T, products)
 
 
 @inner

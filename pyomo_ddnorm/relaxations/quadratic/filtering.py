@@ -17,6 +17,7 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     State,
     Terms,
     Work,
+    is_gone,
 )
 from pyomo_ddnorm.scales.arcs import SIGN, arc_minimum, build_arcs, sublevel_domain
 from pyomo_ddnorm.scales.pieces import END, START, least_value, side_reach
@@ -77,13 +78,14 @@ def _label_arcs(
         table, scales, weights, terms.curvature[j], lower, upper, hole, arcs, begin * 0
     )
     least, u = least_value(table, scale, lower, upper, hole), work.by_variable[SLOPE, j]
+    share = 0.0 if is_gone(state, j) else work.by_variable[MINIMUM, j]
     for cost in range(len(gains)):
         budget, best = least + (cost + 1.0) * unit / weight, np.inf
         for k in range(count):
             far = min(side_reach(table, 2 * scale + (arcs[k, SIGN] < 0.0), budget), arcs[k, END])
             if far >= arcs[k, START]:
                 best = min(best, arc_minimum(arcs, k, u, arcs[k, START], far)[0])
-        gains[cost] = work.by_variable[MINIMUM, j] - best
+        gains[cost] = share - best
 
 
 @inner

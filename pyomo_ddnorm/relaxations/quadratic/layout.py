@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.jit import inner
@@ -10,6 +11,7 @@ from pyomo_ddnorm.scales.arcs import ARC_COLUMNS
 from pyomo_ddnorm.scales.envelope import SEGMENT_COLUMNS, SEGMENTS_PER_ARC
 
 MOST_MEMBERS = 1500  # variables in one Newton system
+_BLOCK_CELLS = 4_000_000
 
 
 class Data(NamedTuple):
@@ -19,7 +21,7 @@ class Data(NamedTuple):
     """
 
     values: Floats
-    indices: Ints
+    indices: NDArray[np.int32]
     begin: Ints
     end: Ints
     target: Floats
@@ -90,21 +92,32 @@ def unpack(vector: Floats, n: int) -> State:
     )
 
 
+@inner
+def is_gone(state: State, j: int) -> bool:
+    """Whether zero is a variable's only value. It has no arcs then."""
+    return state.lower[j] == 0.0 and state.upper[j] == 0.0 and state.hole[j] < 0.0
+
+
 class Shapes(NamedTuple):
-    """Each variable's arcs and envelope at the current node. A stale envelope has its end at -1."""
+    """Each variable's arcs and envelope at the current node. A stale envelope has its end at -1.
+
+    Few envelopes are ever built, so they are packed: the next goes at the last `segment_begin`.
+    """
 
     weights: Floats
     arcs: Floats
     arc_end: Ints
     segments: Floats
+    segment_begin: Ints
     segment_end: Ints
 
 
-# Rows of Work.by_variable, Work.by_sample and Work.by_member, and entries of Work.numbers.
-GRADIENT, NOISE, SLOPE, MINIMUM, SCORE, PREVIOUS, X_UNDER, X_OVER = range(8)
-FIT, RESIDUAL, BEND = range(3)
+# Rows of Work.by_variable, by_sample, by_member and marks, and entries of Work.numbers.
+GRADIENT, NOISE, SLOPE, MINIMUM, SCORE, PREVIOUS, X_UNDER, X_OVER, WARMTH = range(9)
+FIT, RESIDUAL, BEND, SCATTERED = range(4)
 LOCAL_GRADIENT, STEP, SPARE, LOCAL_NOISE = range(4)
-EFFORT, EFFORT_LIMIT, VALUE_NOISE, OWN_VALUE, BOOST, DUAL, SIZE = range(7)
+POSITION, FREE, SEGMENT, SLOT, OCCUPANT, FOCUS = range(6)
+EFFORT, EFFORT_LIMIT, VALUE_NOISE, OWN_VALUE, BOOST, DUAL, SIZE, HELD = range(8)
 
 
 class Work(NamedTuple):
@@ -120,28 +133,32 @@ class Work(NamedTuple):
     hessian: Floats
     factor: Floats
     block: Floats
+    kept: Floats
 
 
 def allocate(data: Data, smooth: Smooth, terms: Terms) -> tuple[Shapes, Work]:
     n, samples, arcs = len(smooth.linear), len(data.target), terms.arc_first[-1]
-    members = min(n, MOST_MEMBERS, max(64, 4_000_000 // max(samples, 1)))
+    height = 0 if len(data.indices) else samples  # of the dense block of members
+    members = min(n, MOST_MEMBERS, max(64, _BLOCK_CELLS // max(height, 1)))
     shapes = Shapes(
         np.zeros(len(terms.weight)),
         np.empty((arcs, ARC_COLUMNS)),
         np.zeros(n, np.int64),
         np.empty((SEGMENTS_PER_ARC * arcs, SEGMENT_COLUMNS)),
+        np.zeros(n + 1, np.int64),
         np.zeros(n, np.int64),
     )
     work = Work(
-        np.zeros((8, n)),
-        np.zeros((3, samples)),
+        np.zeros((9, n)),
+        np.zeros((4, samples)),
         np.zeros((4, members)),
         np.zeros(len(smooth.stiffness)),
-        np.zeros(7),
+        np.zeros(8),
         np.zeros(members, np.int64),
-        np.full((3, n), -1, np.int64),
+        np.full((6, n), -1, np.int64),
         np.empty(members * members),
         np.empty(members * members),
-        np.empty(members * samples),
+        np.empty(members * height),
+        np.empty((members if samples else 0, members)),
     )
     return shapes, work

@@ -12,19 +12,19 @@ from pyomo_ddnorm.relaxations.quadratic.dense import decouple, factorise, solve
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     EFFORT,
     EFFORT_LIMIT,
+    FREE,
     LOCAL_GRADIENT,
     LOCAL_NOISE,
+    SEGMENT,
     SPARE,
     STEP,
     Shapes,
-    Terms,
     Work,
 )
 from pyomo_ddnorm.scales.arcs import SIGN, size_at_slope
 from pyomo_ddnorm.scales.envelope import (
     LEFT,
     RIGHT,
-    SEGMENTS_PER_ARC,
     segment_at,
     segment_derivatives,
     segment_value,
@@ -32,8 +32,8 @@ from pyomo_ddnorm.scales.envelope import (
 from pyomo_ddnorm.scales.pieces import FORM, POLYNOMIAL
 from pyomo_ddnorm.vectors import add_multiple
 
+_MANY = 80  # members; with fewer, a factorisation costs only a few sweeps
 _DAMPING = 1e-13  # of the diagonal, so that dependent columns still factorise
-_FREE, _SEGMENT = 1, 2  # rows of Work.marks
 
 
 @inner
@@ -65,29 +65,33 @@ def _best_move(
 
 
 @inner
-def _sweep(terms: Terms, shapes: Shapes, x: Floats, work: Work, count: int) -> bool:
-    """One pass of coordinate descent. True if some variable changed its segment."""
+def _sweep(shapes: Shapes, x: Floats, work: Work, count: int) -> tuple[bool, float]:
+    """One pass of coordinate descent. Whether some variable changed its segment, and the sum of
+    size times slope's error, which estimates the duality gap that the pass began with.
+    """
     gradient, noise, changed = work.by_member[LOCAL_GRADIENT], work.by_member[LOCAL_NOISE], False
+    slip = 0.0
     for a in range(count):
         j, row = work.members[a], work.hessian[a * count : (a + 1) * count]
-        begin, end = SEGMENTS_PER_ARC * terms.arc_first[j], shapes.segment_end[j]
+        begin, end = shapes.segment_begin[j], shapes.segment_end[j]
         bend = max(row[a], 0.0)
         moved, crossed = _best_move(shapes.segments, begin, end, x[j], gradient[a], bend, noise[a])
         if moved != x[j]:
             add_multiple(moved - x[j], row, gradient)
+            slip += bend * abs(moved - x[j]) * max(abs(moved), abs(x[j]))
             x[j], changed = moved, changed or crossed
     work.numbers[EFFORT] += count * (count + 100.0)
-    return changed
+    return changed, slip
 
 
 @inner
-def _factorise_free(terms: Terms, shapes: Shapes, x: Floats, work: Work, count: int) -> int:
+def _factorise_free(shapes: Shapes, x: Floats, work: Work, count: int) -> int:
     """List the members that lie inside a segment, and factorise their Hessian."""
-    free, segment, segments, size = work.marks[_FREE], work.marks[_SEGMENT], shapes.segments, 0
+    free, segment, segments, size = work.marks[FREE], work.marks[SEGMENT], shapes.segments, 0
     bends = work.by_member[SPARE]
     for a in range(count):
         j = work.members[a]
-        begin = SEGMENTS_PER_ARC * terms.arc_first[j]
+        begin = shapes.segment_begin[j]
         k = segment_at(segments, begin, shapes.segment_end[j], x[j])
         if segments[k, LEFT] < x[j] < segments[k, RIGHT]:
             bends[size] = work.hessian[a * count + a] + segment_derivatives(segments, k, x[j])[1]
@@ -112,7 +116,7 @@ def _descent_length(
     segments: Floats, x: Floats, work: Work, count: int, size: int, length: float
 ) -> float:
     """Shorten a step until it goes downhill, as a Newton step on an atom need not."""
-    free, step = work.marks[_FREE], work.by_member[STEP]
+    free, step = work.marks[FREE], work.by_member[STEP]
     slope, bend = 0.0, 0.0
     for i in range(size):
         slope += step[i] * work.by_member[LOCAL_GRADIENT, free[i]]
@@ -121,7 +125,7 @@ def _descent_length(
     for _ in range(30):
         change, scale = length * (slope + 0.5 * length * bend), 0.0
         for i in range(size):
-            k, here = work.marks[_SEGMENT, i], x[work.members[free[i]]]
+            k, here = work.marks[SEGMENT, i], x[work.members[free[i]]]
             there = min(max(here + length * step[i], segments[k, LEFT]), segments[k, RIGHT])
             value = segment_value(segments, k, here)
             change, scale = change + segment_value(segments, k, there) - value, scale + abs(value)
@@ -132,10 +136,10 @@ def _descent_length(
 
 
 @inner
-def _newton(terms: Terms, shapes: Shapes, x: Floats, work: Work, count: int) -> bool:
+def _newton(shapes: Shapes, x: Floats, work: Work, count: int) -> bool:
     """Step until none is blocked. True if an atom was moved far, so that more steps would help."""
-    size, segments = _factorise_free(terms, shapes, x, work, count), shapes.segments
-    free, segment = work.marks[_FREE], work.marks[_SEGMENT]
+    size, segments = _factorise_free(shapes, x, work, count), shapes.segments
+    free, segment = work.marks[FREE], work.marks[SEGMENT]
     gradient, step, inexact = work.by_member[LOCAL_GRADIENT], work.by_member[STEP], False
     for _ in range(size):
         atoms = False
@@ -174,14 +178,25 @@ def _newton(terms: Terms, shapes: Shapes, x: Floats, work: Work, count: int) -> 
 
 
 @inner
-def minimise(terms: Terms, shapes: Shapes, x: Floats, work: Work, count: int, sweeps: int) -> None:
-    """Move the members to their best values, given work.hessian and their local gradient."""
+def minimise(shapes: Shapes, x: Floats, work: Work, count: int, stiff: bool, slack: float) -> None:
+    """Move the members to their best values, given work.hessian and their local gradient.
+
+    Sweeps go on while they converge fast enough to reach `slack` for less than a factorisation.
+    """
     unsettled = True
+    sweeps = 1 if stiff else 1 + count // 24
+    slack, affordable = (0.0, sweeps) if stiff or count < _MANY else (slack, count // 5)
     for _ in range(30):
-        for _ in range(sweeps):
-            if not _sweep(terms, shapes, x, work, count):
+        last_slip = np.inf
+        for done in range(1, affordable + 1):
+            changed, slip = _sweep(shapes, x, work, count)
+            unsettled |= changed
+            if slip < slack:
+                return
+            reachable = slack > 0.0 and slip * (slip / last_slip) ** (affordable - done) < slack
+            if not reachable and (not changed or done >= sweeps):
                 break
-            unsettled = True
+            last_slip = slip
         if not unsettled or work.numbers[EFFORT] > work.numbers[EFFORT_LIMIT]:
             return
-        unsettled = _newton(terms, shapes, x, work, count)
+        unsettled = _newton(shapes, x, work, count)

@@ -12,9 +12,10 @@ from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import coupled_form
 from pyomo_ddnorm.problem.losses import Loss, stack_losses
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.relaxations.quadratic.layout import Data
+from pyomo_ddnorm.relaxations.quadratic.streamed import StreamedLoss
 
 MOST_GRAM_COLUMNS = 6000
+_FEW = 600  # columns, whose Gram matrix is cheap however few the rows
 _CHUNK = 4e9  # products between two looks at the clock
 
 
@@ -35,7 +36,7 @@ class SmoothObjective:
     linear: Floats
     constant: float
     magnitude: float
-    loss: Loss | None
+    loss: StreamedLoss | None
     floor: float
     rank: int
     is_sum_of_squares: bool
@@ -46,18 +47,17 @@ class SmoothObjective:
 
     def restricted(self, kept: Ints) -> "SmoothObjective":
         """The objective with every other variable at zero."""
-        gram, loss = None if self.gram is None else self.gram[np.ix_(kept, kept)], self.loss
-        if loss is not None:
-            position = np.full(self.size, -1)
-            position[kept] = np.arange(len(kept))
-            used = np.flatnonzero(position[loss.columns] >= 0)
-            matrix = loss.matrix[:, used]
-            matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
-            loss = replace(loss, matrix=matrix, columns=position[loss.columns[used]])
-        part = replace(self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept], loss=loss)
-        if loss is not None and loss.kind == "squared" and not _is_wide([loss], len(kept)):
-            return replace(part, loss=None).plus_squares(loss, _moments(loss, lambda: False))
-        return part
+        gram = None if self.gram is None else self.gram[np.ix_(kept, kept)]
+        part = replace(self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept], loss=None)
+        if self.loss is None:
+            return part
+        whole = self.loss.whole  # its Gram matrix pays once it may have curvature to lend
+        if whole.kind == "logistic" or len(kept) > np.clip(
+            len(whole.target), _FEW, MOST_GRAM_COLUMNS
+        ):
+            return replace(part, loss=self.loss.restricted(kept))
+        loss = self.loss.part(kept)
+        return part.plus_squares(loss, _moments(loss, lambda: False))
 
     def plus_squares(self, loss: Loss, moments: tuple[Floats, Floats, float]) -> "SmoothObjective":
         products, correlations, total = moments
@@ -80,36 +80,12 @@ class SmoothObjective:
     def own_curvature(self) -> Floats:
         """Each variable's coefficient of x^2, or for a logistic loss the most it can be."""
         curvature = self.ridge + (0 if self.gram is None else self.gram.diagonal())
-        if self.loss is not None:
-            matrix, weights = self.loss.matrix, self.loss.weights
-            if sparse.issparse(matrix):
-                squares = matrix.power(2).T @ weights
-            else:
-                squares = np.einsum("ij,ij,i->j", matrix, matrix, weights)
-            curvature[self.loss.columns] += squares / (8 if self.loss.kind == "logistic" else 1)
-        return np.maximum(curvature, 0)
-
-    def data(self) -> Data:
-        begin, end = np.zeros(self.size, np.int64), np.zeros(self.size, np.int64)
-        values, indices, loss = np.zeros(0), np.zeros(0, np.int64), self.loss
-        samples = [np.zeros(0)] * 3
-        if loss is not None:
-            samples = [np.array(part, float) for part in (loss.target, loss.weights, loss.offset)]
-            if sparse.issparse(loss.matrix):
-                values, indices = loss.matrix.data.view(), loss.matrix.indices.astype(np.int64)
-                edges = loss.matrix.indptr
-            else:
-                values = loss.matrix.ravel(order="F")
-                edges = len(loss.target) * np.arange(len(loss.columns) + 1)
-            begin[loss.columns], end[loss.columns] = edges[:-1], edges[1:]
-        values.flags.writeable = False  # one type for numba, whoever owns the matrix
-        logistic = loss is not None and loss.kind == "logistic"
-        return Data(values, indices, begin, end, samples[0], samples[1], samples[2], logistic)
+        return np.maximum(curvature + (0 if self.loss is None else self.loss.curvature), 0)
 
 
 def _is_wide(losses: list[Loss], size: int) -> bool:
     samples = sum(len(loss.target) for loss in losses)
-    return size > MOST_GRAM_COLUMNS or size > max(2 * samples, 600)
+    return size > MOST_GRAM_COLUMNS or size > max(2 * samples, _FEW)
 
 
 def needs_gram(problem: Problem) -> bool:
@@ -149,7 +125,9 @@ def smooth_objective(
         remembered.append((loss, found[0] if found else _moments(loss, expired)))
         objective = objective.plus_squares(*remembered[-1])
     memory["moments"] = remembered
-    return replace(objective, loss=stack_losses(streamed)) if streamed else objective
+    if not streamed:
+        return objective
+    return replace(objective, loss=StreamedLoss.of(stack_losses(streamed), problem.size))
 
 
 def _separable_minimum(problem: Problem, ridge: Floats) -> float:

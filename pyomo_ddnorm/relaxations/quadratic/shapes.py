@@ -5,10 +5,10 @@ from pyomo_ddnorm.relaxations.quadratic.layout import (
     Shapes,
     State,
     Terms,
+    is_gone,
 )
 from pyomo_ddnorm.scales.arcs import build_arcs
 from pyomo_ddnorm.scales.envelope import (
-    SEGMENTS_PER_ARC,
     build_envelope,
     segment_at,
 )
@@ -39,17 +39,19 @@ def shape_variable(
 
 @inner
 def shape_all(terms: Terms, table: ScaleTable, state: State, shapes: Shapes) -> None:
+    shapes.segment_begin[-1] = 0
     for j in range(len(state.x)):
-        shape_variable(terms, table, state, shapes, j, terms.curvature[j])
+        if not is_gone(state, j):
+            shape_variable(terms, table, state, shapes, j, terms.curvature[j])
         state.x[j] = min(max(state.x[j], state.lower[j]), state.upper[j])
 
 
 @inner
 def envelope_segment(terms: Terms, shapes: Shapes, j: int, x: float) -> int:
     """The segment of variable j's envelope that holds x. Envelopes are built on first use."""
-    begin = SEGMENTS_PER_ARC * terms.arc_first[j]
     if shapes.segment_end[j] < 0:
-        shapes.segment_end[j] = build_envelope(
+        begin = shapes.segment_begin[j] = shapes.segment_begin[-1]
+        shapes.segment_end[j] = shapes.segment_begin[-1] = build_envelope(
             shapes.arcs, terms.arc_first[j], shapes.arc_end[j], shapes.segments, begin
         )
-    return segment_at(shapes.segments, begin, shapes.segment_end[j], x)
+    return segment_at(shapes.segments, shapes.segment_begin[j], shapes.segment_end[j], x)

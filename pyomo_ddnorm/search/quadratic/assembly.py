@@ -9,6 +9,7 @@ from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.relaxations.quadratic.bound import Model
 from pyomo_ddnorm.relaxations.quadratic.curvature import spare_curvature
 from pyomo_ddnorm.relaxations.quadratic.layout import Smooth, Terms
+from pyomo_ddnorm.relaxations.quadratic.streamed import no_data
 from pyomo_ddnorm.scales.arcs import SPARE_ARCS, arc_capacity
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, END, FORM, PARAM, POLYNOMIAL, POWER, START
 from pyomo_ddnorm.search.clock import Clock
@@ -93,7 +94,7 @@ def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
         form.trust,
     )
     if objective.loss is not None:
-        loss = objective.loss
+        loss = objective.loss.whole
         size = np.sqrt(loss.weights @ (loss.target**2 + loss.offset**2))
         smooth = smooth._replace(magnitude=float(smooth.magnitude + size))
     order = np.argsort(entries.variable, kind="stable")
@@ -107,4 +108,5 @@ def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
         entries.rows,
         np.r_[0, np.cumsum(room + SPARE_ARCS)].astype(np.int64),
     )
-    return Model(objective.data(), smooth, flatten_rows(shell), terms, entries.table)
+    data = no_data(shell.size) if objective.loss is None else objective.loss.data()
+    return Model(data, smooth, flatten_rows(shell), terms, entries.table)

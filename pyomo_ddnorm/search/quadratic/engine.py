@@ -22,7 +22,7 @@ class Engine:
 
     def __init__(self, model: Model, width: int) -> None:
         values = model.data.values.view()
-        values.flags.writeable = False  # pickling forgets this, and numba's types do not
+        values.flags.writeable = False  # one type for numba, whoever owns the matrix
         # The loop writes the cutoff into the last row, so each engine has its own.
         rows = model.rows._replace(upper=model.rows.upper.copy())
         self.model = model._replace(data=model.data._replace(values=values), rows=rows)

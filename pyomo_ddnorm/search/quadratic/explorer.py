@@ -21,7 +21,9 @@ from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
 
 _TASK_EFFORT = 1.5e8
-_SEARCH_PAUSE = 1e8  # effort between two local searches, beyond ten times their own
+# Effort between two local searches, and the multiple of their own that comes on top of it.
+_SEARCH_PAUSE, _PATIENCE, _MOST_PATIENCE = 1e8, 10.0, 100.0
+_PYTHON_EFFORT = 500.0  # of a local search outside the kernels, for each variable
 _INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
 _ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
 
@@ -37,7 +39,7 @@ class Explorer:
         self.problem, self.form, self.model, self.floor = problem, form, model, floor
         self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
         self._merit_bar = math.inf  # keeps points that proved no better from coming back
-        self._next_search = 0.0
+        self._next_search, self._patience = 0.0, _PATIENCE
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Explorer, (self.problem, self.form, self.model, self.settings, self.floor)
@@ -86,8 +88,11 @@ class Explorer:
                 break
         if height and engine.effort > self._next_search and not clock.expired:
             state = engine.state(stack[height - 1])
-            spent = self.search_from(state.x, state.multipliers, clock)
-            self._next_search = engine.effort + _SEARCH_PAUSE + 10 * spent
+            known, spent = search.best, self.search_from(state.x, state.multipliers, clock)
+            self._patience = (
+                _PATIENCE if search.best < known else min(1.5 * self._patience, _MOST_PATIENCE)
+            )
+            self._next_search = engine.effort + _SEARCH_PAUSE + self._patience * spent
         report.open = [as_node(row.copy()) for row in stack[:height]]
         report.points = [] if search.point is None else [search.point]
         return report
@@ -99,7 +104,7 @@ class Explorer:
         if not self.model.smooth.stiffness.any():
             x = search.descend(x, multipliers)
         search.improve(x, multipliers, clock)
-        return self.engine.effort - before
+        return self.engine.effort - before + _PYTHON_EFFORT * self.problem.size
 
     def rows_are_infeasible(self, node: Floats) -> bool:
         """Asks an LP about the linear rows over a node's box."""

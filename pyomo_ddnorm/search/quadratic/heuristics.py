@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import sparse, special
 
 from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
@@ -95,19 +94,9 @@ class LocalSearch:
         if objective.gram is not None:
             hessian += 2 * objective.gram[np.ix_(members, members)]
             gradient += 2 * objective.gram[members] @ x
-        if (loss := objective.loss) is not None:
-            column = np.full(objective.size, -1)
-            column[loss.columns] = np.arange(len(loss.columns))
-            inside = np.flatnonzero(column[members] >= 0)
-            block, fit = loss.matrix[:, column[members[inside]]], loss.fit(x)
-            if loss.kind == "squared":
-                bend, residual = 2.0, 2 * (fit - loss.target)
-            else:
-                bend, residual = 0.25, -loss.target * special.expit(-loss.target * fit)
-            products = block.T @ (block * (bend * loss.weights)[:, None])
-            products = products.toarray() if sparse.issparse(products) else products
-            hessian[np.ix_(inside, inside)] += products
-            gradient[inside] += block.T @ (loss.weights * residual)
+        if objective.loss is not None:
+            products, slopes = objective.loss.quadratic_model(x, members)
+            hessian, gradient = hessian + products, gradient + slopes
         return hessian, gradient
 
     def _within_budgets(self, x: Floats) -> Floats:

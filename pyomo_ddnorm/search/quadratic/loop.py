@@ -18,12 +18,14 @@ from pyomo_ddnorm.relaxations.quadratic.filtering import (
     filter_by_diagram,
     filter_variables,
 )
+from pyomo_ddnorm.relaxations.quadratic.focus import narrow_focus
 from pyomo_ddnorm.relaxations.quadratic.layout import (
     ATTEMPTS,
     BOUND,
     DEPTH,
     EFFORT,
     EFFORT_LIMIT,
+    FOCUS,
     Shapes,
     Work,
     unpack,
@@ -102,7 +104,8 @@ def search_stack(
             node[ATTEMPTS], reason = _MOST_ATTEMPTS, DOUBTFUL_ROWS
             break
         if blended:
-            evaluate(model.data, model.smooth, model.rows, state, work)
+            focus = work.marks[FOCUS, : narrow_focus(model.data, state, work)[0]]
+            evaluate(model.data, model.smooth, model.rows, state, work, focus)
         objective, merit, within = judge(model, state, work, scratch.overspent)
         negligible = tolerance_at(Goal(cutoff, goal.absolute, goal.relative, 0.0), objective)
         kind, j, place = choose_split(model, state, shapes, scratch.overspent, within, negligible)

@@ -11,9 +11,7 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.assembly import assemble
 from pyomo_ddnorm.search.quadratic.explorer import Explorer
 
-# The most that may be kept. Data has to be copied, which counts once it is large.
-_GRAM_SHARE, _DATA_SHARE, _LARGE_DATA_SHARE = 0.8, 0.35, 0.12
-_LARGE_BYTES = 1 << 28
+_GRAM_SHARE, _DATA_SHARE = 0.8, 0.6  # the most that may be kept
 
 
 def restarted(
@@ -25,8 +23,7 @@ def restarted(
     for state in states:
         alive |= (state.lower != 0) | (state.upper != 0) | (state.hole >= 0)
     has_gram = form.objective.loss is None
-    share = _LARGE_DATA_SHARE if old.model.data.values.nbytes > _LARGE_BYTES else _DATA_SHARE
-    if alive.mean() <= (_GRAM_SHARE if has_gram else share) or (always and has_gram):
+    if alive.mean() <= (_GRAM_SHARE if has_gram else _DATA_SHARE) or (always and has_gram):
         form = form.restricted(np.flatnonzero(alive))
     elif always:
         alive[:] = True

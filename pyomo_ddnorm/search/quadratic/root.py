@@ -35,7 +35,8 @@ class Root:
         if loss is not None and shell.size > _MOST_FOR_LEAST_LOSS:
             # With budgets priced at 0, the first solve of wide data would use every variable.
             rows = rows[shell.row_upper[rows] > 0]
-            prices = 0.3 * loss.value(np.zeros(shell.size)) / shell.row_upper[rows]
+            at_zero = loss.whole.value(np.zeros(shell.size))
+            prices = 0.3 * at_zero / shell.row_upper[rows]
             self.explorer.engine.state(self.node).multipliers[rows] = prices
 
     @property

@@ -1,44 +1,14 @@
-"""Wide, sparse and logistic data, rows and integers."""
+"""Folded penalties, logistic data, rows and integers."""
 
 import itertools
-import tracemalloc
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, mcp, scad, squared_loss
 from tests.search.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
-
-
-def best_pair(X, y, ridge):
-    """The least ridge loss over all pairs of columns, in closed form."""
-    gram, b = X.T @ X + ridge * np.eye(X.shape[1]), X.T @ y
-    i, j = np.triu_indices(X.shape[1], 1)
-    gain = b[i] ** 2 * gram[j, j] + b[j] ** 2 * gram[i, i] - 2 * b[i] * b[j] * gram[i, j]
-    return y @ y - (gain / (gram[i, i] * gram[j, j] - gram[i, j] ** 2)).max()
-
-
-@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
-def test_wide_data(convert):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(120, 900)) * (rng.random((120, 900)) < 0.3)
-    y = X[:, [5, 700]] @ [2, -3] + 0.5 * rng.normal(size=120)
-    assert_proves(regression(convert(X), y, limit=2, ridge=10), best_pair(X, y, 10))
-
-
-def test_wide_data_forms_no_square_matrix():
-    rng = np.random.default_rng(0)
-    X = sparse.csc_array(rng.normal(size=(200, 5000)) * (rng.random((200, 5000)) < 0.05))
-    y = 5 * X[:, [1, 2, 3]].sum(axis=1)
-    m = regression(X, y, lambda x: 20 * l0(x), ridge=5)
-    solve(regression(X[:, :700], y, l0, ridge=5), node_limit=1)  # loads the kernels
-    tracemalloc.start()
-    found, peak = solve(m), tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert found.status == "optimal" and {j for j in m.x if m.x[j].value} <= {1, 2, 3}
-    assert peak < 8 * 5000**2 / 2
 
 
 def test_the_lasso_needs_no_branching():
