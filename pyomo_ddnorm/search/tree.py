@@ -4,12 +4,13 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterable
+from contextlib import closing
 
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import TreeRecord
 from pyomo_ddnorm.search.tasks import Host, Node, Report, Task
 from pyomo_ddnorm.search.threads import blas_threads
-from pyomo_ddnorm.search.workers import Workers
+from pyomo_ddnorm.search.workers import Workers, workers_for
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16
@@ -68,7 +69,7 @@ class Tree:
         """
         ledger = self.ledger
         self._absorb(start, [])
-        with blas_threads(1), Workers(self.host, ledger) as workers:
+        with blas_threads(1), closing(workers_for(self.host, ledger)) as workers:
             while True:
                 running = [node.bound for task in workers.running for node in task.nodes]
                 ledger.prove(min(self.closed, self.open.bound, *running), len(self.open))

@@ -2,14 +2,17 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import pytest
 
 from pyomo_ddnorm import l0, mcp
-from pyomo_ddnorm.search import remote
+from pyomo_ddnorm.search import remote, workers
 from tests.search.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
 
 
@@ -46,6 +49,43 @@ def test_the_in_out_search_on_threads():
     X, y = correlated(80, 50, correlation=0.9)
     m = regression(X, y, limit=8)
     assert_proves(m, solve(m, rel_gap=1e-7).best, threads=2)
+
+
+SCRIPT = """
+from pyomo_ddnorm import l0
+from pyomo_ddnorm.search import workers
+from tests.search.quadratic.cases import correlated, least_losses, regression, assert_proves
+
+print("started")
+start, send, sent = workers.ProcessPool, workers.Remote.submit, []
+workers._SECONDS_BEFORE_PROCESSES = 0
+workers.ProcessPool = lambda count: [pool := start(count), pool.first_answer.result()][0]
+workers.Remote.submit = lambda *arguments: sent.append(None) or send(*arguments)
+X, y = correlated(15, 13, correlation=0.9)
+optimum = min(loss + 2 * k for k, loss in enumerate(least_losses(X, y, 13)))
+m = regression(X, y, lambda x: 2 * l0(x), bounds=(-100, 100))
+print(assert_proves(m, optimum, host="highs", threads=2).notes, len(sent) > 0, sep="|")
+"""
+
+
+def test_the_highs_host_uses_processes_that_do_not_run_the_script_again(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    root = {"PYTHONPATH": str(Path(__file__).parents[2])}
+    command = [sys.executable, tmp_path / "script.py"]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | root)
+    assert done.stdout.split() == ["started", "[]|True"], done
+
+
+def test_one_thread_does_the_work_where_no_process_may_start(monkeypatch):
+    def refuse(count):
+        raise OSError("not here")
+
+    monkeypatch.setattr(workers, "ProcessPool", refuse)
+    monkeypatch.setattr(workers, "_SECONDS_BEFORE_PROCESSES", 0)
+    X, y = correlated(15, 8)
+    m = regression(X, y, limit=3, bounds=(-100, 100))
+    found = assert_proves(m, least_losses(X, y, 3)[3], host="highs", threads=2)
+    assert "No process could be started (not here)" in " ".join(found.notes)
 
 
 def test_one_thread_is_deterministic(alone):

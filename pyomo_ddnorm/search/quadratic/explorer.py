@@ -33,6 +33,8 @@ def as_node(vector: Floats) -> Node:
 
 
 class Explorer:
+    compiled = True
+
     def __init__(
         self, problem: Problem, form: Form, model: Model, settings: Settings, floor: float
     ) -> None:

@@ -35,6 +35,8 @@ _FEW_DEPENDENT = 12
 
 
 class SubsetExplorer:
+    compiled = True
+
     def __init__(
         self, regression: Regression, box: Domain, gaps: tuple[float, float], negligible: float
     ) -> None:
