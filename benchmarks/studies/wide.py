@@ -1,6 +1,7 @@
 """Time and memory as a regression with l0 and ridge gets wider."""
 
 import math
+import os
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -23,6 +24,7 @@ REHEARSAL_COLUMNS = 3000
 
 HEADER = [
     *("X", "shape", "building, s", "reading, s", "solving, s", "in all, s", "over the first"),
+    *("in the system, s", "over the first, without it"),
     *("nodes", "X, MB", "peak, MB", "peak / X", "growth / X"),
 ]
 
@@ -70,6 +72,8 @@ def _cells(run: Run, first: Run) -> list[str]:
         number(solving) if run.verdict == "closed" else markdown.outcome(run),
         number(_total(run)),
         ratio(_total(run) / _total(first)) if closed else NOTHING,
+        number(facts["system_seconds"]),
+        ratio(_own(run) / _own(first)) if closed else NOTHING,
         f"{run.nodes:,}",
         *(number(facts[key] / 1e6) for key in ("matrix_bytes", "peak_bytes")),
         ratio(facts["peak_bytes"] / facts["matrix_bytes"]),
@@ -79,6 +83,11 @@ def _cells(run: Run, first: Run) -> list[str]:
 
 def _total(run: Run) -> float:
     return run.details["build_seconds"] + run.seconds
+
+
+def _own(run: Run) -> float:
+    """Without the operating system's time, which goes to handing out fresh memory."""
+    return _total(run) - run.details["system_seconds"]
 
 
 def _fit(setting: Setting) -> Fit:
@@ -101,7 +110,7 @@ def _solve(setting: Setting) -> Run:
     idle = _peak_bytes()
     fit = _fit(setting)
     instance = Instance.of_fit(fit, PENALTY)
-    began = time.perf_counter()
+    began, system = time.perf_counter(), os.times().system
     model = ddsbc.build_model(instance)
     building = time.perf_counter() - began
     answer = ddsbc.solve_model(model, setting.seconds, setting.options)
@@ -110,6 +119,7 @@ def _solve(setting: Setting) -> Run:
     arrays = (X.data, X.indices, X.indptr) if setting.storage == "sparse" else (X,)
     answer.details |= {
         "build_seconds": building,
+        "system_seconds": os.times().system - system,
         "matrix_bytes": sum(array.nbytes for array in arrays),
         "idle_bytes": idle,
         "peak_bytes": _peak_bytes(),
