@@ -52,6 +52,8 @@ class Report:
 class Host(Protocol):
     """Processes nodes. It can be pickled, and holds no callback when it is."""
 
+    compiled: bool  # its node loop releases the interpreter lock, so threads can share the work
+
     def explore(self, task: Task, clock: Clock) -> Report:
         """Do a task, returning early if the clock expires. The task's nodes stay unchanged."""
 

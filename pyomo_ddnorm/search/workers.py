@@ -23,7 +23,7 @@ def workers_for(host: Host, ledger: Ledger) -> "Workers":
         return _Executor(host, ledger, Remote(settings.executor, host, settings.threads))
     if settings.threads == 1:
         return Workers(host, ledger)
-    return (_Threads if getattr(host, "compiled", False) else _Processes)(host, ledger)
+    return (_Threads if host.compiled else _Processes)(host, ledger)
 
 
 class Workers:

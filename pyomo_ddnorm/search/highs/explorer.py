@@ -29,6 +29,8 @@ class State(NamedTuple):
 class Explorer:
     """The `Host` of `search.tasks`. A copy starts with the pseudo-costs and the shared cuts."""
 
+    compiled = False
+
     def __init__(
         self, problem: Problem, model: Separable, settings: Settings, root: Domain
     ) -> None:
