@@ -15,7 +15,8 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.streamed import StreamedLoss
 
 MOST_GRAM_COLUMNS = 6000
-_FEW = 600  # columns, whose Gram matrix is cheap however few the rows
+FEW_COLUMNS = 600  # their Gram matrix is cheap, whatever it is for
+_USEFUL_RIDGE = 0.01  # as a share of a variable's own curvature
 _CHUNK = 4e9  # products between two looks at the clock
 
 
@@ -48,16 +49,14 @@ class SmoothObjective:
     def restricted(self, kept: Ints) -> "SmoothObjective":
         """The objective with every other variable at zero."""
         gram = None if self.gram is None else self.gram[np.ix_(kept, kept)]
-        part = replace(self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept], loss=None)
-        if self.loss is None:
-            return part
-        whole = self.loss.whole  # its Gram matrix pays once it may have curvature to lend
-        if whole.kind == "logistic" or len(kept) > np.clip(
-            len(whole.target), _FEW, MOST_GRAM_COLUMNS
-        ):
-            return replace(part, loss=self.loss.restricted(kept))
-        loss = self.loss.part(kept)
-        return part.plus_squares(loss, _moments(loss, lambda: False))
+        part = replace(self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept])
+        return part if self.loss is None else replace(part, loss=self.loss.restricted(kept))
+
+    def with_gram(self) -> "SmoothObjective":
+        """The same objective, with its streamed squared loss as a Gram matrix."""
+        assert self.loss is not None
+        loss = self.loss.part(np.arange(self.size))
+        return replace(self, loss=None).plus_squares(loss, _moments(loss, lambda: False))
 
     def plus_squares(self, loss: Loss, moments: tuple[Floats, Floats, float]) -> "SmoothObjective":
         products, correlations, total = moments
@@ -77,15 +76,28 @@ class SmoothObjective:
             rank=self.rank + len(loss.target),
         )
 
+    def gradient(self, x: Floats) -> Floats:
+        slopes = self.linear + 2 * self.ridge * x + (0 if self.gram is None else 2 * self.gram @ x)
+        return slopes if self.loss is None else slopes + self.loss.gradient(x)
+
+    @property
+    def samples(self) -> int:
+        """With more variables than this, only the ridge has curvature to lend."""
+        return self.rank + (0 if self.loss is None else len(self.loss.whole.target))
+
+    @property
+    def has_useful_ridge(self) -> bool:
+        return bool(np.mean(self.ridge > _USEFUL_RIDGE * self.own_curvature()) >= 0.9)
+
     def own_curvature(self) -> Floats:
         """Each variable's coefficient of x^2, or for a logistic loss the most it can be."""
         curvature = self.ridge + (0 if self.gram is None else self.gram.diagonal())
         return np.maximum(curvature + (0 if self.loss is None else self.loss.curvature), 0)
 
 
-def _is_wide(losses: list[Loss], size: int) -> bool:
-    samples = sum(len(loss.target) for loss in losses)
-    return size > MOST_GRAM_COLUMNS or size > max(2 * samples, _FEW)
+def is_wide(problem: Problem) -> bool:
+    samples, size = sum(len(loss.target) for loss in problem.losses), problem.size
+    return size > MOST_GRAM_COLUMNS or size > max(2 * samples, FEW_COLUMNS)
 
 
 def needs_gram(problem: Problem) -> bool:
@@ -94,9 +106,9 @@ def needs_gram(problem: Problem) -> bool:
 
 
 def smooth_objective(
-    problem: Problem, memory: dict[str, Any], expired: Callable[[], bool]
+    problem: Problem, memory: dict[str, Any], expired: Callable[[], bool], stream: bool
 ) -> SmoothObjective:
-    """`memory` keeps Gram matrices from one solve to the next."""
+    """`memory` keeps Gram matrices from one solve to the next. `stream` asks that none be made."""
     gram, ridge = None, problem.ridge.copy()
     if problem.quadratic is not None:  # it may be convex only together with its ridge
         coupled, form = coupled_form(problem)
@@ -117,7 +129,7 @@ def smooth_objective(
     )
     squared = [loss for loss in problem.losses if loss.kind == "squared"]
     streamed = [loss for loss in problem.losses if loss.kind == "logistic"]
-    if not needs_gram(problem) and _is_wide(squared, problem.size):
+    if not needs_gram(problem) and (stream or is_wide(problem)):
         squared, streamed = [], streamed + squared
     known, remembered = memory.get("moments", []), []
     for loss in squared:

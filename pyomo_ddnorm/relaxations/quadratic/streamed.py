@@ -43,20 +43,26 @@ class StreamedLoss:
         matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
         return replace(self.whole, matrix=matrix, columns=present)
 
+    def gradient(self, x: Floats) -> Floats:
+        return np.append(self.whole.matrix.T @ self._row_slopes(x), 0.0)[self.column]
+
+    def _row_slopes(self, x: Floats) -> Floats:
+        used, loss = np.flatnonzero(x), self.whole
+        fit = self.part(used).fit(x[used])
+        if loss.kind == "squared":
+            return 2 * loss.weights * (fit - loss.target)
+        return -loss.weights * loss.target * special.expit(-loss.target * fit)
+
     def quadratic_model(self, x: Floats, members: Ints) -> tuple[Floats, Floats]:
         """The members' Hessian and gradient at x. For a logistic loss, an upper Hessian."""
-        used, loss = np.flatnonzero(x), self.part(members)
-        fit, block = self.part(used).fit(x[used]), loss.matrix
-        if loss.kind == "squared":
-            bend, residual = 2.0, 2 * (fit - loss.target)
-        else:
-            bend, residual = 0.25, -loss.target * special.expit(-loss.target * fit)
+        loss = self.part(members)
+        block, bend = loss.matrix, 2.0 if loss.kind == "squared" else 0.25
         scaled = block * np.sqrt(bend * loss.weights)[:, None]
         products = scaled.T @ scaled
         hessian, gradient = np.zeros((len(members), len(members))), np.zeros(len(members))
         inside = np.ix_(loss.columns, loss.columns)
         hessian[inside] = products.toarray() if sparse.issparse(products) else products
-        gradient[loss.columns] = block.T @ (loss.weights * residual)
+        gradient[loss.columns] = block.T @ self._row_slopes(x)
         return hessian, gradient
 
     def data(self) -> Data:

@@ -16,8 +16,8 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.form import Form, owner_rows
 
 _STIFFNESS = 1e5  # of a row, against the objective's own curvature along it
-_MOST_FOR_BARRIER = 450  # variables; the barrier's cost is cubic
-_MOST_FOR_EIGENVALUE = 2000
+MOST_FOR_BARRIER = 450  # variables; the barrier's cost is cubic
+MOST_FOR_EIGENVALUE = 2000
 
 
 def _concavity(entries: Entries) -> Floats:
@@ -62,14 +62,14 @@ def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Fl
     from_ridge = np.clip(objective.ridge, 0, caps)
     singular = objective.rank + np.count_nonzero(stiffness) < np.count_nonzero(caps)
     nothing_more = (objective.gram is None and not stiffness.any()) or (from_ridge == caps).all()
-    too_large = objective.size > _MOST_FOR_EIGENVALUE or not clock.affords(4 * objective.size**3)
+    too_large = objective.size > MOST_FOR_EIGENVALUE or not clock.affords(4 * objective.size**3)
     if nothing_more or singular or too_large:
         return from_ridge
     matrix = np.diag(objective.ridge) + (0 if objective.gram is None else objective.gram)
     if stiffness.any():
         rows = form.shell.rows
         matrix += (rows.T @ sparse.diags_array(stiffness / 200) @ rows).toarray()
-    thorough &= int(np.count_nonzero(caps)) <= _MOST_FOR_BARRIER
+    thorough &= int(np.count_nonzero(caps)) <= MOST_FOR_BARRIER
     spare = spare_curvature(matrix, caps, thorough)
     wanted = caps > 0
     with np.errstate(divide="ignore"):

@@ -10,7 +10,7 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.bound import Goal, Model
-from pyomo_ddnorm.relaxations.quadratic.layout import BOUND, DEPTH
+from pyomo_ddnorm.relaxations.quadratic.layout import BOUND, DEPTH, SLOPE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.engine import Engine
@@ -20,7 +20,7 @@ from pyomo_ddnorm.search.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, Plan
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
 
-_TASK_EFFORT = 1.5e8
+TASK_EFFORT = 1.5e8
 # Effort between two local searches, and the multiple of their own that comes on top of it.
 _SEARCH_PAUSE, _PATIENCE, _MOST_PATIENCE = 1e8, 10.0, 100.0
 _PYTHON_EFFORT = 500.0  # of a local search outside the kernels, for each variable
@@ -70,7 +70,7 @@ class Explorer:
         stack, height = engine.scratch.stack, len(task.nodes)
         stack[:height] = [node.state for node in reversed(task.nodes)]
         search.best, search.point = task.best, None
-        effort = engine.effort + _TASK_EFFORT
+        effort = engine.effort + TASK_EFFORT
         while True:
             plan = self._plan(search.best, task.node_budget - report.nodes, effort)
             outcome = engine.run(height, plan, self.floor)
@@ -104,7 +104,7 @@ class Explorer:
         search = self.local_search
         before = self.engine.effort
         if not self.model.smooth.stiffness.any():
-            x = search.descend(x, multipliers)
+            x = search.descend(x, multipliers, self.engine.work.by_variable[SLOPE])
         search.improve(x, multipliers, clock)
         return self.engine.effort - before + _PYTHON_EFFORT * self.problem.size
 

@@ -99,9 +99,11 @@ def _lifted(problem: Problem) -> Problem:
     )
 
 
-def standard_form(problem: Problem, memory: dict[str, Any], clock: Clock) -> Form:
+def standard_form(
+    problem: Problem, memory: dict[str, Any], clock: Clock, stream: bool = False
+) -> Form:
     original_size, problem = problem.size, _lifted(problem)
-    objective = smooth_objective(problem, memory, lambda: clock.expired)
+    objective = smooth_objective(problem, memory, lambda: clock.expired, stream)
     fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
     shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
     origin = np.arange(problem.size)

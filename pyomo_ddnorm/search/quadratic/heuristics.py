@@ -8,7 +8,6 @@ from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.bound import Goal
-from pyomo_ddnorm.relaxations.quadratic.layout import SLOPE
 from pyomo_ddnorm.scales.pieces import ScaleTable
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.descent import descend_greedily, fill_tangents
@@ -18,7 +17,7 @@ from pyomo_ddnorm.search.quadratic.loop import FOUND_POINT
 
 _MOST_MEMBERS, _NEW_MEMBERS = 400, 60
 _SPECK = 1e-9  # what a row's residual leaves in a variable that should be zero
-_TRIAL_STEPS, _POLISH_STEPS = 2, 40
+_TRIAL_STEPS, _POLISH_STEPS, _GROWTH_STEPS = 2, 40, 12
 
 
 class LocalSearch:
@@ -70,13 +69,26 @@ class LocalSearch:
             if last - value <= 1e-11 * abs(value) or (step + 1 >= _TRIAL_STEPS and not promising):
                 return
 
-    def descend(self, x: Floats, multipliers: Floats) -> Floats:
-        """Greedy moves from x, among the variables that the last relaxation used or nearly used."""
+    def grow(self, multipliers: Floats, clock: Clock) -> None:
+        """From zero, with no relaxation to go by. Budgets get cheaper until one is overspent."""
+        shell, multipliers = self.form.shell, multipliers.copy()
+        x, budgets = shell.snap(np.zeros(shell.size)), shell.entries.rows
+        self._keep(x)
+        for _ in range(_GROWTH_STEPS):
+            last, x = x, self.descend(x, multipliers, self.form.objective.gradient(x))
+            settled = not len(budgets) and np.array_equal(last != 0, x != 0)
+            if settled or clock.expired or (len(budgets) and not shell.is_feasible(x)):
+                break
+            multipliers[budgets] /= 2
+        self.improve(x, multipliers, clock)
+
+    def descend(self, x: Floats, multipliers: Floats, slopes: Floats) -> Floats:
+        """Greedy moves from x, among its nonzeros and the variables with the steepest `slopes`."""
         engine, shell = self.engine, self.form.shell
         node = engine.new_node(Domain.box(shell.lower, shell.upper), shell.snap(x))
         state, norms = engine.state(node), engine.model.smooth.norms
         state.multipliers[:] = multipliers
-        pull = np.abs(engine.work.by_variable[SLOPE]) / np.maximum(norms, 1e-300)
+        pull = np.abs(slopes) / np.maximum(norms, 1e-300)
         pull[state.x != 0] = np.inf
         pull[(norms == 0) | shell.integer] = -1
         count = min(_MOST_MEMBERS, np.count_nonzero(state.x) + _NEW_MEMBERS, (pull >= 0).sum())

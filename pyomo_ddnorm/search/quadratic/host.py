@@ -10,7 +10,7 @@ from pyomo_ddnorm.relaxations.quadratic.objective import MOST_GRAM_COLUMNS, OutO
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.quadratic.boundedness import endless_direction, with_implied_bounds
 from pyomo_ddnorm.search.quadratic.form import standard_form
-from pyomo_ddnorm.search.quadratic.strategy import search, with_user_cuts
+from pyomo_ddnorm.search.quadratic.strategy import search, try_ridge, with_user_cuts
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
 
@@ -46,6 +46,10 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
     problem = with_implied_bounds(ledger.problem)
     if reason := endless_direction(problem):
         return _hand_over(ledger, start, memory, reason)
+    if ledger.settings.cut_callback is None and ledger.tree is None:
+        try_ridge(ledger, problem, start)
+    if ledger.done:
+        return _count_root(ledger)
     try:
         form = standard_form(problem, memory, ledger.clock)
         ledger.prove(form.objective.floor)
@@ -54,8 +58,7 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
     except OutOfTime:
         return
     trust = form.trust if ledger.done else search(ledger, form, start)
-    if ledger.closed and not ledger.nodes:
-        ledger.nodes, ledger.root_bound = 1, ledger.bound
+    _count_root(ledger)
     _warn_of_separation(ledger)
     if ledger.done:
         return
@@ -65,6 +68,11 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
         _hand_over(ledger, ledger.point, memory, "the multipliers of the rows did not settle")
     else:
         ledger.note("Rounding errors kept the bound from rising further.")
+
+
+def _count_root(ledger: Ledger) -> None:
+    if ledger.closed and not ledger.nodes:
+        ledger.nodes, ledger.root_bound = 1, ledger.bound
 
 
 def _hand_over(ledger: Ledger, start: Floats | None, memory: dict[str, Any], reason: str) -> None:

@@ -18,6 +18,7 @@ from pyomo_ddnorm.search.quadratic.loop import DOUBTFUL_ROWS
 from pyomo_ddnorm.search.quadratic.restarts import restarted
 
 _MOST_FOR_LEAST_LOSS = 500  # variables, all of them nonzero in that solve
+_MANY = 200  # variables; with more, a relaxation that nearly fits the data is slow to solve
 _RESTARTS = 6
 
 
@@ -31,11 +32,15 @@ class Root:
         self.explorer = Explorer(ledger.problem, form, model, ledger.settings, floor)
         whole = Domain.box(shell.lower, shell.upper)
         self.node = self.explorer.engine.new_node(whole, np.zeros(shell.size), floor)
-        loss, rows = form.objective.loss, shell.entries.rows
-        if loss is not None and shell.size > _MOST_FOR_LEAST_LOSS:
+        objective, rows = form.objective, shell.entries.rows
+        loss, singular = objective.loss, shell.size > objective.samples
+        self._crowded = singular and shell.size > _MANY and not objective.has_useful_ridge
+        if self._crowded or (loss is not None and shell.size > _MOST_FOR_LEAST_LOSS):
             # With budgets priced at 0, the first solve of wide data would use every variable.
             rows = rows[shell.row_upper[rows] > 0]
-            at_zero = loss.whole.value(np.zeros(shell.size))
+            at_zero = (
+                objective.magnitude**2 if loss is None else loss.whole.value(np.zeros(shell.size))
+            )
             prices = 0.3 * at_zero / shell.row_upper[rows]
             self.explorer.engine.state(self.node).multipliers[rows] = prices
 
@@ -49,6 +54,8 @@ class Root:
 
     def prepare(self, start: Floats | None) -> None:
         form = self.explorer.form
+        if self._crowded and not self.explorer.model.smooth.stiffness.any():
+            self._search_from(None)
         self.bound()
         starts = [np.zeros(form.shell.size), self.x.copy()]
         for x in starts + ([] if start is None else [form.from_problem(start)]):
@@ -58,9 +65,8 @@ class Root:
             self.bound()
             if self.finished:
                 return
-            if not (
-                smaller := restarted(self.explorer, [self.node], self.ledger.clock, restart == 0)
-            ):
+            smaller = restarted(self.explorer, [self.node], self.ledger.clock, first=restart == 0)
+            if smaller is None:
                 return
             self.explorer, [self.node] = smaller
             self._raise_floor()
@@ -81,11 +87,15 @@ class Root:
         self.closed = min(self.closed, goal.cutoff)
         ledger.prove(min(self.node[BOUND], self.closed))
 
-    def _search_from(self, x: Floats) -> None:
+    def _search_from(self, x: Floats | None) -> None:
+        """With no x, it starts from nothing."""
         search = self.explorer.local_search
         search.best, search.point = self.ledger.best, None
         multipliers = self.explorer.engine.state(self.node).multipliers
-        self.explorer.search_from(x, multipliers, self.ledger.clock)
+        if x is None:
+            search.grow(multipliers, self.ledger.clock)
+        else:
+            self.explorer.search_from(x, multipliers, self.ledger.clock)
         if search.point is not None:
             self.ledger.offer(search.point)
 

@@ -1,4 +1,4 @@
-"""The order of work: a user's cuts, a try at the in/out search, the root, and the tree."""
+"""The order of work: the ridge alone, a user's cuts, the in/out search, the root, and the tree."""
 
 import math
 from dataclasses import replace
@@ -11,8 +11,9 @@ from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.relaxations.quadratic.conditioning import dependence_trust
 from pyomo_ddnorm.relaxations.quadratic.layout import BOUND
+from pyomo_ddnorm.relaxations.quadratic.objective import is_wide
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.quadratic.explorer import Explorer, as_node
+from pyomo_ddnorm.search.quadratic.explorer import TASK_EFFORT, Explorer, as_node
 from pyomo_ddnorm.search.quadratic.form import Form, standard_form
 from pyomo_ddnorm.search.quadratic.restarts import restarted
 from pyomo_ddnorm.search.quadratic.root import Root
@@ -24,24 +25,41 @@ from pyomo_ddnorm.search.tree import Tree
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _CHEAP_TO_CHECK = 600  # variables; a larger in/out search goes without the check of its data
+_PROMISING_GAP = 0.25  # at the root
 _CUT_ROUNDS = 20
 _MANY, _TASKS_BEFORE_A_PAUSE = 600, 6.0
+
+
+def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
+    """With many columns, a ridge may prove the optimum before their Gram matrix could be formed."""
+    squared = {loss.kind for loss in problem.losses} == {"squared"} and problem.quadratic is None
+    if not (squared and problem.ridge.any() and problem.size > _MANY) or is_wide(problem):
+        return
+    form = standard_form(problem, {}, ledger.clock, stream=True)
+    if not form.objective.has_useful_ridge:
+        return
+    root = Root(ledger, _with_trust(ledger, form))
+    root.prepare(start)
+    singular = problem.size > form.objective.samples
+    near = ledger.best - root.node[BOUND] < _PROMISING_GAP * (ledger.best - form.objective.floor)
+    if near or singular:  # a singular Gram matrix has no curvature to add
+        _search_tree(ledger, root.explorer, [root.node], root.closed)
 
 
 def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
     """Search until the ledger is done or no node is left. Returns the trust put in the data."""
     small = form.shell.size <= _CHEAP_TO_CHECK
     form = _with_trust(ledger, form) if small else form
-    subsets, least_loss = _try_subsets(ledger, form), ledger.bound
+    subsets = _try_subsets(ledger, form)
     if ledger.done:
         return form.trust
     form = form if small else _with_trust(ledger, form)
     root = Root(ledger, form)
     root.prepare(start if ledger.point is None else ledger.point)
-    if subsets is not None and subsets.closed >= ledger.best - ledger.settings.tolerance(
-        ledger.best
-    ):
-        if root.node[BOUND] - least_loss <= _DECISIVE_SHARE * (ledger.best - least_loss):
+    target = ledger.best - ledger.settings.tolerance(ledger.best)
+    if subsets is not None and subsets.closed >= target:
+        reached = min(subsets.open.bound, subsets.closed)
+        if root.node[BOUND] - reached <= _DECISIVE_SHARE * (ledger.best - reached):
             subsets.search(Report())
     _search_tree(ledger, root.explorer, [root.node], root.closed)
     return form.trust
@@ -49,7 +67,7 @@ def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
 
 def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:
     """With many variables, pause now and then to see whether most have gone from all open nodes."""
-    tasks = _TASKS_BEFORE_A_PAUSE
+    tasks, spent = _TASKS_BEFORE_A_PAUSE, 0.0
     while True:
         tree = Tree(ledger, explorer, nodes[0].nbytes)
         pauses = explorer.engine.size > _MANY and ledger.tree is None
@@ -58,7 +76,8 @@ def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed
         if ledger.done or not tree.open:
             return
         nodes, closed = [node.state for node in tree.open.drain()], tree.closed
-        smaller = restarted(explorer, nodes, ledger.clock)
+        spent += tasks * TASK_EFFORT
+        smaller = restarted(explorer, nodes, ledger.clock, spent)
         explorer, nodes = smaller or (explorer, nodes)
         tasks = max(1.1 * tasks, len(nodes) / 4)
 

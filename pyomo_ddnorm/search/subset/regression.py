@@ -14,6 +14,7 @@ from pyomo_ddnorm.scales.l0 import L0
 
 _LEAST_PIVOT = 1e-6
 _MOST_GREEDY_PICKS = 300
+_MOST_WIDE, _MOST_TUPLES = 3000, 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,8 @@ class Regression:
 def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | None:
     """None unless all scale terms are one l0 limit and one l0 price on the same variables."""
     entries = problem.entries
-    plain = objective.gram is not None and objective.loss is None
-    plain &= not (problem.integer.any() or problem.rows.nnz)
+    plain = not (problem.integer.any() or problem.rows.nnz)
     plain &= len(problem.row_upper) == len(entries.rows) <= 1 and len(entries) > 0
-    plain &= objective.rank >= objective.size or not objective.ridge.any()
     if not plain or any(entries.scales[s] != L0() for s in np.unique(entries.scale)):
         return None
     counted, weights = np.unique(entries.variable), {}
@@ -79,10 +78,13 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
         limit = math.floor(min(problem.row_upper[0] / weights[0] * (1 + 1e-9), limit))
     if limit < 0 or (problem.lower >= 0).any() or (problem.upper <= 0).any():
         return None
+    if (suitable := _suitable(objective, limit)) is None or suitable.gram is None:
+        return None
+    objective = suitable
     own_curvature = objective.own_curvature()
     present = own_curvature > 0
     norms = np.sqrt(np.where(present, own_curvature, 1.0))
-    gram = objective.gram / norms
+    gram = suitable.gram / norms
     gram /= norms[:, None]
     np.fill_diagonal(gram, present)
     always = np.setdiff1d(np.flatnonzero(present), counted)
@@ -104,6 +106,20 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
         limit,
         weights.get(OBJECTIVE, 0.0),
     )
+
+
+def _suitable(objective: SmoothObjective, limit: int) -> SmoothObjective | None:
+    """The objective as a Gram matrix, unless the relaxation is the better way.
+
+    On wide data it is, unless the ridge is slight and the subsets are few enough to try.
+    """
+    size, loss = objective.size, objective.loss
+    if loss is None and (objective.rank >= size or not objective.ridge.any()):
+        return objective
+    few = size <= _MOST_WIDE and limit <= 4 and size**limit <= _MOST_TUPLES
+    if not few or objective.has_useful_ridge or (loss and loss.whole.kind != "squared"):
+        return None
+    return objective if loss is None else objective.with_gram()
 
 
 def _most_gain(gram: Floats, correlation: Floats) -> float:

@@ -8,7 +8,9 @@ import pytest
 from scipy import optimize, sparse
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, mcp, scad, squared_loss
-from pyomo_ddnorm.relaxations.quadratic import layout
+from pyomo_ddnorm.relaxations.quadratic import layout, objective
+from pyomo_ddnorm.search.quadratic import host
+from pyomo_ddnorm.search.quadratic.root import Root
 from tests.search.quadratic.cases import assert_proves, regression, solve
 
 either_storage = pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
@@ -35,6 +37,49 @@ def test_the_best_pair_is_found(convert, noise, diagram):
     X, y = planted(0, noise)
     m = regression(convert(X), y, limit=2, ridge=30)
     assert_proves(m, best_pair(X, y, 30), diagram=diagram, width=16)
+
+
+@either_storage
+@pytest.mark.parametrize("rows", [500, 1200])
+@pytest.mark.parametrize(("ridge", "noise"), [(100, 1), (20, 25), (1e-3, 1)])
+def test_the_best_pair_is_found_in_square_and_tall_data(convert, rows, ridge, noise):
+    X, y = planted(4, noise, rows, 750)
+    assert_proves(regression(convert(X), y, limit=2, ridge=ridge), best_pair(X, y, ridge))
+
+
+@either_storage
+@pytest.mark.parametrize("ridge", [0, 1e-3])
+def test_the_best_pair_of_wide_data_needs_no_ridge(convert, ridge):
+    X, y = planted(5, noise=2)
+    assert_proves(regression(convert(X), y, limit=2, ridge=ridge), best_pair(X, y, ridge))
+
+
+@pytest.mark.parametrize("rows", [200, 500])
+@pytest.mark.parametrize("form", [{"limit": 8}, {"penalty": lambda x: 25 * l0(x)}])
+def test_a_good_point_comes_before_a_slow_root(rows, form, monkeypatch):
+    """With a slight ridge, the relaxation nearly fits the data, and hides the support."""
+    monkeypatch.setattr(Root, "bound", lambda root: setattr(root.ledger.clock, "interrupted", True))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, 750))
+    y = X[:, :8].sum(axis=1) + rng.normal(size=rows)
+    m = regression(X, y, ridge=1e-3, **form)
+    solve(m)
+    assert [j for j in m.x if m.x[j].value] == list(range(8))
+
+
+def test_a_large_ridge_spares_tall_data_its_gram_matrix(monkeypatch):
+    sizes, moments = [], objective._moments
+
+    def recorded(loss, expired):
+        sizes.append(len(loss.columns))
+        return moments(loss, expired)
+
+    monkeypatch.setattr(objective, "_moments", recorded)
+    X, y = planted(4, 1, 1200, 750)
+    assert_proves(regression(X, y, limit=2, ridge=100), best_pair(X, y, 100))
+    assert max(sizes, default=0) < 100
+    assert_proves(regression(X, y, limit=2, ridge=1e-3), best_pair(X, y, 1e-3))
+    assert max(sizes) == 750
 
 
 @either_storage
@@ -70,8 +115,9 @@ def mixed_model(X, y, weights, seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 9])
-def test_columns_and_a_gram_matrix_give_the_same_optimum(seed):
+def test_columns_and_a_gram_matrix_give_the_same_optimum(seed, monkeypatch):
     """Rows of zeros change no value, but make the data tall."""
+    monkeypatch.setattr(host, "try_ridge", lambda *_: None)
     X, y = planted(seed, noise=1.5, rows=80, columns=750)
     weights = np.random.default_rng(seed).uniform(0.5, 1.5, 80)
     tall = np.pad(X, ((0, 320), (0, 0))), np.pad(y, (0, 320)), np.pad(weights, (0, 320))
