@@ -12,7 +12,7 @@ from pyomo_ddnorm.jit import inner, kernel
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.relaxations.linear.columns import COST, LOWER, NONE, UPPER, Columns
 from pyomo_ddnorm.relaxations.linear.tableau import NOISE, Tableau
-from pyomo_ddnorm.vectors import add_multiple
+from pyomo_ddnorm.vectors import add_multiple, dot
 
 _MOST_GROWTH, _MOST_ERROR = 1e6, 1e-10  # of a row of the tableau that is trusted
 _MARGIN = 1e-8
@@ -21,30 +21,35 @@ START, RATE, ROOM = range(3)  # RATE and ROOM have the sign of the way that v_k 
 
 @inner
 def _describe(moves: Floats, k: int, cost: float, lower: float, upper: float) -> float:
-    """Put v_k at its cheaper bound, and return what it costs there."""
+    """Put v_k at its cheaper bound, and return what it costs there. A free one has NaN room."""
     rises = (cost >= 0.0 and lower > -np.inf) or upper == np.inf
+    if lower == -np.inf and upper == np.inf:
+        moves[START, k], moves[RATE, k], moves[ROOM, k] = 0.0, 0.0, np.nan
+        return -np.inf if abs(cost) > _MARGIN else 0.0
     moves[START, k] = lower if rises else upper
     moves[RATE, k] = max(cost, 0.0) if rises else min(cost, 0.0)
     moves[ROOM, k] = upper - lower if rises else lower - upper
     if (cost > _MARGIN and lower == -np.inf) or (cost < -_MARGIN and upper == np.inf):
         return -np.inf
-    return moves[RATE, k] * moves[START, k] if moves[RATE, k] != 0.0 else 0.0
+    return moves[RATE, k] * moves[START, k]
 
 
 @inner
-def _farthest(alpha: Floats, sign: float, moves: Floats, gap: float, items: Floats) -> float:
-    """The most that sign * alpha @ v can be, or inf if the row is not to be trusted."""
-    total, size, count = 0.0, 0.0, 0
+def _farthest(
+    alpha: Floats, sign: float, moves: Floats, gap: float, known: float, items: Floats
+) -> float:
+    """The most that sign * alpha @ v can be, or inf once it is clear that this is above `known`."""
+    total, size, count = sign * dot(alpha, moves[START]), 0.0, 0
     for k in range(len(alpha)):
-        a = sign * alpha[k]
-        if abs(a) > NOISE:
-            if abs(a) > _MOST_GROWTH or abs(moves[START, k]) == np.inf:
+        a, room = sign * alpha[k], moves[ROOM, k]
+        size += abs(a * moves[START, k])
+        if abs(a) > NOISE and not a * room <= 0.0:
+            price, progress = moves[RATE, k] / a, a * room
+            if room != room or not (total + progress < known or price * (known - total) > gap):
                 return np.inf
-            total, size = total + a * moves[START, k], size + abs(a * moves[START, k])
-            if a * moves[ROOM, k] > 0.0:
-                items[0, count], items[1, count] = moves[RATE, k] / a, a * moves[ROOM, k]
-                count += 1
-    while count:  # take the moves with the least cost for each unit of progress
+            items[0, count], items[1, count] = price, progress
+            count += 1
+    while count and total < known:  # take the moves with the least cost for each unit of progress
         best = 0
         for k in range(1, count):
             best = k if items[0, k] < items[0, best] else best
@@ -55,7 +60,7 @@ def _farthest(alpha: Floats, sign: float, moves: Floats, gap: float, items: Floa
         total, gap = total + progress, gap - (price * progress if price > 0.0 else 0.0)
         count -= 1
         items[0, best], items[1, best] = items[0, count], items[1, count]
-    return total + _MARGIN * (1.0 + size + abs(total))
+    return total + _MARGIN * (1.0 + size + abs(total)) if total < known else np.inf
 
 
 @kernel
@@ -86,10 +91,13 @@ def shrink_basics(
         row = place[own]
         if row == NONE or (twin != NONE and place[twin] != NONE):
             continue
-        if tableau.errors[row] > _MOST_ERROR or domain.lower[j] == domain.upper[j]:
+        trusted = tableau.errors[row] < _MOST_ERROR and tableau.squares[row] < _MOST_GROWTH**2
+        if not trusted or domain.lower[j] == domain.upper[j]:
             continue
         for k, v in enumerate(tableau.nonbasic):
             alpha[k] = tableau.cells[row, k] - (v == twin)
-        unit = columns.unit[j]
-        domain.upper[j] = min(domain.upper[j], unit * _farthest(alpha, sign, moves, gap, items))
-        domain.lower[j] = max(domain.lower[j], -unit * _farthest(alpha, -sign, moves, gap, items))
+        unit, lower, upper = columns.unit[j], domain.lower[j], domain.upper[j]
+        domain.upper[j] = min(upper, unit * _farthest(alpha, sign, moves, gap, upper / unit, items))
+        domain.lower[j] = max(
+            lower, -unit * _farthest(alpha, -sign, moves, gap, -lower / unit, items)
+        )

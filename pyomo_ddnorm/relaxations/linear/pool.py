@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.jit import lean_kernel
 from pyomo_ddnorm.relaxations.linear.columns import NONE, Columns
 from pyomo_ddnorm.relaxations.linear.cuts import Cut
 from pyomo_ddnorm.relaxations.linear.dense import Program
@@ -36,6 +37,7 @@ class CutPool:
         self._limit, self._age = np.zeros(0), np.zeros(0, np.int64)
         self._local: Bools = np.zeros(0, bool)
         self._off: Bools = np.zeros(0, bool)
+        self._has_local = False
 
     @property
     def end(self) -> int:
@@ -64,6 +66,7 @@ class CutPool:
         added = start, column, coefficient, np.where(priced, limit, np.inf)
         self.rows = CutRows._make(np.concatenate(pair) for pair in zip(self.rows, added))
         self.cuts += cuts
+        self._has_local |= local
         self._limit = np.concatenate([self._limit, limit])
         self._age = np.concatenate([self._age, np.zeros(count, np.int64)])
         self._local = np.concatenate([self._local, np.full(count, local)])
@@ -72,13 +75,11 @@ class CutPool:
     def record(self, duals: Floats) -> None:
         """Age the cuts by one solve, and zero the duals of those that are switched off."""
         if self.cuts:
-            own = duals[self._first_row : self.end]
-            own[self._off] = 0.0
-            self._age = np.where(own == 0, self._age + 1, 0)
+            _grow_older(duals[self._first_row :], self._off, self._age)
 
     def inherited(self) -> tuple[Cut, ...]:
         """The local cuts that a child should start with."""
-        if not self.cuts:
+        if not self._has_local:
             return ()
         return tuple(
             self.cuts[k] for k in np.flatnonzero(self._local & ~self._off & (self._age < 3))
@@ -88,9 +89,13 @@ class CutPool:
         """The cuts that hold at every node."""
         return [cut for cut, local in zip(self.cuts, self._local) if not local]
 
+    def shared_limits(self) -> Floats:
+        """The limit of each cut that holds at every node and has no epigraph in it, else inf."""
+        return np.where(self._local, np.inf, self.rows.bound)
+
     def enter(self, cuts: tuple[Cut, ...]) -> None:
         """Make these the only local cuts."""
-        if not cuts and not self.cuts:
+        if not cuts and not self._has_local:
             return
         missing = {id(cut): cut for cut in cuts}
         for k in np.flatnonzero(self._local).tolist():
@@ -102,10 +107,10 @@ class CutPool:
 
     def purge(self) -> None:
         """Delete old cuts, once there are enough of them to be worth a new factorisation."""
-        if not self.cuts:
+        if len(self.cuts) < 5:
             return
-        stale = (self._age >= _OLD) | (self._off & (self._age >= 1))
-        if stale.sum() < 5 + len(self.cuts) // 5:
+        stale = self._age >= (np.where(self._off, 1, _OLD) if self._has_local else _OLD)
+        if np.count_nonzero(stale) < 5 + len(self.cuts) // 5:
             return
         doomed, kept = self._first_row + np.flatnonzero(stale), ~stale
         self._program.delete_rows(doomed)
@@ -116,3 +121,10 @@ class CutPool:
         self.cuts = [cut for cut, keep in zip(self.cuts, kept) if keep]
         self._limit, self._age = self._limit[kept], self._age[kept]
         self._local, self._off = self._local[kept], self._off[kept]
+
+
+@lean_kernel
+def _grow_older(duals: Floats, off: Bools, age: Ints) -> None:
+    for k in range(len(age)):
+        duals[k] = 0.0 if off[k] else duals[k]
+        age[k] = age[k] + 1 if duals[k] == 0.0 else 0

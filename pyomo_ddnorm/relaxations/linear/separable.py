@@ -3,7 +3,7 @@
 Tangents of a whole quadratic converge far too slowly, so each square gets a variable of its own.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,16 +24,18 @@ _HARMLESS_BLUR, _LEAST_CUT = 1e-10, 1e-7
 class Separable:
     """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
 
-    Its variables are z = (x, matrix @ x + offset), and its last rows say so.
+    Its variables are z = (x, matrix @ x + offset), and its last rows say so. In a MILP, they end
+    with a binary for each `counted` variable instead, which is 1 if that is not zero.
     """
 
     problem: Problem
     softplus: Floats
     matrix: Any
     offset: Floats
+    counted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def extend(self, x: Floats) -> Floats:
-        return np.concatenate([x, self.matrix @ x + self.offset])
+        return np.concatenate([x, self.matrix @ x + self.offset, x[self.counted] != 0])
 
     @property
     def smooth(self) -> Ints:

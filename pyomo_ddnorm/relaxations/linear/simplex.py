@@ -15,7 +15,9 @@ from pyomo_ddnorm.relaxations.linear.tableau import (
     VALUE,
     Tableau,
     exchange,
+    move,
     read_multipliers,
+    room,
     row_multipliers,
 )
 from pyomo_ddnorm.vectors import add_multiple, dot
@@ -27,36 +29,24 @@ _MOST_PHASES = 8
 
 
 @inner
-def _room(variables: Floats, v: int, way: float) -> float:
-    """How far a variable can go, upward if `way` is positive."""
-    if way > 0.0:
-        return variables[v, UPPER] - variables[v, VALUE]
-    return variables[v, VALUE] - variables[v, LOWER]
-
-
-@inner
-def _move(tableau: Tableau, column: int, value: float) -> None:
-    """Give a nonbasic variable a new value, which the basic ones follow."""
-    variables, v = tableau.variables, tableau.nonbasic[column]
-    step, variables[v, VALUE] = value - variables[v, VALUE], value
-    for row in range(len(tableau.basic)):
-        variables[tableau.basic[row], VALUE] += step * tableau.cells[row, column]
-
-
-@inner
 def _flip(tableau: Tableau, column: int, way: float) -> None:
-    _move(tableau, column, tableau.variables[tableau.nonbasic[column], UPPER if way > 0 else LOWER])
+    move(tableau, column, tableau.variables[tableau.nonbasic[column], UPPER if way > 0 else LOWER])
 
 
 @inner
-def _pivot(tableau: Tableau, reduced: Floats, row: int, column: int, way: float) -> None:
+def _pivot(tableau: Tableau, row: int, column: int, way: float) -> None:
     """A basic variable leaves at its bound, the upper one if `way` is positive."""
     variables, leaving = tableau.variables, tableau.basic[row]
     bound = variables[leaving, UPPER if way > 0.0 else LOWER]
     step = (bound - variables[leaving, VALUE]) / tableau.cells[row, column]
-    _move(tableau, column, variables[tableau.nonbasic[column], VALUE] + step)
+    move(tableau, column, variables[tableau.nonbasic[column], VALUE] + step)
     variables[leaving, VALUE] = bound
     exchange(tableau, row, column)
+
+
+@inner
+def _reprice(tableau: Tableau, reduced: Floats, row: int, column: int) -> None:
+    """Bring the reduced costs up to date after a pivot."""
     cost, reduced[column] = reduced[column], 0.0
     add_multiple(cost, tableau.cells[row], reduced)
 
@@ -69,7 +59,7 @@ def _refresh(tableau: Tableau, reduced: Floats, values: Floats, probe: Floats) -
     """
     variables, drift = tableau.variables, 0.0
     for k, v in enumerate(tableau.nonbasic):
-        nearest = UPPER if _room(variables, v, 1.0) < _room(variables, v, -1.0) else LOWER
+        nearest = UPPER if room(variables, v, 1.0) < room(variables, v, -1.0) else LOWER
         values[k] = variables[v, nearest] if abs(variables[v, nearest]) < np.inf else 0.0
         variables[v, VALUE], reduced[k], probe[k] = (
             values[k],
@@ -92,7 +82,7 @@ def _worst_row(tableau: Tableau) -> tuple[int, float]:
     """The basic variable that is farthest out of bounds, by steepest edge, and its way back."""
     variables, worst, way, score = tableau.variables, NONE, 0.0, 0.0
     for row, v in enumerate(tableau.basic):
-        below, above = -_room(variables, v, -1.0), -_room(variables, v, 1.0)
+        below, above = -room(variables, v, -1.0), -room(variables, v, 1.0)
         miss = max(below, above)
         if miss > TOLERANCE and miss * miss >= score * (1.0 + tableau.squares[row]):
             worst, score = row, miss * miss / (1.0 + tableau.squares[row])
@@ -105,11 +95,11 @@ def _entering(tableau: Tableau, reduced: Floats, row: int, way: float) -> int:
     """Harris's ratio test: of the columns that move a row about most cheaply, the largest."""
     cells, limit, best, size = tableau.cells[row], np.inf, NONE, _LEAST_PIVOT
     for k, v in enumerate(tableau.nonbasic):
-        if abs(cells[k]) > _LEAST_PIVOT and _room(tableau.variables, v, way * cells[k]) > 0.0:
+        if abs(cells[k]) > _LEAST_PIVOT and room(tableau.variables, v, way * cells[k]) > 0.0:
             limit = min(limit, max(way * reduced[k] / cells[k], 0.0) + TOLERANCE / abs(cells[k]))
     for k, v in enumerate(tableau.nonbasic):
         cheap = abs(cells[k]) > size and way * reduced[k] / cells[k] <= limit
-        if cheap and _room(tableau.variables, v, way * cells[k]) > 0.0:
+        if cheap and room(tableau.variables, v, way * cells[k]) > 0.0:
             best, size = k, abs(cells[k])
     return best
 
@@ -119,9 +109,9 @@ def _dual(tableau: Tableau, reduced: Floats, most_steps: int, ray: Floats) -> in
     """Reach a feasible point, at costs that are shifted so that the basis is optimal."""
     variables = tableau.variables
     for k, v in enumerate(tableau.nonbasic):
-        if abs(reduced[k]) > TOLERANCE and 0.0 < _room(variables, v, -reduced[k]) < np.inf:
+        if abs(reduced[k]) > TOLERANCE and 0.0 < room(variables, v, -reduced[k]) < np.inf:
             _flip(tableau, k, -reduced[k])
-        way = 1.0 * (_room(variables, v, 1.0) > 0.0) - 1.0 * (_room(variables, v, -1.0) > 0.0)
+        way = 1.0 * (room(variables, v, 1.0) > 0.0) - 1.0 * (room(variables, v, -1.0) > 0.0)
         reduced[k] = way * (max(way * reduced[k], 0.0) + _PERTURBATION * (1.0 + 0.618 * v % 1.0))
     for _ in range(most_steps):
         row, way = _worst_row(tableau)
@@ -133,13 +123,14 @@ def _dual(tableau: Tableau, reduced: Floats, most_steps: int, ray: Floats) -> in
                 row_multipliers(tableau, row, way, ray)
                 return INFEASIBLE
             rate = way * tableau.cells[row, column]
-            reach = abs(rate) * _room(variables, tableau.nonbasic[column], rate)
-            if reach + _room(variables, tableau.basic[row], -way) >= -TOLERANCE:
+            reach = abs(rate) * room(variables, tableau.nonbasic[column], rate)
+            if reach + room(variables, tableau.basic[row], -way) >= -TOLERANCE:
                 break
             _flip(tableau, column, rate)
         if reduced[column] * rate < 0.0:
             reduced[column] = 0.0
-        _pivot(tableau, reduced, row, column, -way)
+        _pivot(tableau, row, column, -way)
+        _reprice(tableau, reduced, row, column)
     return GAVE_UP
 
 
@@ -147,37 +138,50 @@ def _dual(tableau: Tableau, reduced: Floats, most_steps: int, ray: Floats) -> in
 def _best_column(tableau: Tableau, reduced: Floats) -> int:
     best, size = NONE, TOLERANCE
     for k, v in enumerate(tableau.nonbasic):
-        if abs(reduced[k]) > size and _room(tableau.variables, v, -reduced[k]) > 0.0:
+        if abs(reduced[k]) > size and room(tableau.variables, v, -reduced[k]) > 0.0:
             best, size = k, abs(reduced[k])
     return best
 
 
 @inner
+def ratio_test(tableau: Tableau, column: int, way: float) -> tuple[int, float]:
+    """The row that stops a column, by Harris's rule, or NONE for its own bound, and how far off."""
+    variables, limit = tableau.variables, np.inf
+    for row, v in enumerate(tableau.basic):
+        rate = way * tableau.cells[row, column]
+        if abs(rate) > _LEAST_PIVOT:
+            limit = min(limit, (max(room(variables, v, rate), 0.0) + TOLERANCE / 2) / abs(rate))
+    best, size, length = NONE, _LEAST_PIVOT, room(variables, tableau.nonbasic[column], way)
+    for row in range(len(tableau.basic) if length > limit else 0):
+        rate, v = way * tableau.cells[row, column], tableau.basic[row]
+        if abs(rate) > size and room(variables, v, rate) <= limit * abs(rate):
+            best, size, length = row, abs(rate), room(variables, v, rate) / abs(rate)
+    return best, length
+
+
+@inner
+def follow_edge(tableau: Tableau, row: int, column: int, way: float) -> None:
+    """Go to the vertex that `ratio_test` has found."""
+    if row == NONE:
+        _flip(tableau, column, way)
+    else:
+        _pivot(tableau, row, column, way * tableau.cells[row, column])
+
+
+@inner
 def _primal(tableau: Tableau, reduced: Floats, most_steps: int) -> int:
     """From a feasible point, descend to the optimum. It gives up on an unbounded LP."""
-    variables = tableau.variables
     for _ in range(most_steps):
         column = _best_column(tableau, reduced)
         if column == NONE:
             return OPTIMAL
         way = -1.0 if reduced[column] > 0.0 else 1.0
-        limit, best, size = np.inf, NONE, _LEAST_PIVOT
-        for row, v in enumerate(tableau.basic):
-            rate = way * tableau.cells[row, column]
-            if abs(rate) > _LEAST_PIVOT:
-                limit = min(
-                    limit, (max(_room(variables, v, rate), 0.0) + TOLERANCE / 2) / abs(rate)
-                )
-        if _room(variables, tableau.nonbasic[column], way) <= limit:
-            if _room(variables, tableau.nonbasic[column], way) == np.inf:
-                return GAVE_UP
-            _flip(tableau, column, way)
-            continue
-        for row, v in enumerate(tableau.basic):
-            rate = way * tableau.cells[row, column]
-            if abs(rate) > size and _room(variables, v, rate) <= limit * abs(rate):
-                best, size = row, abs(rate)
-        _pivot(tableau, reduced, best, column, way * tableau.cells[best, column])
+        row, length = ratio_test(tableau, column, way)
+        if length == np.inf:
+            break
+        follow_edge(tableau, row, column, way)
+        if row != NONE:
+            _reprice(tableau, reduced, row, column)
     return GAVE_UP
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_ddnorm.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.jit import inner, kernel, lean_kernel, vectorised
-from pyomo_ddnorm.relaxations.linear.columns import NONE
+from pyomo_ddnorm.relaxations.linear.columns import LOWER, NONE, UPPER
 from pyomo_ddnorm.vectors import add_multiple, copy, dot
 
 # These follow LOWER, UPPER and COST. The PROBE is a fixed, irregular point that meets the
@@ -42,6 +42,23 @@ def _add_and_measure(factor: float, source: Floats, target: Floats) -> float:
         target[k] = value
         squares += value * value
     return squares
+
+
+@inner
+def room(variables: Floats, v: int, way: float) -> float:
+    """How far a variable can go, upward if `way` is positive."""
+    if way > 0.0:
+        return variables[v, UPPER] - variables[v, VALUE]
+    return variables[v, VALUE] - variables[v, LOWER]
+
+
+@inner
+def move(tableau: Tableau, column: int, value: float) -> None:
+    """Give a nonbasic variable a new value, which the basic ones follow."""
+    variables, v = tableau.variables, tableau.nonbasic[column]
+    step, variables[v, VALUE] = value - variables[v, VALUE], value
+    for row in range(len(tableau.basic)):
+        variables[tableau.basic[row], VALUE] += step * tableau.cells[row, column]
 
 
 @inner

@@ -8,6 +8,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.linear.separable import separable_form
 from pyomo_ddnorm.search.highs.explorer import Explorer, State
+from pyomo_ddnorm.search.highs.indicators import with_indicators
 from pyomo_ddnorm.search.highs.milp import hand_over, may_hand_over
 from pyomo_ddnorm.search.highs.workspace import root_domain
 from pyomo_ddnorm.search.ledger import Ledger
@@ -15,6 +16,8 @@ from pyomo_ddnorm.search.tasks import Node, Report
 from pyomo_ddnorm.search.tree import Tree
 
 _TRIAL_TASKS = 8  # some 100 nodes: easy problems close before HiGHS would have finished its root
+_MOST_CELLS = 60_000  # rows times columns; HiGHS is faster on a larger MILP
+_FIRST_STAGE, _STAGE_SHARE = 8, 0.75  # in tasks, and the most of the gap that a stage may leave
 _NODE_BYTES = 800  # beside its domain
 
 
@@ -31,14 +34,36 @@ def search(ledger: Ledger) -> None:
         ledger.prove(math.inf)
         return
     explorer = Explorer(problem, model, ledger.settings, root)
-    tree = Tree(ledger, explorer, node_bytes=_NODE_BYTES + 3 * root.lower.nbytes)
+    tree = _tree(ledger, explorer)
     start = Report(open=[Node(_first_bound(problem, root), 0, State(root))])
     if is_milp:
         tree.search(start, _TRIAL_TASKS)
         start = Report()
         if not ledger.done:
+            _search_with_indicators(ledger, explorer.root, tree.closed)
+        if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed)
     tree.search(start)
+
+
+def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> None:
+    """Our own tree and cuts on a small MILP, in stages that double, while the gap shrinks."""
+    model = with_indicators(ledger.problem, domain)
+    if model is None or np.prod(model.problem.rows.shape) > _MOST_CELLS:
+        return
+    root = root_domain(model)
+    if root is None:
+        return ledger.prove(outside)
+    tree = _tree(ledger, Explorer(ledger.problem, model, ledger.settings, root))
+    tree.search(Report([Node(ledger.bound, 0, State(root))], outside), _FIRST_STAGE)
+    gap, tasks = math.inf, _FIRST_STAGE
+    while not ledger.done and ledger.best - ledger.bound < _STAGE_SHARE * gap:
+        gap, tasks = ledger.best - ledger.bound, 2 * tasks
+        tree.search(Report(), tasks)
+
+
+def _tree(ledger: Ledger, explorer: Explorer) -> Tree:
+    return Tree(ledger, explorer, node_bytes=_NODE_BYTES + 3 * explorer.root.lower.nbytes)
 
 
 def _first_bound(problem: Problem, root: Domain) -> float:

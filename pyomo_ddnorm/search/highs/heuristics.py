@@ -1,5 +1,7 @@
 """Good feasible points. Nothing here is part of a proof."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pyomo_ddnorm.arrays import Floats
@@ -7,8 +9,11 @@ from pyomo_ddnorm.diagram.paths import round_into
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.relaxations.linear.cuts import scale_rows
+from pyomo_ddnorm.relaxations.linear.dense import DenseProgram
 from pyomo_ddnorm.relaxations.linear.program import Outcome
+from pyomo_ddnorm.relaxations.linear.shapes import CONCAVE, scale_shapes
 from pyomo_ddnorm.scales.pieces import NO_HOLE
+from pyomo_ddnorm.search.highs.annealing import Annealer
 from pyomo_ddnorm.search.highs.branching import Brancher
 from pyomo_ddnorm.search.highs.cutting import Cutter
 from pyomo_ddnorm.search.highs.polish import polish
@@ -19,6 +24,8 @@ _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
 _CROWD = 60  # with more candidates than this, a dive zeroes many at once
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
+_RUN_SOLVES, _SOLVES_BEFORE_ANNEALING = 20, 300  # a run of annealing counts as so many solves
+_PATIENCE, _MILP_PATIENCE = 1, 4  # runs in a row that find nothing
 
 
 class Heuristics:
@@ -40,6 +47,7 @@ class Heuristics:
         """Look for a better point, starting from a node's LP solution."""
         space = self._space
         best, solves = space.incumbent.best, space.relaxation.solves
+        self._anneal()
         if self._rows:
             self._round_and_descend(domain, point)
         if self._rows or self._integer.any():
@@ -59,6 +67,28 @@ class Heuristics:
         if space.incumbent.offer(x):
             z = space.model.extend(x)[space.tangents.variables]
             self._cutter.add(space.tangents.at(z), local=False)
+
+    @cached_property
+    def _annealer(self) -> Annealer | None:
+        space, problem = self._space, self._space.problem
+        concave = scale_shapes(problem.entries.table) == CONCAVE
+        suited = len(concave) and concave.all() and not problem.integer.any()
+        small = isinstance(space.relaxation.program, DenseProgram)
+        has_rows = len(problem.row_upper) > len(problem.entries.rows)
+        return Annealer(problem, space.relaxation.units) if suited and small and has_rows else None
+
+    def _anneal(self) -> None:
+        """Easy problems close sooner without it. One with indicators has proved not to be easy."""
+        space, misses = self._space, 0
+        patience = _PATIENCE if space.relaxation.solves > _SOLVES_BEFORE_ANNEALING else 0
+        patience = _MILP_PATIENCE if len(space.model.counted) else patience
+        while misses < patience and self._annealer and not space.clock.expired:
+            x, cutoff = self._annealer.run(space.clock), space.incumbent.cutoff
+            if x is not None:
+                space.incumbent.offer(x)
+                self._descend(space.model.extend(x))
+            misses = 0 if space.incumbent.best < cutoff else misses + 1
+            self._solves += _RUN_SOLVES
 
     def _round_and_descend(self, domain: Domain, point: Floats) -> None:
         """Round the point into each scale row through its restricted diagram."""
@@ -123,6 +153,8 @@ class Heuristics:
         box.lower[self._integer] = box.upper[self._integer] = fixed
         no_holes, unit = np.full(len(z), NO_HOLE), space.relaxation.units.variable
         sizes = np.abs(z)
+        if self._integer.any():
+            self._step(box, box)
         for step in range(_REWEIGHTINGS if self._penalised and not self._rows else 0):
             reach = sizes + 0.3**step * 0.3 * unit
             moved = self._step(box, Domain(-reach, reach, no_holes))

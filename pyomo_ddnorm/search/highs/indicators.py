@@ -8,6 +8,7 @@ from scipy import sparse
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.relaxations.linear.separable import Separable
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
 
 _LEAST_REACH = 1e-2
@@ -29,7 +30,7 @@ def is_milp(problem: Problem) -> bool:
     return counts and thin and bool((pieces[::2, C0] == pieces[1::2, C0]).all())
 
 
-def with_indicators(problem: Problem, domain: Domain) -> Problem | None:
+def with_indicators(problem: Problem, domain: Domain) -> Separable | None:
     """A binary for each counted variable, with lower * binary <= x <= upper * binary."""
     entries, height = problem.entries, len(problem.row_upper)
     counted, place = np.unique(entries.variable, return_inverse=True)
@@ -46,7 +47,7 @@ def with_indicators(problem: Problem, domain: Domain) -> Problem | None:
         links.append([sign * pick[reach > 0], -indicators[np.flatnonzero(reach > 0)]])
     rows = sparse.csr_array(sparse.bmat([[problem.rows, terms[:height]], *links]))
     added = np.zeros(rows.shape[0] - height)
-    return replace(
+    milp = replace(
         problem,
         lower=np.append(domain.lower, (hole >= 0) | (lower > 0) | (upper < 0)),
         upper=np.append(domain.upper, np.ones(len(counted))),
@@ -58,3 +59,4 @@ def with_indicators(problem: Problem, domain: Domain) -> Problem | None:
         row_upper=np.append(problem.row_upper, added),
         entries=Entries(),
     )
+    return Separable(milp, np.zeros(milp.size), np.zeros((0, problem.size)), np.zeros(0), counted)

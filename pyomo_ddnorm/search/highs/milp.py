@@ -33,8 +33,8 @@ def hand_over(ledger: Ledger, domain: Domain, outside: float) -> None:
     The ledger is left open if the numbers are unsafe, HiGHS fails, or the MILP is unbounded.
     """
     milp = with_indicators(ledger.problem, domain)
-    if milp is not None and _is_well_scaled(milp):
-        _Run(ledger, milp, outside).search()
+    if milp is not None and _is_well_scaled(milp.problem):
+        _Run(ledger, milp.problem, outside).search()
 
 
 def _is_well_scaled(milp: Problem) -> bool:

@@ -74,19 +74,27 @@ def tightened_rows(problem: Problem, domain: Domain, point: Floats) -> list[Cut]
     If a row's body can exceed its limit by at most `excess`, no binary needs a larger coefficient.
     """
     binary = problem.integer & (domain.upper - domain.lower == 1)
-    rows, cuts = sparse.csr_array(problem.rows), []
-    for i in np.setdiff1d(np.flatnonzero(abs(rows) @ binary), problem.entries.rows):
-        columns, cells = (
-            part[rows.indptr[i] : rows.indptr[i + 1]] for part in (rows.indices, rows.data)
-        )
-        columns, cells = columns[cells != 0], cells[cells != 0]
-        for body, limit in (cells, problem.row_upper[i]), (-cells, -problem.row_lower[i]):
-            worst = np.where(body > 0, domain.upper[columns], domain.lower[columns])
-            if limit == math.inf or not np.isfinite(worst).all():
-                continue
-            excess = body @ worst - limit + 1e-12 * (np.abs(body) @ np.abs(worst))
-            cut = np.where(binary[columns], np.clip(body, -excess, excess), body)
-            bound = limit + (cut - body) @ worst + 1e-15 * (np.abs(cut - body) @ np.abs(worst))
-            if excess > 0 and cut @ point[columns] > bound + 1e-3 * excess:
-                cuts.append(Cut("coefficient", columns, cut, float(bound)))
-    return cuts
+    if not binary.any():
+        return []
+    limits = np.append(problem.row_upper, -problem.row_lower)
+    limits[problem.entries.rows] = np.inf
+    sides = sparse.csr_array(sparse.vstack([problem.rows, -problem.rows]))
+    sides.eliminate_zeros()
+    owner = np.repeat(np.arange(len(limits)), np.diff(sides.indptr))
+    columns, cells = sides.indices, sides.data
+
+    def sums(terms: Floats) -> Floats:
+        return np.bincount(owner, terms, len(limits)).astype(float)
+
+    worst = np.where(cells > 0, domain.upper[columns], domain.lower[columns])
+    limits[owner[np.isinf(worst)]], worst[np.isinf(worst)] = np.inf, 0.0
+    excess = np.maximum(sums(cells * worst + 1e-12 * np.abs(cells * worst)) - limits, 0.0)
+    cut = np.where(binary[columns], np.clip(cells, -excess[owner], excess[owner]), cells)
+    shifts = (cut - cells) * worst
+    bounds = limits + sums(shifts + 1e-15 * np.abs(shifts))
+    broken = np.flatnonzero((excess > 0) & (sums(cut * point[columns]) > bounds + 1e-3 * excess))
+    spans = map(slice, sides.indptr[broken], sides.indptr[broken + 1])
+    return [
+        Cut("coefficient", columns[span], cut[span], bound)
+        for span, bound in zip(spans, bounds[broken].tolist())
+    ]

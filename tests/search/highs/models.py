@@ -173,6 +173,25 @@ def ball(seed, size=20, budget=3.0):
     )
 
 
+def network(seed, limit, nodes=10, size=30):
+    """Flows on a ring with chords. Each arc in use costs 15, and at most `limit` may be."""
+    rng = np.random.default_rng(seed)
+    tails = np.arange(size) % nodes
+    heads = (tails + np.where(np.arange(size) < nodes, 1, rng.integers(2, nodes, size))) % nodes
+    rows, supply = np.zeros((nodes + 1, size)), rng.integers(-8, 9, nodes)
+    rows[tails, range(size)], rows[heads, range(size)], supply[0] = 1, -1, -supply[1:].sum()
+    return make(
+        size,
+        lower=[0] * size,
+        upper=[40] * size,
+        linear=rng.uniform(1, 5, size),
+        rows=rows,
+        row_lower=[*supply, -INF],
+        row_upper=[*supply, limit],
+        entries=terms((L0(), range(size), 15, OBJECTIVE), (L0(), range(size), 1, nodes)),
+    )
+
+
 def evaluate(problem, points):
     """Each point's objective and worst violation, from the problem's raw arrays."""
     values = problem.constant + points @ problem.linear + points**2 @ problem.ridge

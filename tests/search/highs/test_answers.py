@@ -22,6 +22,7 @@ from tests.search.highs.models import (
     assert_proves,
     loss,
     make,
+    network,
     random_problem,
     regression,
     run,
@@ -129,10 +130,36 @@ def test_a_plain_milp(seed, own_tree):
     assert_proves(problem, run(problem, record_tree=own_tree), best + 1e-6)
 
 
-@pytest.mark.parametrize("trial_tasks", [1, 10**6], ids=["handed over", "own tree"])
+@pytest.fixture(params=["no binaries", "binaries", "HiGHS"])
+def milp_route(request, monkeypatch):
+    monkeypatch.setattr(driver, "_TRIAL_TASKS", 10**6 if request.param == "no binaries" else 1)
+    monkeypatch.setattr(driver, "_MOST_CELLS", 0 if request.param == "HiGHS" else INF)
+
+
+@pytest.mark.usefixtures("milp_route")
+@pytest.mark.parametrize("limit", [10, 30])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_count_in_a_milp_equals_the_textbook_model(seed, trial_tasks, monkeypatch):
-    monkeypatch.setattr(driver, "_TRIAL_TASKS", trial_tasks)
+def test_a_network_with_fixed_charges_equals_the_textbook_model(seed, limit):
+    problem = network(seed, limit)
+    arcs, flows = np.eye(problem.size), problem.rows.toarray()
+    blocks = np.block([[flows, 0 * flows], [arcs, -40 * arcs]])
+    blocks[len(flows) - 1, problem.size :] = 1
+    lower, upper = (
+        [*ends, *[end] * problem.size]
+        for ends, end in [(problem.row_lower, -INF), (problem.row_upper, 0)]
+    )
+    best = milp(
+        np.append(problem.linear, np.full(problem.size, 15)),
+        constraints=LinearConstraint(blocks, lower, upper),
+        integrality=np.repeat([0, 1], problem.size),
+        bounds=Bounds(0, np.repeat([40, 1], problem.size)),
+    ).fun
+    assert_proves(problem, run(problem), best + 1e-5)
+
+
+@pytest.mark.usefixtures("milp_route")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_count_in_a_milp_equals_the_textbook_model(seed):
     problem, rows = production(seed, True)
     blocks = np.block(
         [[rows.A, 0 * rows.A], [np.eye(20), -6 * np.eye(20)], [np.zeros(20), np.ones(20)]]
