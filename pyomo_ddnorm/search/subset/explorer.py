@@ -108,6 +108,8 @@ class SubsetExplorer:
                 report.open.append(node)
             elif node.bound >= cutoff:
                 report.closed = min(report.closed, node.bound)
+            elif not clock.affords(len(node.state[1]) ** 3):
+                report.open.append(node)
             else:
                 report.open += self._expand(node, search, task.node_budget, effort)
         report.nodes, report.closed = int(tally[NODES]), min(report.closed, tally[CLOSED])
