@@ -15,9 +15,10 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Node, Report
 from pyomo_ddnorm.search.tree import Tree
 
-_TRIAL_TASKS = 8  # some 100 nodes: easy problems close before HiGHS would have finished its root
+_TRIAL_TASKS = 7  # some 60 nodes: easy problems close before a MILP's root would be finished
+_TRIAL_STAGE = 1
 _MOST_CELLS = 60_000  # rows times columns; HiGHS is faster on a larger MILP
-_FIRST_STAGE, _STAGE_SHARE = 8, 0.75  # in tasks, and the most of the gap that a stage may leave
+_MILP_TASKS, _STAGE_SHARE = 8, 0.75
 _NODE_BYTES = 800  # beside its domain
 
 
@@ -37,7 +38,7 @@ def search(ledger: Ledger) -> None:
     tree = _tree(ledger, explorer)
     start = Report(open=[Node(_first_bound(problem, root), 0, State(root))])
     if is_milp:
-        tree.search(start, _TRIAL_TASKS)
+        _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
         start = Report()
         if not ledger.done:
             _search_with_indicators(ledger, explorer.root, tree.closed)
@@ -47,7 +48,7 @@ def search(ledger: Ledger) -> None:
 
 
 def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> None:
-    """Our own tree and cuts on a small MILP, in stages that double, while the gap shrinks."""
+    """Our own tree and cuts on a small MILP. No point outside `domain` is below `outside`."""
     model = with_indicators(ledger.problem, domain)
     if model is None or np.prod(model.problem.rows.shape) > _MOST_CELLS:
         return
@@ -55,11 +56,18 @@ def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> N
     if root is None:
         return ledger.prove(outside)
     tree = _tree(ledger, Explorer(ledger.problem, model, ledger.settings, root))
-    tree.search(Report([Node(ledger.bound, 0, State(root))], outside), _FIRST_STAGE)
-    gap, tasks = math.inf, _FIRST_STAGE
+    start = Report([Node(ledger.bound, 0, State(root))], outside)
+    _search_while_closing(tree, start, _MILP_TASKS, 2 * _MILP_TASKS)
+
+
+def _search_while_closing(tree: Tree, start: Report, first_tasks: int, tasks: int) -> None:
+    """After the first tasks, go on in stages that double, until one leaves most of the gap."""
+    ledger, gap = tree.ledger, math.inf
+    tree.search(start, first_tasks)
     while not ledger.done and ledger.best - ledger.bound < _STAGE_SHARE * gap:
-        gap, tasks = ledger.best - ledger.bound, 2 * tasks
+        gap = ledger.best - ledger.bound
         tree.search(Report(), tasks)
+        tasks *= 2
 
 
 def _tree(ledger: Ledger, explorer: Explorer) -> Tree:

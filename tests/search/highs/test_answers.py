@@ -133,6 +133,7 @@ def test_a_plain_milp(seed, own_tree):
 @pytest.fixture(params=["no binaries", "binaries", "HiGHS"])
 def milp_route(request, monkeypatch):
     monkeypatch.setattr(driver, "_TRIAL_TASKS", 10**6 if request.param == "no binaries" else 1)
+    monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
     monkeypatch.setattr(driver, "_MOST_CELLS", 0 if request.param == "HiGHS" else INF)
 
 
