@@ -10,14 +10,28 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import compiler, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+_inner_njit: Any = partial(_njit, _nrt=False, no_cpython_wrapper=True)
 # Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
+
+
+class _OptimisedInCaller(compiler.Compiler):
+    """LLVM optimises a kernel together with all that it calls, so inner ones need no own turn.
+
+    If numba renames the method that is switched off here, compiling only gets slower.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().compile_extra(function)
 
 
 def kernel(function: Function) -> Function:
@@ -32,12 +46,12 @@ def lean_kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A kernel that only other kernels may call, cached as part of them. It allocates nothing."""
-    return _njit(function, _nrt=False, no_cpython_wrapper=True, fastmath=False)
+    return _inner_njit(function, fastmath=False, pipeline_class=_OptimisedInCaller)
 
 
 def vectorised(function: Function) -> Function:
     """An `inner` kernel whose sums may be reordered."""
-    return _njit(function, _nrt=False, no_cpython_wrapper=True, fastmath=_REORDER)
+    return _inner_njit(function, fastmath=_REORDER)
 
 
 def _cached(dispatcher: Any) -> Any:
@@ -96,7 +110,7 @@ class _CompileNotice(event.Listener):
         if not self.said and module.startswith("pyomo_ddnorm"):
             self.said = True
             logging.getLogger("pyomo_ddnorm").warning(
-                "ddsbc is compiling its kernels. This takes under a minute, is cached for later "
+                "ddsbc is compiling its kernels. This can take a minute, is cached for later "
                 "runs, and does not count against the time limit."
             )
 

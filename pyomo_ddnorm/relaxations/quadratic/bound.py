@@ -120,7 +120,8 @@ def _flat_set_is_regular(model: Model, state: State, work: Work) -> bool:
 
     They do if the columns of the variables that can go far, at no cost, are clearly independent.
     """
-    smooth, table, count = model.smooth, work.by_variable, 0
+    smooth, table = model.smooth, work.by_variable
+    count = int(np.int64(0))  # numba would compile each callee again for a literal 0
     for j in range(len(state.x)):
         noise, extent = table[NOISE, j], max(-state.lower[j], state.upper[j])
         flat = abs(table[SLOPE, j]) <= 10.0 * noise and model.terms.curvature[j] == 0.0

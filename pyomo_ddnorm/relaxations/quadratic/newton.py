@@ -150,7 +150,7 @@ def _newton(shapes: Shapes, x: Floats, work: Work, count: int) -> bool:
                 step[i] = -gradient[free[i]] - segment_derivatives(segments, k, here)[0]
                 atoms |= segments[k, FORM] != POLYNOMIAL
         solve(work.factor, size, step)
-        length, blocking = 1.0, -1
+        length, blocking = 1.0, int(np.int64(-1))  # a literal would compile `decouple` twice
         for i in range(size):
             if step[i] != 0.0:
                 end = segments[segment[i], RIGHT if step[i] > 0.0 else LEFT]
