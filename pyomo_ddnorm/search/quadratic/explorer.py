@@ -11,7 +11,6 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.bound import Goal, Model
 from pyomo_ddnorm.relaxations.quadratic.layout import BOUND, DEPTH, SLOPE
-from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.quadratic.engine import Engine
 from pyomo_ddnorm.search.quadratic.form import Form
@@ -62,8 +61,8 @@ class Explorer:
         return Goal(float(self.settings.cutoff(best)), *gaps, share)
 
     def domain(self, node: Node) -> Domain:
-        state, spread = self.engine.state(node.state), self.form.to_problem
-        return Domain(spread(state.lower), spread(state.upper), spread(state.hole, NO_HOLE))
+        state = self.engine.state(node.state)
+        return self.form.domain_of(Domain(state.lower, state.upper, state.hole))
 
     def explore(self, task: Task, clock: Clock) -> Report:
         engine, search, report = self.engine, self.local_search, Report()

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.relaxations.quadratic.conditioning import NEARLY
 from pyomo_ddnorm.relaxations.quadratic.objective import SmoothObjective, smooth_objective
-from pyomo_ddnorm.scales.pieces import FORM, POLYNOMIAL
+from pyomo_ddnorm.scales.pieces import FORM, NO_HOLE, POLYNOMIAL
 from pyomo_ddnorm.search.clock import Clock
 
 
@@ -20,12 +21,14 @@ class Form:
     """`shell` holds the bounds, rows and scale terms, and `objective` the smooth part.
 
     Variable j stands for the problem's variable origin[j], or for none if that is -1. The
-    problem's other variables are zero. `trust` has its safe value until the data is checked.
+    problem's other variables are zero. It is a copy of the problem's variable copy_of[j], unless
+    that is -1. `trust` has its safe value until the data is checked.
     """
 
     shell: Problem
     objective: SmoothObjective
     origin: Ints
+    copy_of: Ints
     original_size: int
     trust: float = NEARLY
 
@@ -33,6 +36,14 @@ class Form:
         point, own = np.full(self.original_size, fill), self.origin >= 0
         point[self.origin[own]] = x[own]
         return point
+
+    def domain_of(self, own: Domain) -> Domain:
+        """In the problem's variables. A branch on a copy also narrows the variable it copies."""
+        spread, copies = self.to_problem, self.copy_of >= 0
+        domain = Domain(spread(own.lower), spread(own.upper), spread(own.hole, NO_HOLE))
+        for narrow, part, of_copies in zip((np.maximum, np.minimum, np.maximum), domain, own):
+            narrow.at(part, self.copy_of[copies], of_copies[copies])
+        return domain
 
     def from_problem(self, point: Floats) -> Floats:
         """Each added variable is defined by one row, in which its coefficient is -1."""
@@ -58,7 +69,8 @@ class Form:
             entries=replace(entries, variable=position[entries.variable]),
         )
         objective = self.objective.restricted(kept)
-        return replace(self, shell=smaller, objective=objective, origin=self.origin[kept])
+        origin, copy_of = self.origin[kept], self.copy_of[kept]
+        return replace(self, shell=smaller, objective=objective, origin=origin, copy_of=copy_of)
 
 
 def _lifted(problem: Problem) -> Problem:
@@ -102,13 +114,15 @@ def _lifted(problem: Problem) -> Problem:
 def standard_form(
     problem: Problem, memory: dict[str, Any], clock: Clock, stream: bool = False
 ) -> Form:
+    sources = problem.entries.variable[_entries_with_second_atoms(problem.entries)]
     original_size, problem = problem.size, _lifted(problem)
     objective = smooth_objective(problem, memory, lambda: clock.expired, stream)
     fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
     shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
     origin = np.arange(problem.size)
     origin[original_size:] = -1
-    return Form(shell, objective, origin, original_size)
+    copy_of = np.pad(sources, (problem.size - len(sources), 0), constant_values=-1)
+    return Form(shell, objective, origin, copy_of, original_size)
 
 
 def _entries_with_second_atoms(entries: Entries) -> Ints:
