@@ -30,7 +30,7 @@ def flow_formulation(diagram: Diagram) -> Flow:
 
 
 def deepest_direction(diagram: Diagram, point: Floats, seconds: float = np.inf) -> Floats:
-    """The cut-generating LP, normalised by |gamma| <= 1. Zero if it is not solved in time.
+    """The cut-generating LP, normalised by |gamma| <= 1. Zero if it stalls or is late.
 
     max point @ gamma - theta[terminal]
     s.t. theta[tail] - theta[head] + label gamma[layer] <= 0 on each arc, and theta[root] = 0.
@@ -38,11 +38,13 @@ def deepest_direction(diagram: Diagram, point: Floats, seconds: float = np.inf) 
     from scipy.optimize import linprog  # slow to import, and only this separator needs it
 
     flow, size = flow_formulation(diagram), len(point)
+    columns = size + len(diagram.state)
     solved = linprog(
         np.concatenate([-point, -flow.supply]),
         A_ub=sparse.hstack([flow.labels.T, flow.balance.T]),
         b_ub=np.zeros(len(diagram.tail)),
         bounds=[(-1, 1)] * size + [(0, 0)] + [(None, None)] * (len(diagram.state) - 1),
-        options={"time_limit": seconds},
+        # The LP is very degenerate, and after presolve the simplex method can cycle on it.
+        options={"time_limit": seconds, "presolve": False, "maxiter": 1000 + 50 * columns},
     )
     return solved.x[:size].copy() if solved.status == 0 else np.zeros(size)

@@ -9,7 +9,7 @@ import os
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import HealthCheck, Phase, given, seed, settings
+from hypothesis import HealthCheck, Phase, example, given, seed, settings
 from hypothesis import strategies as st
 
 from tests.properties.models import (
@@ -32,7 +32,7 @@ built_in = st.sampled_from([kind for kind in KINDS if kind != "scale"])
 def examples(count):
     quiet = {"database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
     return lambda test: seed(SEED)(
-        settings(max_examples=count, phases=[Phase.generate], **quiet)(test)
+        settings(max_examples=count, phases=[Phase.explicit, Phase.generate], **quiet)(test)
     )
 
 
@@ -75,6 +75,7 @@ def test_the_bound_is_true_at_any_node_limit(host, number, kind, budgeted, limit
 @pytest.mark.parametrize("host", ["quadratic", "highs"])
 @examples(max(MODELS // 30, 40))
 @given(number=seeds, kind=built_in, budgeted=st.booleans())
+@example(number=4124892, kind="mcp", budgeted=False)  # two powers: it branches on a copy
 def test_no_cut_or_reduction_lifts_a_node_above_a_point_inside_it(host, number, kind, budgeted):
     spec = random_spec(number, kind, budgeted)
     found, _ = solve(spec, host=host, record_tree=True, diagram="on", node_limit=200)
@@ -92,6 +93,7 @@ def test_no_cut_or_reduction_lifts_a_node_above_a_point_inside_it(host, number, 
 @pytest.mark.parametrize("separation", ["min_norm", "subgradient", "lp"])
 @examples(max(MODELS // 100, 12))
 @given(number=seeds, kind=built_in)
+@example(number=47834, kind="log_sum")  # the simplex method cycles after presolve
 def test_the_root_cuts_of_highs_keep_the_optimum(separation, number, kind):
     """With no incumbent to hide a false cut, in a ball whose surface holds the optimum."""
     rng = np.random.default_rng(number)

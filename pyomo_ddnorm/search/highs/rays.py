@@ -112,7 +112,7 @@ def _find_ray(
         A_ub=sparse.vstack([rows[np.flatnonzero(capped)], -rows[np.flatnonzero(floored)]]),
         b_ub=limits,
         bounds=[(0, None if movable else 0) for movable in can_move] + [(0, 1)] * count,
-        options={"time_limit": seconds},
+        options={"time_limit": seconds, "maxiter": 1000 + 50 * sum(rows.shape)},
     )
     if solved.status != 0:
         return None

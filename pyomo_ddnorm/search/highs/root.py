@@ -78,7 +78,8 @@ def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
         bounds.append(relaxation.bound)
         if bounds[-1] - bounds[-1 - _PATIENCE] <= settings.tolerance(bounds[-1]) < abs(bounds[-1]):
             break
-        found = [cut for callback in callbacks for cut in callback(own, relaxation.point)]
+        point, clock = relaxation.point, space.clock
+        found = [cut for callback in callbacks for cut in callback(own, point, clock.remaining)]
         cuts += found
         if not (cutter.approximate(space.root, True) | cutter.add(found, local=False)):
             break

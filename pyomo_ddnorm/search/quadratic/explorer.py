@@ -118,6 +118,7 @@ class Explorer:
             A_eq=shell.rows[linear],
             b_eq=shell.row_upper[linear],
             bounds=np.c_[state.lower, state.upper],
+            options={"maxiter": 1000 + 50 * (shell.size + len(linear))},
         )
         return bool(answer.status == 2)
 
