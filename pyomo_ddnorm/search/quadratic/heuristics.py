@@ -88,7 +88,7 @@ class LocalSearch:
         node = engine.new_node(Domain.box(shell.lower, shell.upper), shell.snap(x))
         state, norms = engine.state(node), engine.model.smooth.norms
         state.multipliers[:] = multipliers
-        pull = np.abs(slopes) / np.maximum(norms, 1e-300)
+        pull = np.abs(slopes) / np.where(norms > 0, norms, 1.0)
         pull[state.x != 0] = np.inf
         pull[(norms == 0) | shell.integer] = -1
         count = min(_MOST_MEMBERS, np.count_nonzero(state.x) + _NEW_MEMBERS, (pull >= 0).sum())
