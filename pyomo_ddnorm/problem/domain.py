@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.scales.pieces import NO_HOLE
 
 
@@ -21,3 +21,12 @@ class Domain(NamedTuple):
 
     def copy(self) -> "Domain":
         return Domain(self.lower.copy(), self.upper.copy(), self.hole.copy())
+
+    def select(self, variables: Ints) -> "Domain":
+        return Domain(self.lower[variables], self.upper[variables], self.hole[variables])
+
+    def narrow(self, variables: Ints, other: "Domain") -> None:
+        """Intersect the domain of variables[k] with other's k-th, in place. They may repeat."""
+        np.maximum.at(self.lower, variables, other.lower)
+        np.minimum.at(self.upper, variables, other.upper)
+        np.maximum.at(self.hole, variables, other.hole)

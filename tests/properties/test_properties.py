@@ -76,6 +76,7 @@ def test_the_bound_is_true_at_any_node_limit(host, number, kind, budgeted, limit
 @examples(max(MODELS // 30, 40))
 @given(number=seeds, kind=built_in, budgeted=st.booleans())
 @example(number=4124892, kind="mcp", budgeted=False)  # two powers: it branches on a copy
+@example(number=8585461, kind="lp", budgeted=True)  # a power and a logarithm: so does highs
 def test_no_cut_or_reduction_lifts_a_node_above_a_point_inside_it(host, number, kind, budgeted):
     spec = random_spec(number, kind, budgeted)
     found, _ = solve(spec, host=host, record_tree=True, diagram="on", node_limit=200)

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
@@ -25,7 +26,8 @@ class Separable:
     """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
 
     Its variables are z = (x, matrix @ x + offset), and its last rows say so. In a MILP, they end
-    with a binary for each `counted` variable instead, which is 1 if that is not zero.
+    with a binary for each `counted` variable instead, which is 1 if that is not zero. The first
+    variables after x are copies of x[copied].
     """
 
     problem: Problem
@@ -33,9 +35,17 @@ class Separable:
     matrix: Any
     offset: Floats
     counted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    copied: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def extend(self, x: Floats) -> Floats:
         return np.concatenate([x, self.matrix @ x + self.offset, x[self.counted] != 0])
+
+    def domain_of(self, own: Domain) -> Domain:
+        """In x alone. A branch on a copy also narrows the variable it copies."""
+        size = self.matrix.shape[1]
+        domain = own.select(np.arange(size))
+        domain.narrow(self.copied, own.select(size + np.arange(len(self.copied))))
+        return domain
 
     @property
     def smooth(self) -> Ints:
@@ -81,7 +91,7 @@ def separable_form(problem: Problem) -> Separable:
         entries=entries,
     )
     softplus = [np.zeros(problem.size), *(block.softplus + 0 * block.offset for block in blocks)]
-    return Separable(lifted, np.concatenate(softplus), matrix, offset)
+    return Separable(lifted, np.concatenate(softplus), matrix, offset, copied=copied)
 
 
 def _spread(block: _Block, size: int) -> Any:

@@ -63,7 +63,7 @@ class Explorer:
         return self._space.root
 
     def domain(self, node: Node) -> Domain:
-        return Domain(*(part[: self._space.problem.size].copy() for part in node.state.domain))
+        return self._space.model.domain_of(node.state.domain)
 
     def explore(self, task: Task, clock: Clock) -> Report:
         space, solver, incumbent = self._space, self._solver, self._space.incumbent

@@ -39,10 +39,9 @@ class Form:
 
     def domain_of(self, own: Domain) -> Domain:
         """In the problem's variables. A branch on a copy also narrows the variable it copies."""
-        spread, copies = self.to_problem, self.copy_of >= 0
+        spread, copies = self.to_problem, np.flatnonzero(self.copy_of >= 0)
         domain = Domain(spread(own.lower), spread(own.upper), spread(own.hole, NO_HOLE))
-        for narrow, part, of_copies in zip((np.maximum, np.minimum, np.maximum), domain, own):
-            narrow.at(part, self.copy_of[copies], of_copies[copies])
+        domain.narrow(self.copy_of[copies], own.select(copies))
         return domain
 
     def from_problem(self, point: Floats) -> Floats:
