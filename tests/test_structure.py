@@ -12,7 +12,7 @@ import pyomo_ddnorm
 
 PACKAGE = Path(pyomo_ddnorm.__file__).parent
 DOCS = Path(__file__).parent.parent / "docs"
-FOUNDATIONS = ["version", "arrays", "jit", "vectors"]
+FOUNDATIONS = ["version", "arrays", "jit", "vectors", "simplex"]
 ROOMS = ["scales", "problem", "diagram", "relaxations", "search", "modeling", "solver"]
 ORDER = [*FOUNDATIONS, *ROOMS, "estimators", "inspection", "plots"]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram.explicit import Diagram
+from pyomo_ddnorm.simplex import iteration_limit
 
 
 class Flow(NamedTuple):
@@ -44,7 +45,7 @@ def deepest_direction(diagram: Diagram, point: Floats, seconds: float = np.inf) 
         A_ub=sparse.hstack([flow.labels.T, flow.balance.T]),
         b_ub=np.zeros(len(diagram.tail)),
         bounds=[(-1, 1)] * size + [(0, 0)] + [(None, None)] * (len(diagram.state) - 1),
-        # The LP is very degenerate, and after presolve the simplex method can cycle on it.
-        options={"time_limit": seconds, "presolve": False, "maxiter": 1000 + 50 * columns},
+        # The LP is very degenerate, and after presolve the simplex method can stall on it.
+        options={"time_limit": seconds, "presolve": False, "maxiter": iteration_limit(columns)},
     )
     return solved.x[:size].copy() if solved.status == 0 else np.zeros(size)

@@ -69,10 +69,10 @@ class ScaleRow:
         return float(ends.min(axis=0).sum()), float(ends.max(axis=0).sum())
 
     def _layers(self, domain: Domain, span: float) -> Domain:
-        parts = [part[self.variables] for part in domain]
-        if len(self.columns):
-            parts = [np.append(part, last) for part, last in zip(parts, (0.0, span, NO_HOLE))]
-        return Domain(*parts)
+        own = domain.select(self.variables)
+        if not len(self.columns):
+            return own
+        return Domain(*(np.append(part, last) for part, last in zip(own, (0.0, span, NO_HOLE))))
 
     def _build(
         self, domain: Domain, budget: float, span: float, width: int, restricted: bool

@@ -94,7 +94,7 @@ def test_no_cut_or_reduction_lifts_a_node_above_a_point_inside_it(host, number, 
 @pytest.mark.parametrize("separation", ["min_norm", "subgradient", "lp"])
 @examples(max(MODELS // 100, 12))
 @given(number=seeds, kind=built_in)
-@example(number=47834, kind="log_sum")  # the simplex method cycles after presolve
+@example(number=47834, kind="log_sum")  # the simplex method stalls after presolve
 def test_the_root_cuts_of_highs_keep_the_optimum(separation, number, kind):
     """With no incumbent to hide a false cut, in a ball whose surface holds the optimum."""
     rng = np.random.default_rng(number)

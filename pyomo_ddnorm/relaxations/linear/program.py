@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.simplex import iteration_limit
 
 TOLERANCE = 1e-9
 _Status = highspy.HighsModelStatus
@@ -73,7 +74,7 @@ class HighsProgram:
 
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> None:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
-        self.highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * sum(matrix.shape))
+        self.highs.setOptionValue("simplex_iteration_limit", iteration_limit(sum(matrix.shape)))
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
         self._long = solve_cost(matrix) > _LONG
         self._cold = self._long

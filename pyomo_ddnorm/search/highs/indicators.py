@@ -34,7 +34,7 @@ def with_indicators(problem: Problem, domain: Domain) -> Separable | None:
     """A binary for each counted variable, with lower * binary <= x <= upper * binary."""
     entries, height = problem.entries, len(problem.row_upper)
     counted, place = np.unique(entries.variable, return_inverse=True)
-    lower, upper, hole = (part[counted] for part in domain)
+    lower, upper, hole = domain.select(counted)
     if not np.isfinite(upper - lower).all():
         return None
     paid = entries.values(np.ones(problem.size))

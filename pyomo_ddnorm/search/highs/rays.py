@@ -15,6 +15,7 @@ from pyomo_ddnorm.relaxations.linear.scaling import Units
 from pyomo_ddnorm.relaxations.linear.separable import Separable
 from pyomo_ddnorm.relaxations.linear.shapes import final_slopes
 from pyomo_ddnorm.scales.pieces import C0, FORM, POLYNOMIAL
+from pyomo_ddnorm.simplex import iteration_limit
 
 _LEVEL, _FALLING = 1e-13, 1e-9  # relative to the terms of a rate
 
@@ -112,7 +113,7 @@ def _find_ray(
         A_ub=sparse.vstack([rows[np.flatnonzero(capped)], -rows[np.flatnonzero(floored)]]),
         b_ub=limits,
         bounds=[(0, None if movable else 0) for movable in can_move] + [(0, 1)] * count,
-        options={"time_limit": seconds, "maxiter": 1000 + 50 * sum(rows.shape)},
+        options={"time_limit": seconds, "maxiter": iteration_limit(sum(rows.shape))},
     )
     if solved.status != 0:
         return None

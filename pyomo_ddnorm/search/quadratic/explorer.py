@@ -18,6 +18,7 @@ from pyomo_ddnorm.search.quadratic.heuristics import LocalSearch
 from pyomo_ddnorm.search.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, Plan
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
+from pyomo_ddnorm.simplex import iteration_limit
 
 TASK_EFFORT = 1.5e8
 # Effort between two local searches, and the multiple of their own that comes on top of it.
@@ -118,7 +119,7 @@ class Explorer:
             A_eq=shell.rows[linear],
             b_eq=shell.row_upper[linear],
             bounds=np.c_[state.lower, state.upper],
-            options={"maxiter": 1000 + 50 * (shell.size + len(linear))},
+            options={"maxiter": iteration_limit(shell.size + len(linear))},
         )
         return bool(answer.status == 2)
 

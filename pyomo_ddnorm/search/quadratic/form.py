@@ -72,13 +72,12 @@ class Form:
         return replace(self, shell=smaller, objective=objective, origin=origin, copy_of=copy_of)
 
 
-def _lifted(problem: Problem) -> Problem:
+def _lifted(problem: Problem, copied: Ints) -> Problem:
     """The problem with a slack for each linear inequality, and a copy of a variable for each
-    further power or logarithm on it, since an arc has room for one.
+    `copied` entry: a further power or logarithm on it, where an arc has room for one.
     """
     n, count, entries = problem.size, len(problem.row_upper), problem.entries
     slack_rows = np.setdiff1d(np.flatnonzero(problem.row_lower < problem.row_upper), entries.rows)
-    copied = _entries_with_second_atoms(entries)
     sources, added = entries.variable[copied], len(slack_rows) + len(copied)
     if not added:
         return problem
@@ -113,8 +112,9 @@ def _lifted(problem: Problem) -> Problem:
 def standard_form(
     problem: Problem, memory: dict[str, Any], clock: Clock, stream: bool = False
 ) -> Form:
-    sources = problem.entries.variable[_entries_with_second_atoms(problem.entries)]
-    original_size, problem = problem.size, _lifted(problem)
+    copied = _entries_with_second_atoms(problem.entries)
+    sources = problem.entries.variable[copied]
+    original_size, problem = problem.size, _lifted(problem, copied)
     objective = smooth_objective(problem, memory, lambda: clock.expired, stream)
     fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
     shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
