@@ -2,8 +2,8 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
+from tests.hosts.quadratic import cases
 from tests.properties.models import random_spec, solve
-from tests.search.quadratic import cases
 
 
 def compile_host(host):

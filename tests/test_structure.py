@@ -12,9 +12,10 @@ import pyomo_ddnorm
 
 PACKAGE = Path(pyomo_ddnorm.__file__).parent
 DOCS = Path(__file__).parent.parent / "docs"
-FOUNDATIONS = ["version", "arrays", "jit", "vectors", "simplex"]
-ROOMS = ["scales", "problem", "diagram", "relaxations", "search", "modeling", "solver"]
-ORDER = [*FOUNDATIONS, *ROOMS, "estimators", "inspection", "plots"]
+ORDER = [
+    *("version", "numerics", "scales", "problem", "presolve", "diagram", "cuts", "search"),
+    *("hosts", "solve", "modeling", "solver", "estimators", "inspection", "plots"),
+]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 
 
@@ -36,6 +37,15 @@ def test_imports_point_up_the_list(room):
         for name in imported(path):
             assert name[0] != "pyomo_ddnorm" or ORDER.index(name[1]) <= rank, (path, name)
             assert name[0] != "pyomo" or rank >= ORDER.index("modeling"), (path, name)
+
+
+def test_no_host_imports_another():
+    hosts = {path.parent.name for path in PACKAGE.glob("hosts/*/host.py")}
+    assert hosts >= {"quadratic", "highs", "scip"}
+    for host in hosts:
+        for path in (PACKAGE / "hosts" / host).rglob("*.py"):
+            for name in imported(path):
+                assert name[:2] != ["pyomo_ddnorm", "hosts"] or name[2] == host, (path, name)
 
 
 def test_every_module_is_in_a_room():

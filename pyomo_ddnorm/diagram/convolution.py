@@ -6,8 +6,8 @@ that spends `cost` units gains gains[cost], which is -inf where there is no such
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.jit import vectorised
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.jit import vectorised
 
 
 @vectorised

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 MOST_ARCS = 20_000_000
 

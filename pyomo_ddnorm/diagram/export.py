@@ -10,9 +10,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram.explicit import Diagram
 from pyomo_ddnorm.diagram.levels import LevelDiagram, expand, expanded_size
+from pyomo_ddnorm.numerics.arrays import Floats
 
 MOST_GRAPH_ARCS = 300_000  # networkx keeps two dicts for each
 

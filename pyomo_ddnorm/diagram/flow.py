@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram.explicit import Diagram
-from pyomo_ddnorm.simplex import iteration_limit
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.simplex import iteration_limit
 
 
 class Flow(NamedTuple):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.diagram.explicit import Diagram, Layer, require_room, stack_layers
-from pyomo_ddnorm.jit import lean_kernel
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.jit import lean_kernel
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.pieces import (
     ScaleTable,

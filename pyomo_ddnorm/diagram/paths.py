@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.diagram.convolution import extend_paths
 from pyomo_ddnorm.diagram.explicit import Diagram
 from pyomo_ddnorm.diagram.levels import LevelDiagram
-from pyomo_ddnorm.jit import kernel
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.jit import kernel
 
 
 def longest_path(diagram: Diagram | LevelDiagram, direction: Floats, point: Floats) -> float:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram.levels import LevelDiagram, cost_ranges, level_diagram
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem

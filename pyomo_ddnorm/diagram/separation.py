@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram.explicit import Diagram
 from pyomo_ddnorm.diagram.flow import deepest_direction
 from pyomo_ddnorm.diagram.levels import LevelDiagram, expand
 from pyomo_ddnorm.diagram.paths import longest_path
-from pyomo_ddnorm.jit import inner, kernel
-from pyomo_ddnorm.vectors import dot
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.jit import inner, kernel
+from pyomo_ddnorm.numerics.vectors import dot
 
 STEPS = 50  # longest paths for one cut, as in the paper
 _DEPTH = 1e-7  # a point that is nearer to the hull counts as inside

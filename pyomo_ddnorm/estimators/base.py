@@ -12,10 +12,10 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.estimators.path import Path, follow
 from pyomo_ddnorm.estimators.penalties import Penalty, amount
 from pyomo_ddnorm.estimators.response import Response, solve_each
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import settings_from
 from pyomo_ddnorm.search.result import Result, Status, relative_gap

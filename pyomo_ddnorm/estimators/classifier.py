@@ -9,10 +9,10 @@ from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.estimators.base import SparseModel
 from pyomo_ddnorm.estimators.design import Design
 from pyomo_ddnorm.estimators.response import Response
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 
 _SURE_MARGIN = 8.0  # log odds, which a fit that is running off to infinity has passed

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.modeling.data_matrix import private_copy, read_only
 from pyomo_ddnorm.modeling.magnitudes import is_ordinary, require_ordinary
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from tqdm import tqdm
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 
 _SWEPT = ("lam", "k", "limit")
 _SHARES = np.geomspace(1.01, 0.01, 30)  # of the strongest feature's pull

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.nodes import power
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.capped_l1 import CappedL1

@@ -7,10 +7,10 @@ from scipy import sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.estimators.base import SparseModel
 from pyomo_ddnorm.estimators.design import Design
 from pyomo_ddnorm.estimators.response import Response
+from pyomo_ddnorm.numerics.arrays import Floats
 
 
 class SparseRegressor(RegressorMixin, SparseModel):

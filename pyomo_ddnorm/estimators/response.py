@@ -7,18 +7,18 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.estimators.design import Design
 from pyomo_ddnorm.estimators.penalties import Penalty
 from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.magnitudes import require_ordinary
 from pyomo_ddnorm.modeling.reader import Reading
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import require_room
 from pyomo_ddnorm.search.result import Result, Status
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.solve import solve
+from pyomo_ddnorm.solve import solve
 from pyomo_ddnorm.solver.log import Log
 from pyomo_ddnorm.solver.statistics import Statistics
 

@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram import separation
 from pyomo_ddnorm.diagram.explicit import Diagram
 from pyomo_ddnorm.diagram.export import Arc, from_networkx
+from pyomo_ddnorm.numerics.arrays import Floats
 
 
 class LongestPath(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
 from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.numerics.arrays import Floats
 
 Linear = dict[int, float]
 

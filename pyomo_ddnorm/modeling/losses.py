@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from pyomo.core.expr import ExternalFunctionExpression
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.arguments import Vector, is_number, listed, numeric
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.data_matrix import as_table, in_column_order, private_copy
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.nodes import Function, as_floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.losses import Loss
 
 

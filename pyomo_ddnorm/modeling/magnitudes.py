@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.modeling.errors import ModelError
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.base import Scale

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Floats, Ints
 from pyomo_ddnorm.modeling.columns import Linear
 from pyomo_ddnorm.modeling.form import Form
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 _BLOCK = 256  # columns that are compared at a time
 

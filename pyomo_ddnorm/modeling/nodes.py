@@ -10,9 +10,9 @@ from pyomo.common.numeric_types import value
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import ExternalFunctionExpression, MonomialTermExpression, SumExpression
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value
 from pyomo_ddnorm.modeling.errors import ModelError
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp

@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.data_matrix import read_only
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.modeling.magnitudes import is_ordinary
 from pyomo_ddnorm.modeling.matrices import as_rows, same_matrix, stack
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.losses import Loss
 

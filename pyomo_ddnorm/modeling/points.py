@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from pyomo_ddnorm.arrays import Bools, Floats
 from pyomo_ddnorm.modeling.arithmetic import net_value, number, value_and_size
 from pyomo_ddnorm.modeling.columns import Argument, Columns
 from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.reader import Reading
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 
 _LARGEST_DENSE = 250_000  # entries of a system that LAPACK solves
 _ULPS = 4

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.inspection import constraint_diagram, separate
 from pyomo_ddnorm.inspection.diagrams import scale_problem
 from pyomo_ddnorm.inspection.oracle import Cut
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, INK, RED, SKY
 from pyomo_ddnorm.problem.problem import Problem

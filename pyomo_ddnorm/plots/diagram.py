@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.diagram.export import Arc, from_networkx
 from pyomo_ddnorm.inspection import longest_path
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, GREY, INK, PALE, RED, SMALL, TEXT, number
 

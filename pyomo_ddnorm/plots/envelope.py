@@ -7,9 +7,9 @@ import numpy as np
 from pyomo.core.base import ConcreteModel, Var
 from scipy.spatial import ConvexHull
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling import terms
 from pyomo_ddnorm.modeling.nodes import function_of
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, ORANGE, RED, number
 from pyomo_ddnorm.scales.custom import Custom

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, PALE, PINK, RED, SKY, SMALL
 

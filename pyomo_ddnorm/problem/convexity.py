@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.problem import Problem
 
 # Eigenvalues of a form with a unit diagonal are zero below this, times the form's size.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.scales.pieces import NO_HOLE
 
 

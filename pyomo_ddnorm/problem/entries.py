@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.scales.base import Scale, tabulate
 from pyomo_ddnorm.scales.pieces import ScaleTable
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

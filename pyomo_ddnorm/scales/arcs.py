@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats, Ints
-from pyomo_ddnorm.jit import inner
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.scales.pieces import (
     C0,
     C1,

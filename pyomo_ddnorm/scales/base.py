@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.scales.pieces import (
     C1,
     C2,

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.fitting import fit_below
 from pyomo_ddnorm.scales.polyline import Polyline

@@ -5,8 +5,8 @@ Bounds never rest on an envelope's accuracy: it proposes a slope, and `tilted_mi
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.jit import inner, kernel
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.jit import inner, kernel
 from pyomo_ddnorm.scales.arcs import (
     ARC_COLUMNS,
     CONVEX,

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats, Ints
-from pyomo_ddnorm.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 
 START, END, C0, C1, C2, FORM, COEF, PARAM = range(8)
 POLYNOMIAL, POWER, LOGARITHM = 0.0, 1.0, 2.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 
 ROUNDING = 1e-12  # differences under this share of the function's value are not resolved
 STEPS_PER_TOLERANCE = 3

@@ -1,1 +1,1 @@
-"""The branch-and-cut search and its hosts."""
+"""What all hosts share: the tree, the ledger, propagation, heuristics and parallel work."""

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyomo_ddnorm.jit import compile_seconds
+from pyomo_ddnorm.numerics.jit import compile_seconds
 
 _PRODUCTS_PER_SECOND = 1e10
 

@@ -2,7 +2,7 @@
 
 import math
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import descend, restore, settle, shed
 

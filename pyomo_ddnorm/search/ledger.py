@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.result import Observer, Progress, Result, Status, TreeRecord

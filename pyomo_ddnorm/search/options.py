@@ -9,8 +9,7 @@ from typing import Any
 
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.solve import HOSTS
+from pyomo_ddnorm.search.settings import HOSTS, Settings
 
 MAX_WIDTH = 65_536
 # A diagram keeps a few numbers for each state of each layer, and has a layer for each entry.

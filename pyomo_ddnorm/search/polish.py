@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 from scipy.sparse import linalg
 
-from pyomo_ddnorm.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock

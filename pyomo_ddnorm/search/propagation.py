@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
-from pyomo_ddnorm.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.problem.rows import Rows
 from pyomo_ddnorm.scales.pieces import ScaleTable, least_value, side_reach
 

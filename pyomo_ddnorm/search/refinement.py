@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.incumbents import Incumbents

@@ -6,9 +6,10 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pyomo_ddnorm.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 CUTOFF_SHARE = 0.9
+HOSTS = ("quadratic", "highs", "scip")  # in the order in which `auto` asks them
 
 
 class LinearCut(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.base import Scale, Stretched
 from pyomo_ddnorm.scales.custom import Custom

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from pyomo_ddnorm.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.clock import Clock
 
@@ -47,6 +47,14 @@ class Report:
     cuts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     unbounded: bool = False
+
+
+class HandOver(NamedTuple):
+    """What a host's `run` returns if another should go on, from the same ledger."""
+
+    host: str
+    reason: str
+    start: Floats | None
 
 
 class Host(Protocol):

@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterable
 from contextlib import closing
 
+from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.parallel.workers import Workers, workers_for
 from pyomo_ddnorm.search.result import TreeRecord
 from pyomo_ddnorm.search.tasks import Host, Node, Report, Task
-from pyomo_ddnorm.search.threads import blas_threads
-from pyomo_ddnorm.search.workers import Workers, workers_for
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16

@@ -9,12 +9,12 @@ import numpy as np
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.points import settled
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.modeling.walker import Walker
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.settings import LinearCut, Settings
 from pyomo_ddnorm.solver.values import Values
 

@@ -10,16 +10,16 @@ from pyomo.core.base import Objective
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.points import settled, start_point
 from pyomo_ddnorm.modeling.reader import Reading, active, objective_sign, read_model
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.options import require_room
 from pyomo_ddnorm.search.result import Observer, Result, Status
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.solve import solve
+from pyomo_ddnorm.solve import solve
 from pyomo_ddnorm.solver.callbacks import with_host_callbacks
 from pyomo_ddnorm.solver.log import Log
 from pyomo_ddnorm.solver.statistics import Statistics

@@ -5,8 +5,8 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 
-from pyomo_ddnorm.arrays import Floats
 from pyomo_ddnorm.modeling.columns import Columns, fixed_value
+from pyomo_ddnorm.numerics.arrays import Floats
 
 
 class Values(Mapping[Any, float]):

@@ -5,7 +5,7 @@ from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import ConvergenceWarning
 
 from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
-from pyomo_ddnorm.relaxations.quadratic import objective
+from pyomo_ddnorm.hosts.quadratic.relaxation import objective
 
 X, Y = load_diabetes(return_X_y=True)
 

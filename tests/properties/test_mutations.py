@@ -13,7 +13,7 @@ pytestmark = pytest.mark.skipif("DDNORM_MODELS" not in os.environ, reason="part 
 # name: file, true text, false text, the host that uses it
 MUTATIONS = {
     "a diagram cut": (
-        "relaxations/linear/cuts.py",
+        "cuts/callbacks.py",
         "summed[summed != 0], float(bound))",
         "summed[summed != 0], float(bound - 0.1 * abs(bound)))",
         "highs",
@@ -25,7 +25,7 @@ MUTATIONS = {
         "quadratic",
     ),
     "a pruning rule": (
-        "search/quadratic/loop.py",
+        "hosts/quadratic/loop.py",
         "                node[BOUND] = max(node[BOUND], bound) if bound == bound else node[BOUND]",
         "                node[BOUND] = max(node[BOUND], bound + 0.02 * abs(bound))",
         "quadratic",

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from pyomo_ddnorm import l0, mcp
-from pyomo_ddnorm.search import remote, workers
-from tests.search.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
+from pyomo_ddnorm.search.parallel import remote, workers
+from tests.hosts.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
 
 
 def long_search():
@@ -53,8 +53,8 @@ def test_the_in_out_search_on_threads():
 
 SCRIPT = """
 from pyomo_ddnorm import l0
-from pyomo_ddnorm.search import workers
-from tests.search.quadratic.cases import correlated, least_losses, regression, assert_proves
+from pyomo_ddnorm.search.parallel import workers
+from tests.hosts.quadratic.cases import correlated, least_losses, regression, assert_proves
 
 print("started")
 start, send, sent = workers.ProcessPool, workers.Remote.submit, []

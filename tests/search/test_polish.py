@@ -14,7 +14,7 @@ from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import descend, restore, settle, shed
-from tests.search.scip.grid import arrays, entries, squares
+from tests.hosts.scip.grid import arrays, entries, squares
 
 X0, X1, X2 = (("x", j) for j in range(3))
 

@@ -14,10 +14,10 @@ from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.result import Observer, Status
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.solve import solve
 from pyomo_ddnorm.search.surrogates import Surrogates
-from tests.search.scip.functions import OWN
-from tests.search.scip.grid import Case, arrays, entries, squares
+from pyomo_ddnorm.solve import solve
+from tests.hosts.scip.functions import OWN
+from tests.hosts.scip.grid import Case, arrays, entries, squares
 
 NO_SCIP = importlib.util.find_spec("pyscipopt") is None
 SCIP = pytest.param("scip", marks=pytest.mark.skipif(NO_SCIP, reason="needs PySCIPOpt"))

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0, scad
-from tests.search.quadratic.cases import correlated, least_losses, regression, solve
+from tests.hosts.quadratic.cases import correlated, least_losses, regression, solve
 
 every_host = pytest.mark.parametrize("host", ["quadratic", "highs", "scip"])
 
@@ -82,7 +82,9 @@ def test_a_small_leak_among_solves_would_be_seen():
 def test_kernels_run_with_nowhere_to_cache(tmp_path):
     """A module whose folder and home cannot be written to, even by root, gets no cache."""
     (tmp_path / "__pycache__").write_text("a file, where a folder is needed")
-    source = "from pyomo_ddnorm.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    source = (
+        "from pyomo_ddnorm.numerics.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    )
     (tmp_path / "locked.py").write_text(source)
     nowhere = str(tmp_path / "__pycache__" / "below")
     settings = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
@@ -99,7 +101,7 @@ def test_kernels_run_with_nowhere_to_cache(tmp_path):
 
 
 def test_a_sweep_forms_the_gram_matrix_once(monkeypatch):
-    from pyomo_ddnorm.relaxations.quadratic import objective
+    from pyomo_ddnorm.hosts.quadratic.relaxation import objective
 
     X, y = correlated(30, 8)
     calls, moments = [], objective._moments

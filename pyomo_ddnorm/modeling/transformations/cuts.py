@@ -55,7 +55,7 @@ class _Relaxation(Rewriting):
                 self.add_row(columns, coefficients, problem.row_upper[row])
 
     def add_cuts(self, settings: Settings) -> None:
-        from pyomo_ddnorm.search.highs.root import root_cuts  # HiGHS loads only when it is needed
+        from pyomo_ddnorm.hosts.highs.root import root_cuts  # HiGHS loads only when it is needed
 
         problem, root = self.problem, root_cuts(self.problem, settings)
         for j in np.unique(problem.entries.variable):

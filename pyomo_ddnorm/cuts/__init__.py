@@ -1,0 +1,1 @@
+"""The cut callbacks that hosts and `ddnorm.cuts` attach."""

@@ -1,0 +1,148 @@
+"""Which candidate to branch on: pseudo-costs, measured by strong branching until reliable."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.highs.splitting import split
+from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.jit import lean_kernel
+from pyomo_ddnorm.problem.domain import Domain
+
+_RELIABLE = 8  # observations of each side
+_LOOKAHEAD = 4  # trials in a row that find no better candidate
+_NEGLIGIBLE = 0.01  # of the largest violation: the paper's rule could pick such for ever
+TOTAL, COUNT = range(2)
+
+
+class Origin(NamedTuple):
+    """The branching that made a node, so that its first LP can update a pseudo-cost."""
+
+    side: int
+    candidate: int
+    distance: float
+    bound: float
+
+
+class Child(NamedTuple):
+    domain: Domain
+    bound: float
+    origin: Origin | None = None
+
+
+class Brancher:
+    """history[TOTAL or COUNT, side, candidate] sums the bound's gains for each unit of distance."""
+
+    def __init__(self, space: Workspace) -> None:
+        self._space = space
+        self.history = np.zeros((2, *space.violations.distance.shape))
+        self._gains = np.zeros(space.violations.distance.shape)
+        self._scores = np.zeros(space.violations.distance.shape[1])
+
+    def observe(self, origin: Origin, bound: float) -> None:
+        gain = min(bound, self._space.incumbent.limit) - origin.bound
+        if math.isfinite(gain):
+            self.history[TOTAL, origin.side, origin.candidate] += max(gain, 0.0) / origin.distance
+            self.history[COUNT, origin.side, origin.candidate] += 1
+
+    def estimate(self) -> Floats:
+        """The gain that each side of each candidate promises."""
+        self._rank()
+        return self._gains
+
+    def branch(self, domain: Domain, bound: float) -> list[Child]:
+        """Children that cover the domain, the more promising last. Empty if it cannot be split."""
+        space = self._space
+        if space.settings.method == "paper":
+            return self._branch_near_middle(domain, bound)
+        point, relaxed = space.relaxation.point.copy(), space.relaxation.bound
+        chosen: list[Child] = []
+        candidate, top, misses = self._rank(), -1.0, 0
+        while self._scores[candidate] > 0 and misses < _LOOKAHEAD:
+            score, self._scores[candidate] = self._scores[candidate], 0.0
+            counts = self.history[COUNT, :, candidate]
+            reliable = min(counts[0], counts[1]) >= _RELIABLE or relaxed == -math.inf
+            children = self._children(domain, bound, relaxed, candidate, point)
+            if children and not reliable and not space.clock.expired:
+                children, score = self._try(children, relaxed)
+                if max(child.bound for child in children) >= space.incumbent.cutoff:
+                    return children
+            if children and score > top:
+                chosen, top, misses = children, score, 0
+            misses += 1
+            if chosen and reliable:
+                break
+            candidate = int(self._scores.argmax())
+        return chosen
+
+    def _rank(self) -> int:
+        space = self._space
+        least = 1e-6 * space.relaxation.units.objective
+        return _rank(self.history, space.violations.distance, least, self._gains, self._scores)
+
+    def _children(
+        self, domain: Domain, bound: float, relaxed: float, candidate: int, point: Floats
+    ) -> list[Child]:
+        space = self._space
+        halves = split(space.relaxation, domain, candidate, point[candidate % len(domain.lower)])
+        if halves is None:
+            return []
+        distance = space.violations.distance
+        sides = (0, 1) if self._gains[0, candidate] >= self._gains[1, candidate] else (1, 0)
+        return [
+            Child(halves[s], bound, Origin(s, candidate, distance[s, candidate], relaxed))
+            for s in sides
+        ]
+
+    def _try(self, children: list[Child], relaxed: float) -> tuple[list[Child], float]:
+        """Strong branching: the children with the bounds of their own LPs, and their score."""
+        space, tried, score = self._space, [], 1.0
+        for domain, inherited, origin in children:
+            bound = space.bound(domain)[1]
+            reached = bound if bound == math.inf else space.relaxation.bound
+            if origin is not None:
+                self.observe(origin, reached)
+            if bound < space.incumbent.cutoff:
+                space.relaxation.shrink(domain, space.incumbent.limit)
+                space.relaxation.shrink_basics(domain, space.incumbent.limit)
+            score *= max(reached - relaxed, 1e-6 * space.relaxation.units.objective)
+            tried.append(Child(domain, max(bound, inherited)))
+        return sorted(tried, key=lambda child: -child.bound), score
+
+    def _branch_near_middle(self, domain: Domain, bound: float) -> list[Child]:
+        """The paper's rule: the variable that is nearest to its interval's middle, at its value."""
+        space, size = self._space, len(domain.lower)
+        distance = space.violations.distance[0]
+        candidates = np.flatnonzero(distance > _NEGLIGIBLE * distance.max())
+        lower, upper, x = (
+            part[candidates % size] for part in (*domain[:2], space.relaxation.point)
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            offset = np.nan_to_num(np.abs((x - lower) / (upper - lower) - 0.5))
+        for k in np.argsort(offset, kind="stable"):
+            if halves := split(space.relaxation, domain, candidates[k], x[k], True):
+                return [Child(half, bound) for half in halves]
+        return []
+
+
+@lean_kernel
+def _rank(history: Floats, distance: Floats, least: float, gains: Floats, scores: Floats) -> int:
+    """Score candidates by the product of their gains, and return the best."""
+    size, best = len(scores) // 2, 0
+    for c in range(len(scores)):
+        scores[c] = 1.0 if distance[0, c] > 0.0 else 0.0
+    for begin in (0, size):
+        for side in range(2):
+            total, count = least, 1e-3  # the mean of the same kind stands in for a missing history
+            for c in range(begin, begin + size):
+                total, count = total + history[TOTAL, side, c], count + history[COUNT, side, c]
+            for c in range(begin, begin + size):
+                seen = history[COUNT, side, c]
+                rate = history[TOTAL, side, c] / seen if seen > 0.0 else total / count
+                gains[side, c] = rate * distance[side, c]
+                scores[c] *= max(gains[side, c], least)
+    for c in range(len(scores)):
+        best = c if scores[c] > scores[best] else best
+    return best

@@ -1,0 +1,152 @@
+"""A small LP that our own simplex method solves, with HiGHS behind it for whatever goes wrong."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.hosts.highs.dense.simplex import DRIFTED, INFEASIBLE, OPTIMAL, optimise
+from pyomo_ddnorm.hosts.highs.dense.tableau import (
+    FIELDS,
+    PROBE,
+    VALUE,
+    Tableau,
+    append_rows,
+    make_basic,
+    replace_row,
+    restore_basis,
+)
+from pyomo_ddnorm.hosts.highs.lp.columns import COST, LOWER, UPPER
+from pyomo_ddnorm.hosts.highs.lp.program import HighsProgram, Outcome
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+
+MOST_CELLS = 100_000
+_DRIFT, _FRESH_DRIFT = 1e-11, 1e-9  # the error that is borne, before and after a rebuild
+
+
+class DenseProgram:
+    """It does what a `HighsProgram` does."""
+
+    def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats) -> None:
+        height, width = matrix.shape
+        self._width, self._duals = width, np.zeros(height)
+        self._rescuer: HighsProgram | None = None
+        self._store = self._tableau = _blank(0, width)
+        self._resize(height)
+        variables = self._tableau.variables
+        variables[:width, PROBE] = 0.5 + np.sqrt(np.arange(width) + 0.3) * 1e3 % 1
+        variables[width:, LOWER], variables[width:, UPPER] = row_lower, row_upper
+        self._tableau.matrix[:] = matrix.toarray()
+        self._rebuild(np.zeros(0, np.int64))
+
+    @property
+    def tableau(self) -> Tableau | None:
+        """That of the last solve, unless HiGHS had to do it."""
+        return self._tableau if self._rescuer is None else None
+
+    def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
+        columns = self._tableau.variables[: self._width]
+        columns[:, LOWER], columns[:, UPPER], columns[:, COST] = lower, upper, cost
+
+    def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
+        first = len(self._tableau.matrix)
+        self._resize(first + len(upper))
+        matrix, added = self._tableau.matrix[first:], self._tableau.variables[-len(upper) :]
+        matrix[:] = added[:] = 0.0
+        matrix[rows, columns], added[:, LOWER], added[:, UPPER] = cells, -np.inf, upper
+        append_rows(self._tableau, first)
+        return True
+
+    def delete_rows(self, rows: Ints) -> None:
+        old, width = self._tableau, self._width
+        doomed = self._marks(width + rows)
+        make_basic(old, doomed)
+        kept, staying, renamed = ~doomed, ~doomed[old.basic], np.cumsum(~doomed) - 1
+        self._resize(len(old.matrix) - len(rows))
+        new = self._tableau
+        new.matrix[:], new.variables[:] = old.matrix[kept[width:]], old.variables[kept]
+        if doomed[old.nonbasic].any():  # rounding has ruined the cells
+            return self._rebuild(np.zeros(0, np.int64))
+        new.basic[:], new.nonbasic[:] = renamed[old.basic[staying]], renamed[old.nonbasic]
+        new.cells[:], new.squares[:] = old.cells[staying], old.squares[staying]
+
+    def set_row_upper(self, row: int, upper: float) -> None:
+        self._tableau.variables[self._width + row, UPPER] = upper
+
+    def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None:
+        self._tableau.matrix[rows, columns] = cells
+        if not all(replace_row(self._tableau, row) for row in set(rows.tolist())):
+            self._rebuild(self._tableau.basic)
+
+    def solve(self, clock: Any, remedy: int = 0) -> Outcome:
+        tableau, self._rescuer = self._tableau, None
+        if not remedy:
+            self._duals = np.zeros(len(tableau.matrix))
+            ending = optimise(tableau, _DRIFT, self._duals)
+            if ending == DRIFTED:
+                self._rebuild(tableau.basic)
+                ending = optimise(tableau, _FRESH_DRIFT, self._duals)
+            if ending in (OPTIMAL, INFEASIBLE):
+                return Outcome.SOLVED if ending == OPTIMAL else Outcome.INFEASIBLE
+            self._rebuild(np.zeros(0, np.int64))
+        columns, rows = (part.T.copy() for part in np.split(tableau.variables, [self._width]))
+        matrix = sparse.csr_array(tableau.matrix)
+        self._rescuer = HighsProgram(matrix, rows[LOWER], rows[UPPER], often_cut=False)
+        self._rescuer.set_columns(columns[LOWER], columns[UPPER], columns[COST])
+        return self._rescuer.solve(clock, remedy)
+
+    def solution(self) -> tuple[Floats, Floats]:
+        if self._rescuer is not None:
+            return self._rescuer.solution()
+        return self._tableau.variables[: self._width, VALUE].copy(), self._duals
+
+    def dual_ray(self) -> Floats | None:
+        return self._duals if self._rescuer is None else self._rescuer.dual_ray()
+
+    def primal_ray(self) -> Floats | None:
+        return None if self._rescuer is None else self._rescuer.primal_ray()
+
+    def _marks(self, variables: Ints) -> Bools:
+        marks = np.zeros(len(self._tableau.variables), bool)
+        marks[variables] = True
+        return marks
+
+    def _rebuild(self, basis: Ints) -> None:
+        """Compute the cells afresh, with as many of these variables in the basis as can be."""
+        tableau, wanted = self._tableau, self._marks(basis)
+        tableau.nonbasic[:] = np.arange(self._width)
+        tableau.variables[:, VALUE] = np.nan_to_num(tableau.variables[:, VALUE], posinf=0, neginf=0)
+        append_rows(tableau, 0)
+        restore_basis(tableau, wanted)
+
+    def _resize(self, height: int) -> None:
+        """The tableau is the top of a store, which has room for more rows."""
+        if height > len(self._store.matrix):
+            self._store = _blank(height + height // 2, self._width)
+            for new, old in zip(self._store, self._tableau):
+                new[: len(old)] = old
+        spare = len(self._store.matrix) - height
+        parts = (part[: len(part) - spare] for part in self._store)
+        self._tableau = Tableau._make(parts)._replace(nonbasic=self._store.nonbasic)
+
+
+def _blank(height: int, width: int) -> Tableau:
+    return Tableau(
+        matrix=np.zeros((height, width)),
+        variables=np.zeros((width + height, FIELDS)),
+        nonbasic=np.zeros(width, np.int64),
+        basic=np.zeros(height, np.int64),
+        cells=np.zeros((height, width)),
+        squares=np.zeros(height),
+        errors=np.zeros(height),
+    )
+
+
+Program = HighsProgram | DenseProgram
+
+
+def new_program(matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> Program:
+    """An LP that gets many tangents would not stay small."""
+    if often_cut or not 0 < np.prod(matrix.shape) <= MOST_CELLS:
+        return HighsProgram(matrix, row_lower, row_upper, often_cut)
+    return DenseProgram(matrix, row_lower, row_upper)

@@ -1,0 +1,81 @@
+"""A whole search on the highs host."""
+
+import math
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.highs.explorer import Explorer, State
+from pyomo_ddnorm.hosts.highs.indicators import with_indicators
+from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
+from pyomo_ddnorm.hosts.highs.milp import hand_over, may_hand_over
+from pyomo_ddnorm.hosts.highs.workspace import root_domain
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.tasks import Node, Report
+from pyomo_ddnorm.search.tree import Tree
+
+_TRIAL_TASKS = 7  # some 60 nodes: easy problems close before a MILP's root would be finished
+_TRIAL_STAGE = 1
+_MOST_CELLS = 60_000  # rows times columns; HiGHS is faster on a larger MILP
+_MILP_TASKS, _STAGE_SHARE = 8, 0.75
+_NODE_BYTES = 800  # beside its domain
+
+
+def search(ledger: Ledger) -> None:
+    problem, is_milp = ledger.problem, may_hand_over(ledger)
+    if is_milp and not len(problem.entries):
+        hand_over(ledger, Domain.box(problem.lower, problem.upper), math.inf)
+        is_milp = False
+    if ledger.done:
+        return
+    model = separable_form(problem)
+    root = root_domain(model)
+    if root is None:
+        ledger.prove(math.inf)
+        return
+    explorer = Explorer(problem, model, ledger.settings, root)
+    tree = _tree(ledger, explorer)
+    start = Report(open=[Node(_first_bound(problem, root), 0, State(root))])
+    if is_milp:
+        _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
+        start = Report()
+        if not ledger.done:
+            _search_with_indicators(ledger, explorer.root, tree.closed)
+        if not ledger.done:
+            hand_over(ledger, explorer.root, tree.closed)
+    tree.search(start)
+
+
+def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> None:
+    """Our own tree and cuts on a small MILP. No point outside `domain` is below `outside`."""
+    model = with_indicators(ledger.problem, domain)
+    if model is None or np.prod(model.problem.rows.shape) > _MOST_CELLS:
+        return
+    root = root_domain(model)
+    if root is None:
+        return ledger.prove(outside)
+    tree = _tree(ledger, Explorer(ledger.problem, model, ledger.settings, root))
+    start = Report([Node(ledger.bound, 0, State(root))], outside)
+    _search_while_closing(tree, start, _MILP_TASKS, 2 * _MILP_TASKS)
+
+
+def _search_while_closing(tree: Tree, start: Report, first_tasks: int, tasks: int) -> None:
+    """After the first tasks, go on in stages that double, until one leaves most of the gap."""
+    ledger, gap = tree.ledger, math.inf
+    tree.search(start, first_tasks)
+    while not ledger.done and ledger.best - ledger.bound < _STAGE_SHARE * gap:
+        gap = ledger.best - ledger.bound
+        tree.search(Report(), tasks)
+        tasks *= 2
+
+
+def _tree(ledger: Ledger, explorer: Explorer) -> Tree:
+    return Tree(ledger, explorer, node_bytes=_NODE_BYTES + 3 * explorer.root.lower.nbytes)
+
+
+def _first_bound(problem: Problem, root: Domain) -> float:
+    """The linear part on the box. Nothing else in a convex objective is ever negative."""
+    used = np.flatnonzero(problem.linear)
+    ends = np.where(problem.linear[used] > 0, root.lower[used], root.upper[used])
+    return float(problem.constant + problem.linear[used] @ ends)

@@ -1,0 +1,118 @@
+"""A worker of the tree: it takes open nodes and searches below them, depth first."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from pyomo_ddnorm.cuts.callbacks import Cut
+from pyomo_ddnorm.hosts.highs.branching import Origin
+from pyomo_ddnorm.hosts.highs.lp.separable import Separable
+from pyomo_ddnorm.hosts.highs.nodes import NodeSolver
+from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import Node, Report, Task
+
+_WORK_PER_TASK = 1_000_000  # LP solves, times a measure of the LP's size
+_PLUNGE = 0.5  # a child waits for a later task if it has closed more of the gap than this
+_UNSOLVED = "The LP of some node was beyond HiGHS's accuracy, so that node kept a weaker bound."
+
+
+class State(NamedTuple):
+    domain: Domain
+    cuts: tuple[Cut, ...] = ()
+    origin: Origin | None = None
+
+
+class Explorer:
+    """The `Host` of `search.tasks`. A copy starts with the pseudo-costs and the shared cuts."""
+
+    compiled = False
+
+    def __init__(
+        self, problem: Problem, model: Separable, settings: Settings, root: Domain
+    ) -> None:
+        self._space = Workspace(problem, model, settings, root)
+        self._solver = NodeSolver(self._space)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        space = self._space
+        settings = replace(
+            space.settings, executor=None, cut_callback=None, incumbent_callback=None
+        )
+        arguments = space.problem, space.model, settings, space.root.copy()
+        history = self._solver.brancher.history.copy()
+        return arguments, space.relaxation.pool.shared(), history, self._solver.visited
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        arguments, cuts, history, visited = state
+        Explorer.__init__(self, *arguments)
+        self._space.relaxation.pool.add(cuts, local=False)
+        self._solver.brancher.history[:], self._solver.visited = history, visited
+
+    def fork(self) -> "Explorer":
+        twin = Explorer.__new__(Explorer)
+        twin.__setstate__(self.__getstate__())
+        return twin
+
+    @property
+    def root(self) -> Domain:
+        """What is left of the root's domain."""
+        return self._space.root
+
+    def domain(self, node: Node) -> Domain:
+        return self._space.model.domain_of(node.state.domain)
+
+    def explore(self, task: Task, clock: Clock) -> Report:
+        space, solver, incumbent = self._space, self._solver, self._space.incumbent
+        space.clock = clock
+        incumbent.adopt(task.best, task.point)
+        report, stack = Report(), sorted(task.nodes, key=lambda node: -node.bound)
+        space.rescale(stack[0].bound)
+        solver.revisit_root()
+        horizon = max(stack[0].bound, solver.floor)
+        last = space.relaxation.solves + 1 + _WORK_PER_TASK // space.relaxation.solve_cost
+        while stack and report.nodes < task.node_budget and space.relaxation.solves < last:
+            if clock.expired or space.unbounded:
+                break
+            node = stack.pop()
+            if node.bound < solver.floor:
+                node = node._replace(bound=solver.floor)
+            if node.bound >= incumbent.cutoff:
+                report.closed = min(report.closed, node.bound)
+            elif node.bound > horizon + _PLUNGE * (incumbent.cutoff - horizon):
+                report.open.append(node)
+            else:
+                stack += self._process(node, report)
+        report.open += stack
+        report.closed, report.unbounded = min(report.closed, incumbent.dropped), space.unbounded
+        report.points, incumbent.found = incumbent.found, []
+        report.cuts, solver.cutter.counts = solver.cutter.counts, Counter()
+        return report
+
+    def _process(self, node: Node, report: Report) -> list[Node]:
+        """What is left open of a node."""
+        space, state = self._space, node.state
+        space.relaxation.pool.purge()
+        space.relaxation.pool.enter(state.cuts)
+        if node.depth:
+            space.incumbent.spend_tolerance()
+        domain = space.inside_root(state.domain)
+        bound, children = self._solver.solve(domain, node.bound, state.origin, node.depth == 0)
+        closed = bound >= space.incumbent.cutoff
+        unfinished = (
+            space.clock.expired or space.unbounded or (self._solver.paused and not node.depth)
+        )
+        if unfinished and not children and not closed:
+            return [node._replace(bound=bound)]
+        report.nodes += 1
+        if not children:
+            report.closed = min(report.closed, bound)
+            report.notes += [] if closed else [_UNSOLVED]
+        cuts = space.relaxation.pool.inherited()
+        return [
+            Node(child.bound, node.depth + 1, State(child.domain, cuts, child.origin))
+            for child in children
+        ]

@@ -1,0 +1,191 @@
+"""Good feasible points. Nothing here is part of a proof."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddnorm.cuts.callbacks import scale_rows
+from pyomo_ddnorm.diagram.paths import round_into
+from pyomo_ddnorm.hosts.highs.annealing import Annealer
+from pyomo_ddnorm.hosts.highs.branching import Brancher
+from pyomo_ddnorm.hosts.highs.cutting import Cutter
+from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram
+from pyomo_ddnorm.hosts.highs.lp.program import Outcome
+from pyomo_ddnorm.hosts.highs.lp.shapes import CONCAVE, scale_shapes
+from pyomo_ddnorm.hosts.highs.polish import polish
+from pyomo_ddnorm.hosts.highs.splitting import split
+from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.scales.pieces import NO_HOLE
+
+_ROUNDING_WIDTH = 64
+_REWEIGHTINGS = 6
+_CROWD = 60  # with more candidates than this, a dive zeroes many at once
+_SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
+_RUN_SOLVES, _SOLVES_BEFORE_ANNEALING = 20, 300  # a run of annealing counts as so many solves
+_PATIENCE, _MILP_PATIENCE = 1, 4  # runs in a row that find nothing
+
+
+class Heuristics:
+    """Each leaves the LP on some other domain than the node's."""
+
+    def __init__(self, space: Workspace, cutter: Cutter, brancher: Brancher) -> None:
+        self._space, self._cutter, self._brancher = space, cutter, brancher
+        problem = space.model.problem
+        self._rows, self._integer = scale_rows(problem), problem.integer
+        self._scaled = np.isin(np.arange(problem.size), problem.entries.variable[space.chords])
+        self._penalised = (problem.entries.owner[space.chords] == OBJECTIVE).any()
+        self._solves = self._failures = 0
+
+    @property
+    def due(self) -> bool:
+        return self._solves * (1 + 0.25 * self._failures) <= _SHARE * self._space.relaxation.solves
+
+    def search(self, domain: Domain, point: Floats) -> None:
+        """Look for a better point, starting from a node's LP solution."""
+        space = self._space
+        best, solves = space.incumbent.best, space.relaxation.solves
+        self._anneal()
+        if self._rows:
+            self._round_and_descend(domain, point)
+        if self._rows or self._integer.any():
+            self._dive(domain)
+        else:
+            self._descend(point)
+        self._solves += space.relaxation.solves - solves + 2
+        improved = space.incumbent.best < space.settings.cutoff(best)
+        self._failures = 0 if improved else self._failures + 1
+
+    def polish(self, point: Floats) -> None:
+        """Offer the best point of a point's face, and make the LP exact there."""
+        space = self._space
+        x = polish(
+            space.problem, space.model, point[: space.problem.size], space.relaxation.units.variable
+        )
+        if space.incumbent.offer(x):
+            z = space.model.extend(x)[space.tangents.variables]
+            self._cutter.add(space.tangents.at(z), local=False)
+
+    @cached_property
+    def _annealer(self) -> Annealer | None:
+        space, problem = self._space, self._space.problem
+        concave = scale_shapes(problem.entries.table) == CONCAVE
+        suited = len(concave) and concave.all() and not problem.integer.any()
+        small = isinstance(space.relaxation.program, DenseProgram)
+        has_rows = len(problem.row_upper) > len(problem.entries.rows)
+        return Annealer(problem, space.relaxation.units) if suited and small and has_rows else None
+
+    def _anneal(self) -> None:
+        """Easy problems close sooner without it. One with indicators has proved not to be easy."""
+        space, misses = self._space, 0
+        patience = _PATIENCE if space.relaxation.solves > _SOLVES_BEFORE_ANNEALING else 0
+        patience = _MILP_PATIENCE if len(space.model.counted) else patience
+        while misses < patience and self._annealer and not space.clock.expired:
+            x, cutoff = self._annealer.run(space.clock), space.incumbent.cutoff
+            if x is not None:
+                space.incumbent.offer(x)
+                self._descend(space.model.extend(x))
+            misses = 0 if space.incumbent.best < cutoff else misses + 1
+            self._solves += _RUN_SOLVES
+
+    def _round_and_descend(self, domain: Domain, point: Floats) -> None:
+        """Round the point into each scale row through its restricted diagram."""
+        space, box = self._space, domain.copy()
+        for row in self._rows:
+            diagram = row.restricted(box, point, _ROUNDING_WIDTH)
+            if diagram is None or len(row.variables) * _ROUNDING_WIDTH**2 > 1e8:
+                return
+            values = row.layer_values(point, float(row.coefficients @ point[row.columns]))
+            importance = np.zeros(len(values))
+            importance[: len(row.variables)] = 1 / space.relaxation.units.variable[row.variables]
+            low, high = (
+                ends[: len(row.variables)] for ends in round_into(diagram, values, importance)
+            )
+            np.maximum.at(box.lower, row.variables, low)
+            np.minimum.at(box.upper, row.variables, high)
+        self._dive(box)
+
+    def _dive(self, domain: Domain) -> None:
+        """Round integers and zero small entries one at a time, always by the cheapest move."""
+        space, domain = self._space, domain.copy()
+        size, other = len(domain.lower), None
+        for _ in range(2 * size + 2):
+            outcome, bound = space.bound(domain)
+            if space.clock.expired:
+                return
+            if outcome is not Outcome.SOLVED or bound >= space.incumbent.cutoff:
+                if other is None:
+                    return
+                domain, other = other, None
+                continue
+            space.survey()
+            point = space.relaxation.point.copy()
+            gains = np.where(space.violations.distance > 0, self._brancher.estimate(), np.inf)
+            gains[1, size:] = np.inf
+            if not any(space.violations.breaks(row.row) for row in self._rows):
+                gains[0, size:] = np.inf
+            side, candidate = divmod(int(gains.argmin()), 2 * size)
+            if gains[side, candidate] == np.inf:
+                return self._descend(point)
+            halves = self._moves(domain, candidate, point[candidate % size])
+            if halves is None:
+                return
+            domain, other = halves[side], halves[1 - side]
+            if candidate >= size and space.violations.count > _CROWD:
+                domain, other = _zero_cheapest(domain, gains[0, size:]), domain
+
+    def _moves(self, domain: Domain, candidate: int, x: float) -> tuple[Domain, Domain] | None:
+        j = candidate - len(domain.lower)
+        if j < 0 or domain.hole[j] >= 0 or not domain.lower[j] <= 0 <= domain.upper[j]:
+            return split(self._space.relaxation, domain, candidate, x)
+        zero, nonzero = domain.copy(), domain.copy()
+        zero.lower[j] = zero.upper[j] = nonzero.hole[j] = 0.0
+        return zero, nonzero
+
+    def _descend(self, point: Floats) -> None:
+        """With the integers fixed, reweight the chords, then move along tangents."""
+        space = self._space
+        box = space.root.copy()
+        z = point[: len(box.lower)]
+        fixed = np.clip(np.round(z), box.lower, box.upper)[self._integer]
+        box.lower[self._integer] = box.upper[self._integer] = fixed
+        no_holes, unit = np.full(len(z), NO_HOLE), space.relaxation.units.variable
+        sizes = np.abs(z)
+        if self._integer.any():
+            self._step(box, box)
+        for step in range(_REWEIGHTINGS if self._penalised and not self._rows else 0):
+            reach = sizes + 0.3**step * 0.3 * unit
+            moved = self._step(box, Domain(-reach, reach, no_holes))
+            if moved is None or (step and np.allclose(moved, z)):
+                break
+            z, sizes = moved, np.abs(moved)
+        for _ in range(_REWEIGHTINGS if self._scaled.any() else 0):
+            box.lower[self._scaled & (z >= 0)] = np.maximum(box.lower, 0)[self._scaled & (z >= 0)]
+            box.upper[self._scaled & (z <= 0)] = np.minimum(box.upper, 0)[self._scaled & (z <= 0)]
+            moved = self._step(box, Domain(z, z, no_holes))
+            if moved is None or np.allclose(moved, z):
+                break
+            z = moved
+        if self._cutter.curved or self._rows:
+            self.polish(z)
+
+    def _step(self, box: Domain, guide: Domain) -> Floats | None:
+        space = self._space
+        space.relaxation.load(box, guide)
+        if space.clock.expired or space.relaxation.run(box, space.clock) is not Outcome.SOLVED:
+            return None
+        space.survey()
+        return space.relaxation.point[: len(box.lower)].copy()
+
+
+def _zero_cheapest(domain: Domain, costs: Floats) -> Domain:
+    """A copy with a tenth of the candidates, which have finite costs, fixed at zero."""
+    domain = domain.copy()
+    able = np.flatnonzero(
+        (costs < np.inf) & (domain.lower <= 0) & (domain.upper >= 0) & (domain.hole < 0)
+    )
+    chosen = able[np.argsort(costs[able], kind="stable")[: len(able) // 10]]
+    domain.lower[chosen] = domain.upper[chosen] = 0.0
+    return domain

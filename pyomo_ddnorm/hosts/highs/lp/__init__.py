@@ -1,0 +1,1 @@
+"""The linear relaxation, and bounds from its multipliers."""

@@ -1,0 +1,94 @@
+"""The LP's numbers on a domain, and how they get into its solver."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.hosts.highs.dense.program import Program
+from pyomo_ddnorm.hosts.highs.lp.columns import COST, LOWER, NONE, UPPER, Columns, stage
+from pyomo_ddnorm.hosts.highs.lp.scaling import Units
+from pyomo_ddnorm.hosts.highs.lp.separable import Separable
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+
+# HiGHS moves its whole matrix to delete a zero, so a short column keeps a harmless number instead.
+_PLACEHOLDER, _SHORT = 2e-12, 1e3
+
+
+class Staging:
+    """`numbers`, `lines` and `forced` are as `columns.stage` last wrote them.
+
+    `matrix` has the chords of the first domain.
+    """
+
+    def __init__(self, model: Separable, columns: Columns, units: Units, domain: Domain) -> None:
+        self._columns, self._table = columns, model.problem.entries.table
+        self._upper = model.problem.row_upper / units.row
+        plain, cost = _without_chords(model, columns, units)
+        self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
+        self.lines, self.forced = np.zeros((len(columns.cell), 3)), np.zeros(len(units.row) + 1)
+        self._cells = np.zeros((len(columns.cell_row), 2))
+        # The cells of rows come before the objective's. Each has a place or two in the matrix.
+        rows = columns.cell_row[columns.cell_row < len(units.row)]
+        variables = columns.cell_variable[: len(rows)]
+        places = np.column_stack([variables, columns.mirror[variables]]).ravel()
+        self._used = np.flatnonzero(places != NONE)
+        self._rows, self._places = np.repeat(rows, 2)[self._used], places[self._used]
+        self._scale_rows = np.unique(rows).tolist()
+        self.write(domain, domain)
+        self._loaded, self.matrix = self._coefficients(), plain
+        if self._scale_rows:
+            changes = self._loaded - plain[self._rows, self._places]
+            self.matrix = plain + sparse.csr_array(
+                (changes, (self._rows, self._places)), plain.shape
+            )
+
+    def write(self, domain: Domain, guide: Domain) -> None:
+        stage(
+            self._columns,
+            self._table,
+            domain,
+            guide,
+            self.lines,
+            self.numbers,
+            self._cells,
+            self.forced,
+        )
+
+    def load(self, program: Program) -> None:
+        numbers = self.numbers
+        program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
+        if not self._scale_rows:
+            return
+        cells, movable = self._coefficients(), (numbers[LOWER] != 0) | (numbers[UPPER] != 0)
+        changed = ((cells != self._loaded) & movable[self._places]).nonzero()[0]
+        self._loaded[changed] = cells[changed]
+        program.set_cells(self._rows[changed], self._places[changed], cells[changed])
+        for row in self._scale_rows:
+            program.set_row_upper(row, self._upper[row] - self.forced[row])
+
+    def _coefficients(self) -> Floats:
+        cells = self._cells.ravel()[self._used]
+        short = self.numbers[UPPER] - self.numbers[LOWER] < _SHORT
+        return np.where((cells == 0) & short[self._places], _PLACEHOLDER, cells)
+
+
+def _without_chords(model: Separable, columns: Columns, units: Units) -> tuple[Any, Floats]:
+    """The LP's matrix and costs."""
+    problem, entries, smooth = model.problem, model.problem.entries, len(model.smooth)
+    count, curved = len(problem.row_upper), np.flatnonzero(columns.cell == NONE)
+    cells = sparse.coo_array(problem.rows)
+    owner = np.where(entries.owner == OBJECTIVE, count, entries.owner)[curved]
+    row = np.concatenate([cells.row, owner, np.full(problem.size + smooth, count)])
+    epigraphs = problem.size + len(entries) + np.arange(smooth)
+    column = np.concatenate([cells.col, problem.size + curved, np.arange(problem.size), epigraphs])
+    data = np.concatenate([cells.data, entries.weight[curved], problem.linear, np.ones(smooth)])
+    data *= columns.unit[column] / np.append(units.row, units.objective)[row]
+    split = columns.mirror[column] != NONE
+    rows = np.append(row, row[split])
+    places = np.append(columns.column[column], columns.mirror[column[split]])
+    width = int((columns.column != NONE).sum() + (columns.mirror != NONE).sum())
+    matrix = sparse.csr_array((np.append(data, -data[split]), (rows, places)), (count + 1, width))
+    return matrix[:count], matrix[count:].toarray()[0]

@@ -1,0 +1,140 @@
+"""The LP relaxation of a separable problem, on one domain after another."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.highs.dense.program import new_program
+from pyomo_ddnorm.hosts.highs.lp.basics import shrink_basics
+from pyomo_ddnorm.hosts.highs.lp.columns import (
+    COST,
+    LOWER,
+    NONE,
+    UPPER,
+    lay_out,
+    read_point,
+)
+from pyomo_ddnorm.hosts.highs.lp.lagrangian import dual_bound, flatten_terms, shrink_domain
+from pyomo_ddnorm.hosts.highs.lp.loading import Staging
+from pyomo_ddnorm.hosts.highs.lp.pool import CutPool
+from pyomo_ddnorm.hosts.highs.lp.program import REMEDIES, TOLERANCE, Outcome, solve_cost
+from pyomo_ddnorm.hosts.highs.lp.scaling import choose_units
+from pyomo_ddnorm.hosts.highs.lp.separable import Separable
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.problem.domain import Domain
+
+
+class Relaxation:
+    """After a solve, `point` is the LP's solution and `bound` is what its duals prove."""
+
+    def __init__(self, model: Separable, domain: Domain, value: float, chords: Bools) -> None:
+        """Later domains must lie inside `domain`. See `choose_units` and `lay_out` for the rest."""
+        problem = model.problem
+        self.model, self.table, self.value = model, problem.entries.table, value
+        self.chords = chords
+        self.units = choose_units(model, domain, value)
+        self.columns = lay_out(model, domain, self.units, chords)
+        self.terms, self.prices = flatten_terms(model, self.units)
+        self._staging = Staging(model, self.columns, self.units, domain)
+        matrix, self.numbers = self._staging.matrix, self._staging.numbers
+        lower, upper = self.terms.row_limits
+        self.program = new_program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
+        self.solve_cost = solve_cost(matrix)
+        self.pool = CutPool(self.program, self.columns, matrix.shape[0])
+        self.point, self.bound = np.zeros(len(self.columns.unit)), -np.inf
+        self.values, self.duals = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[0])
+        self.solves = 0
+
+    def load(self, domain: Domain, guide: Domain | None = None) -> None:
+        """Put a domain into the LP. With a `guide`, the chords are its, and bounds are poor."""
+        self._staging.write(domain, domain if guide is None else guide)
+        self._staging.load(self.program)
+
+    def solve(self, domain: Domain, clock: Any) -> Outcome:
+        """Solve on a domain. INFEASIBLE comes with a proof, and a doubtful end is tried again."""
+        self.load(domain)
+        self.bound = -np.inf
+        for remedy in range(REMEDIES + 1):
+            outcome = self.run(domain, clock, remedy)
+            if outcome is Outcome.SOLVED:
+                self.bound = self.price(domain, self.duals * self.units.objective, 1.0)
+                self.bound += self.model.problem.constant
+                if self.bound > -np.inf:
+                    return outcome
+            elif outcome is Outcome.INFEASIBLE:
+                if self._proves_infeasible(domain):
+                    self.bound = np.inf
+                    return outcome
+                outcome = Outcome.FAILED
+            if outcome is Outcome.UNBOUNDED or clock.expired:
+                break
+        return outcome
+
+    def run(self, domain: Domain, clock: Any, remedy: int = 0) -> Outcome:
+        """Solve what is loaded, and prove nothing."""
+        self.solves += 1
+        outcome = self.program.solve(clock, remedy)
+        if outcome is Outcome.SOLVED:
+            self.values, self.duals = self.program.solution()
+            self.pool.record(self.duals)
+            self.read(domain, TOLERANCE)
+        return outcome
+
+    def find_point(self, domain: Domain, clock: Any) -> Outcome:
+        """Any point of the LP, whatever it costs."""
+        self.load(domain)
+        self.program.set_columns(self.numbers[LOWER], self.numbers[UPPER], 0 * self.numbers[COST])
+        return self.run(domain, clock)
+
+    @property
+    def intercept(self) -> float:
+        """What the loaded chords add to the LP's objective, in its units."""
+        return float(self._staging.forced[-1])
+
+    def read(self, domain: Domain, noise: float) -> None:
+        read_point(self.columns, domain, self._staging.lines, self.values, noise, self.point)
+
+    def price(
+        self, domain: Domain, duals: Floats, weight: float, tilted: int = NONE, tilt: float = 0.0
+    ) -> float:
+        """See `dual_bound`."""
+        cuts = self.pool.rows
+        return dual_bound(
+            self.terms, self.table, cuts, domain, duals, weight, tilted, tilt, self.prices
+        )
+
+    def shrink(self, domain: Domain, limit: float) -> None:
+        """After `solve`, drop parts of the domain where the objective is above `limit`."""
+        if -np.inf < self.bound <= limit < np.inf:
+            shrink_domain(self.terms, self.prices, limit - self.bound, domain)
+
+    def shrink_basics(self, domain: Domain, limit: float) -> None:
+        """After `solve` and `shrink`, do the same for basic variables, if the LP is small."""
+        tableau = self.program.tableau
+        if tableau is None or not -np.inf < self.bound <= limit < np.inf:
+            return
+        self._staging.write(domain, domain)
+        level = (limit - self.model.problem.constant) / self.units.objective - self.intercept
+        shrink_basics(self.columns, tableau, self.numbers, self.duals, level, domain)
+
+    def staleness(self, domain: Domain) -> float:
+        """How much more the last solution costs with the chords of a smaller domain."""
+        self._staging.write(domain, domain)
+        cost = (self.numbers[COST] @ self.values + self.intercept) * self.units.objective
+        return float(cost + self.model.problem.constant - self.bound)
+
+    def _proves_infeasible(self, domain: Domain) -> bool:
+        """Farkas's lemma: with no objective, any positive bound is a contradiction."""
+        ray = self.program.dual_ray()
+        if ray is None:
+            return False
+        self.pool.record(ray)
+        return self.price(domain, ray, 0.0) > 1e-12 * np.abs(ray).max()
+
+    def direction(self) -> Floats | None:
+        """How the point moves along the ray of an unbounded LP."""
+        ray, layout = self.program.primal_ray(), self.columns
+        if ray is None or not ray.any():
+            return None
+        ray = np.append(np.where(np.abs(ray) > 1e-12 * np.abs(ray).max(), ray, 0.0), 0.0)
+        return (ray[layout.column] - ray[layout.mirror]) * layout.unit / np.abs(ray).max()

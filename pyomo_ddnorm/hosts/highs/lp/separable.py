@@ -1,0 +1,169 @@
+"""Rewrite a convex objective as a sum of functions of one variable each.
+
+Tangents of a whole quadratic converge far too slowly, so each square gets a variable of its own.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL
+
+_MOST_DENSE_CELLS = 20_000_000
+_HARMLESS_BLUR, _LEAST_CUT = 1e-10, 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
+
+    Its variables are z = (x, matrix @ x + offset), and its last rows say so. In a MILP, they end
+    with a binary for each `counted` variable instead, which is 1 if that is not zero. The first
+    variables after x are copies of x[copied].
+    """
+
+    problem: Problem
+    softplus: Floats
+    matrix: Any
+    offset: Floats
+    counted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    copied: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    def extend(self, x: Floats) -> Floats:
+        return np.concatenate([x, self.matrix @ x + self.offset, x[self.counted] != 0])
+
+    def domain_of(self, own: Domain) -> Domain:
+        """In x alone. A branch on a copy also narrows the variable it copies."""
+        size = self.matrix.shape[1]
+        domain = own.select(np.arange(size))
+        domain.narrow(self.copied, own.select(size + np.arange(len(self.copied))))
+        return domain
+
+    @property
+    def smooth(self) -> Ints:
+        """The variables with a square or a softplus."""
+        return np.flatnonzero(self.problem.ridge + self.softplus)
+
+
+class _Block(NamedTuple):
+    """New variables matrix @ x[columns] + offset, with their weights in the objective."""
+
+    matrix: Any
+    columns: Ints
+    offset: Floats
+    ridge: Floats | float = 0.0
+    softplus: Floats | float = 0.0
+    constant: float = 0.0
+
+
+def separable_form(problem: Problem) -> Separable:
+    entries, copied = _one_atom_each(problem)
+    used, form = coupled_form(problem)
+    blocks = [_Block(sparse.identity(len(copied)), copied, np.zeros(len(copied)))]
+    blocks += [_factored_form(used, form)] if len(used) else []
+    blocks += [_loss_block(loss) for loss in problem.losses]
+    offset = np.concatenate([block.offset for block in blocks])
+    if not len(offset):
+        return Separable(problem, np.zeros(problem.size), np.zeros((0, problem.size)), offset)
+    matrix = sparse.csr_array(sparse.vstack([_spread(block, problem.size) for block in blocks]))
+    zeros, ridge = np.zeros(len(offset)), problem.ridge.copy()
+    ridge[used] = 0.0
+    no_cells = sparse.csr_array((len(problem.row_upper), len(offset)))
+    rows = sparse.bmat([[problem.rows, no_cells], [-matrix, sparse.identity(len(offset))]])
+    lifted = Problem(
+        lower=np.append(problem.lower, zeros - np.inf),
+        upper=np.append(problem.upper, zeros + np.inf),
+        integer=np.append(problem.integer, zeros != 0),
+        linear=np.append(problem.linear, zeros),
+        ridge=np.concatenate([ridge, *(block.ridge + 0 * block.offset for block in blocks)]),
+        rows=sparse.csr_array(rows),
+        row_lower=np.append(problem.row_lower, offset),
+        row_upper=np.append(problem.row_upper, offset),
+        constant=problem.constant + sum(block.constant for block in blocks),
+        entries=entries,
+    )
+    softplus = [np.zeros(problem.size), *(block.softplus + 0 * block.offset for block in blocks)]
+    return Separable(lifted, np.concatenate(softplus), matrix, offset, copied=copied)
+
+
+def _spread(block: _Block, size: int) -> Any:
+    cells = sparse.coo_array(block.matrix)
+    places = cells.row, block.columns[cells.col]
+    return sparse.csr_array((cells.data, places), (len(block.offset), size))
+
+
+def _one_atom_each(problem: Problem) -> tuple[Entries, Ints]:
+    """Arcs hold one kind of power or logarithm, so a second kind moves to a copy of its variable.
+
+    Returns the entries, and the variable behind each copy.
+    """
+    entries = problem.entries
+    pieces, first = entries.table
+    atoms = [
+        frozenset((row[FORM], row[PARAM]) for row in pieces[begin:end] if row[FORM] != POLYNOMIAL)
+        for begin, end in zip(first[:-1:2], first[2::2])
+    ]
+    if len(set(atoms) - {frozenset()}) < 2:
+        return entries, np.zeros(0, np.int64)
+    variable, copied = entries.variable.copy(), list[int]()
+    kept: dict[int, frozenset[tuple[float, float]]] = {}
+    for e, (j, scale) in enumerate(zip(entries.variable.tolist(), entries.scale.tolist())):
+        if atoms[scale] and kept.setdefault(j, atoms[scale]) != atoms[scale]:
+            variable[e] = problem.size + len(copied)
+            copied.append(j)
+    return replace(entries, variable=variable), np.array(copied, np.int64)
+
+
+def _factored_form(used: Ints, form: Floats) -> _Block:
+    """x' form x = |F x|^2, by a Cholesky factor that stops at the form's rank."""
+    size = np.sqrt(form.diagonal())
+    factor, order, rank, _ = linalg.lapack.dpstrf(form / np.outer(size, size), ROUNDING * len(used))
+    matrix = _without_noise(np.triu(factor[:rank])) * size[order - 1]
+    return _Block(matrix, used[order - 1], np.zeros(rank), ridge=1.0)
+
+
+def _loss_block(loss: Loss) -> _Block:
+    kept = np.flatnonzero(loss.weights)
+    if loss.kind == "logistic":
+        signs = -loss.target[kept]
+        matrix = sparse.diags(signs) @ loss.matrix[kept]
+        return _Block(matrix, loss.columns, signs * loss.offset[kept], softplus=loss.weights[kept])
+    roots = np.sqrt(loss.weights[kept])
+    matrix, offset = (
+        sparse.diags(roots) @ loss.matrix[kept],
+        roots * (loss.offset - loss.target)[kept],
+    )
+    height, width = matrix.shape
+    if sparse.issparse(matrix):
+        if height * width > _MOST_DENSE_CELLS or matrix.nnz < width * width // 2:
+            return _Block(matrix, loss.columns, offset, ridge=1.0)
+        matrix = matrix.toarray()
+    if not matrix.size:
+        return _Block(matrix, loss.columns, offset, ridge=1.0)
+    # |X x + offset|^2 = |R x + Q' offset|^2 + what lies outside the range of X
+    size = np.linalg.norm(matrix, axis=0)
+    q, r, order = linalg.qr(matrix / np.where(size > 0, size, 1.0), mode="economic", pivoting=True)
+    rank = int((np.abs(r.diagonal()) > ROUNDING).sum())
+    inside = q[:, :rank].T @ offset
+    outside = float(np.sum((offset - q[:, :rank] @ inside) ** 2))
+    factor = _without_noise(r[:rank]) * size[order]
+    # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - cut) a^2 - b^2 / cut.
+    blur = np.finfo(float).eps / abs(r[rank - 1, rank - 1]) if rank else 0.0
+    if blur <= _HARMLESS_BLUR:
+        return _Block(factor, loss.columns[order], inside, ridge=1.0, constant=outside)
+    cut = max(blur, _LEAST_CUT)
+    constant = outside - blur**2 / cut * float(offset @ offset)
+    return _Block(factor, loss.columns[order], inside, ridge=1.0 - cut, constant=constant)
+
+
+def _without_noise(factor: Floats) -> Floats:
+    """Zero the cells that are rounding errors, in a factor with columns of length 1."""
+    return np.where(np.abs(factor) > 0.1 * ROUNDING, factor, 0.0)

@@ -1,0 +1,97 @@
+"""The root's cuts as plain linear rows, which hold for every feasible point of a problem."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts, scale_rows
+from pyomo_ddnorm.hosts.highs.cutting import Cutter
+from pyomo_ddnorm.hosts.highs.lp.program import Outcome
+from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
+from pyomo_ddnorm.hosts.highs.tightening import tighten
+from pyomo_ddnorm.hosts.highs.workspace import Workspace, root_domain
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.settings import Settings
+
+_MOST_ROUNDS = 100
+_PATIENCE = 10  # rounds in which the bound must rise by the relative gap
+_MOST_TIGHTENINGS = 1000
+
+
+class RootCuts(NamedTuple):
+    """Bounds on x, and cuts in which column `problem.size + e` is t_e >= scale(x_e) >= 0.
+
+    With each entry replaced by its weight times t_e, these relax the problem. A cut with no
+    columns and a negative bound says that the problem is infeasible.
+    """
+
+    lower: Floats
+    upper: Floats
+    cuts: list[Cut]
+
+
+def root_cuts(problem: Problem, settings: Settings) -> RootCuts:
+    """Cut the root's LP until it stalls. No incumbent is used, and no nonlinear row."""
+    linear = _linear_part(problem)
+    model = separable_form(linear)
+    root = root_domain(model)
+    if root is None:
+        return RootCuts(
+            problem.lower, problem.upper, [Cut("diagram", np.zeros(0, np.int64), np.zeros(0), -1.0)]
+        )
+    space = Workspace(linear, model, replace(settings, method="auto"), root)
+    space.clock = Clock(settings.time_limit)
+    tighten(space, root, np.unique(model.problem.entries.variable), _MOST_TIGHTENINGS)
+    own = Domain(*(part[: problem.size] for part in root))
+    diagrams = _cut_diagrams(space, own)
+    last = space.relaxation.point[: problem.size]
+    return RootCuts(own.lower.copy(), own.upper.copy(), _envelopes(problem, own, last) + diagrams)
+
+
+def _linear_part(problem: Problem) -> Problem:
+    """The problem with its nonlinear rows freed, and an objective that only has to steer the LP."""
+    lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+    nonlinear = [row for row in problem.formulas if row != OBJECTIVE]
+    lower[nonlinear], upper[nonlinear] = -np.inf, np.inf
+    rows = sparse.csr_array(problem.rows)
+    linear = replace(problem, rows=rows, row_lower=lower, row_upper=upper, formulas={}, sos=())
+    return linear if is_convex(linear) else replace(linear, quadratic=None, ridge=0 * problem.ridge)
+
+
+def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
+    """`own` is the root without the variables that the separable form added."""
+    settings, cutter, relaxation = space.settings, Cutter(space), space.relaxation
+    rows = scale_rows(space.problem) if settings.diagram != "off" else []
+    callbacks = [DiagramCuts(row, settings.width, settings.separation) for row in rows]
+    cuts: list[Cut] = []
+    bounds = [-np.inf] * _PATIENCE
+    for _ in range(_MOST_ROUNDS):
+        if relaxation.solve(space.root, space.clock) is not Outcome.SOLVED or space.clock.expired:
+            break
+        bounds.append(relaxation.bound)
+        if bounds[-1] - bounds[-1 - _PATIENCE] <= settings.tolerance(bounds[-1]) < abs(bounds[-1]):
+            break
+        point, clock = relaxation.point, space.clock
+        found = [cut for callback in callbacks for cut in callback(own, point, clock.remaining)]
+        cuts += found
+        if not (cutter.approximate(space.root, True) | cutter.add(found, local=False)):
+            break
+    return cuts
+
+
+def _envelopes(problem: Problem, domain: Domain, last: Floats) -> list[Cut]:
+    """Tangents of each envelope at the LP's last point, and across the variable's interval."""
+    reach = 2 * np.abs(last) + 1  # only where to take tangents, when there is no bound
+    low = np.where(domain.lower > -np.inf, domain.lower, np.minimum(domain.upper, 0) - reach)
+    high = np.where(domain.upper < np.inf, domain.upper, np.maximum(domain.lower, 0) + reach)
+    places = [last, *(low + share * (high - low) for share in np.linspace(0, 1, 9))]
+    envelopes, zero = EnvelopeCuts(problem), np.zeros(len(problem.entries))
+    cuts = [cut for x in places for cut in envelopes(domain, np.append(x, zero))]
+    return list({(*cut.columns, f"{cut.coefficients[0]:.9e}"): cut for cut in cuts}.values())

@@ -1,0 +1,100 @@
+"""What the parts of one worker share: the model, its LP, the incumbent and the clock."""
+
+import math
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.highs.incumbent import Incumbent
+from pyomo_ddnorm.hosts.highs.lp.program import Outcome
+from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
+from pyomo_ddnorm.hosts.highs.lp.separable import Separable
+from pyomo_ddnorm.hosts.highs.lp.shapes import CONCAVE, CONVEX, scale_shapes
+from pyomo_ddnorm.hosts.highs.lp.tangents import Tangents
+from pyomo_ddnorm.hosts.highs.violations import Violations
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.rows import flatten_rows
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.propagation import propagate
+from pyomo_ddnorm.search.settings import Settings
+
+_PASSES = 4
+_DRIFT = 30.0  # the LP gets new units when the objective has changed size by this factor
+
+
+class Workspace:
+    """`root` holds every point that is still of interest, and all nodes lie inside it."""
+
+    def __init__(
+        self, problem: Problem, model: Separable, settings: Settings, root: Domain
+    ) -> None:
+        self.problem, self.model, self.settings, self.root = problem, model, settings, root
+        self.clock, self.incumbent = Clock(), Incumbent(problem, settings)
+        self.table, self.tangents = model.problem.entries.table, Tangents(model)
+        self.shapes = scale_shapes(self.table)[model.problem.entries.scale]
+        self.chords = (self.shapes == CONCAVE) & (settings.method != "paper")
+        self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
+        self.unbounded = False
+        self.successes = self.failures = 0
+        self.rows = flatten_rows(model.problem)
+        nearest = np.clip(0.0, root.lower, root.upper)[: problem.size]
+        value = abs(problem.objective(nearest) - problem.constant) if len(model.smooth) else 0.0
+        self.relaxation = Relaxation(model, root, value, self.chords)
+        self.violations = Violations(model, self.shapes, settings.method == "paper")
+
+    def rescale(self, bound: float) -> None:
+        """Rebuild the LP if its units no longer suit the incumbent. Local cuts are lost."""
+        best, old = self.incumbent.best, self.relaxation
+        if best == math.inf or (best == 0 and bound == -math.inf):
+            return
+        value = max(
+            abs(best), 1e-3 * abs(bound) if bound > -math.inf else 0, 1e3 * self.settings.abs_gap
+        )
+        if not 0 < value < math.inf or old.value / _DRIFT < value < old.value * _DRIFT:
+            return
+        if len(self.tangents.variables) or not 0.1 < value / old.units.objective < 1e4:
+            self.relaxation = Relaxation(self.model, self.root, value, self.chords)
+            self.relaxation.solves = old.solves
+            self.relaxation.pool.add(old.pool.shared(), local=False)
+
+    def narrow(self, domain: Domain) -> bool:
+        """Propagate the rows and the incumbent. False if nothing of interest is left."""
+        self.rows.upper[-1] = self.incumbent.limit - self.model.problem.constant
+        return propagate(self.rows, self.table, *domain, _PASSES)
+
+    def bound(self, domain: Domain) -> tuple[Outcome, float]:
+        """Narrow a domain, and solve its LP. The bound is inf if nothing of interest is left."""
+        if not self.narrow(domain):
+            return Outcome.INFEASIBLE, math.inf
+        outcome = self.relaxation.solve(domain, self.clock)
+        self.successes += outcome is Outcome.SOLVED
+        return outcome, self.incumbent.round_up(self.relaxation.bound)
+
+    def gap(self, bound: float) -> float:
+        """What a bound has yet to gain, or its own size while there is no incumbent."""
+        if self.incumbent.limit < math.inf:
+            return self.incumbent.limit - bound
+        return abs(bound) + self.relaxation.units.objective
+
+    def survey(self) -> bool:
+        """Find what the LP's point violates, and keep it if it is a better feasible point."""
+        violations, best = self.violations, self.incumbent.best
+        violations.update(self.relaxation)
+        better = violations.value < best - 1e-9 * abs(violations.value)
+        return violations.feasible and better and self.incumbent.offer(self.relaxation.point)
+
+    def inside_root(self, domain: Domain) -> Domain:
+        """A copy of a domain, without what the root has lost since."""
+        root = self.root
+        return Domain(
+            np.maximum(domain.lower, root.lower),
+            np.minimum(domain.upper, root.upper),
+            np.maximum(domain.hole, root.hole),
+        )
+
+
+def root_domain(model: Separable) -> Domain | None:
+    """What the rows leave of the variables' bounds, or None if that is nothing."""
+    problem = model.problem
+    root = Domain.box(problem.lower, problem.upper)
+    return root if propagate(flatten_rows(problem), problem.entries.table, *root, 10) else None

@@ -1,0 +1,112 @@
+"""From a `Form` to the kernels' `Model`: how stiff each row is, and what each variable borrows."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.hosts.quadratic.form import Form, owner_rows
+from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Model
+from pyomo_ddnorm.hosts.quadratic.relaxation.curvature import spare_curvature
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Smooth, Terms
+from pyomo_ddnorm.hosts.quadratic.relaxation.streamed import no_data
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
+from pyomo_ddnorm.problem.rows import flatten_rows
+from pyomo_ddnorm.scales.arcs import SPARE_ARCS, arc_capacity
+from pyomo_ddnorm.scales.pieces import C0, C1, C2, END, FORM, PARAM, POLYNOMIAL, POWER, START
+from pyomo_ddnorm.search.clock import Clock
+
+_STIFFNESS = 1e5  # of a row, against the objective's own curvature along it
+MOST_FOR_BARRIER = 450  # variables; the barrier's cost is cubic
+MOST_FOR_EIGENVALUE = 2000
+
+
+def _concavity(entries: Entries) -> Floats:
+    """For each scale, the d that makes d x^2 + scale(x) convex: infinite for a jump or a cusp."""
+    rows, first = entries.table
+    if not len(rows):
+        return np.zeros(0)
+    opens = np.zeros(len(rows), bool)
+    opens[first[:-1]] = True
+    t, before = rows[:, START], np.roll(rows, 1, axis=0)
+    slope, last_slope = (part[:, C1] + 2 * part[:, C2] * t for part in (rows, before))
+    value, last_value = (
+        part[:, C0] + t * (part[:, C1] + t * part[:, C2]) for part in (rows, before)
+    )
+    jumps = value > np.where(opens, 0, last_value) * (1 + 1e-9)
+    corners = ~opens & (slope < last_slope - 1e-9 * np.abs(before[:, C1]))
+    cusps = (rows[:, FORM] != POLYNOMIAL) & ~((rows[:, FORM] == POWER) & (rows[:, PARAM] > 1))
+    needs = np.where(jumps | corners | cusps, np.inf, np.maximum(-rows[:, C2], 0))
+    return np.maximum.reduceat(needs * (rows[:, END] > 0), first[:-1:2])
+
+
+def curvature_caps(form: Form) -> Floats:
+    """The most that each variable has a use for."""
+    entries = form.shell.entries
+    needs = _concavity(entries)[entries.scale] * entries.weight
+    needs[(entries.owner != OBJECTIVE) & (needs > 0)] = np.inf  # the multiplier is not known
+    return np.bincount(entries.variable, needs, form.shell.size).astype(float)
+
+
+def _stiffness(form: Form, own: Floats) -> Floats:
+    shell, squares = form.shell, form.shell.rows.power(2)
+    compliance = squares @ np.divide(1, own, out=np.zeros_like(own), where=own > 0)
+    typical = np.median(own[own > 0]) if own.any() else np.abs(form.objective.linear).max() or 1.0
+    fallback = squares @ np.ones(shell.size) / typical
+    compliance = np.where(compliance > 0, compliance, np.where(fallback > 0, fallback, 1.0))
+    return np.where(shell.row_lower == shell.row_upper, 2 * _STIFFNESS / compliance, 0.0)
+
+
+def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Floats:
+    """D. The rows' own squares add curvature, since they vanish on the feasible set."""
+    objective, caps = form.objective, curvature_caps(form)
+    from_ridge = np.clip(objective.ridge, 0, caps)
+    singular = objective.rank + np.count_nonzero(stiffness) < np.count_nonzero(caps)
+    nothing_more = (objective.gram is None and not stiffness.any()) or (from_ridge == caps).all()
+    too_large = objective.size > MOST_FOR_EIGENVALUE or not clock.affords(4 * objective.size**3)
+    if nothing_more or singular or too_large:
+        return from_ridge
+    matrix = np.diag(objective.ridge) + (0 if objective.gram is None else objective.gram)
+    if stiffness.any():
+        rows = form.shell.rows
+        matrix += (rows.T @ sparse.diags_array(stiffness / 200) @ rows).toarray()
+    thorough &= int(np.count_nonzero(caps)) <= MOST_FOR_BARRIER
+    spare = spare_curvature(matrix, caps, thorough)
+    wanted = caps > 0
+    with np.errstate(divide="ignore"):
+        better = np.log(spare[wanted]).sum() > np.log(from_ridge[wanted]).sum()
+    return spare if better or not from_ridge.any() else from_ridge
+
+
+def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
+    """If `thorough`, time is spent on finding the best curvature."""
+    shell, objective, entries = form.shell, form.objective, form.shell.entries
+    own = objective.own_curvature()
+    stiffness = _stiffness(form, own)
+    curvature = _borrowed(form, stiffness, thorough, clock)
+    smooth = Smooth(
+        np.zeros((0, 0)) if objective.gram is None else np.ascontiguousarray(2 * objective.gram),
+        2 * (objective.ridge - curvature),
+        np.array(objective.linear, float),
+        stiffness,
+        np.sqrt(2 * own),
+        float(objective.constant),
+        float(objective.magnitude),
+        form.trust,
+    )
+    if objective.loss is not None:
+        loss = objective.loss.whole
+        size = np.sqrt(loss.weights @ (loss.target**2 + loss.offset**2))
+        smooth = smooth._replace(magnitude=float(smooth.magnitude + size))
+    order = np.argsort(entries.variable, kind="stable")
+    room = np.bincount(entries.variable, arc_capacity(entries.table, entries.scale), shell.size)
+    terms = Terms(
+        np.searchsorted(entries.variable[order], np.arange(shell.size + 1)),
+        entries.scale[order],
+        entries.weight[order],
+        owner_rows(shell)[order],
+        curvature,
+        entries.rows,
+        np.r_[0, np.cumsum(room + SPARE_ARCS)].astype(np.int64),
+    )
+    data = no_data(shell.size) if objective.loss is None else objective.loss.data()
+    return Model(data, smooth, flatten_rows(shell), terms, entries.table)

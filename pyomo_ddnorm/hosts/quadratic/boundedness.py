@@ -1,0 +1,114 @@
+"""Models whose relaxation may have no minimum, which this host leaves to an LP."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.convexity import coupled_form
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.rows import flatten_rows
+from pyomo_ddnorm.search.propagation import propagate
+
+_MOST_FREE = 2000  # variables whose null space is worth finding
+
+
+def _pulls(problem: Problem) -> list[tuple[str, Floats]]:
+    """The linear parts of the objective and of the scale constraints, by name."""
+    rows = [
+        (problem.row_name(i), problem.rows[[i]].toarray()[0])
+        for i in problem.entries.rows
+        if problem.rows.indptr[i] < problem.rows.indptr[i + 1]
+    ]
+    return [(problem.objective_name, problem.linear)] * bool(problem.linear.any()) + rows
+
+
+def with_implied_bounds(problem: Problem) -> Problem:
+    """Bounds that some optimum meets, for the unbounded variables of those linear parts.
+
+    They follow from the rows, and from the value of the point nearest zero if that is feasible.
+    """
+    pulled = np.zeros(problem.size, bool)
+    for _, pull in _pulls(problem):
+        pulled |= pull != 0
+    if not (pulled & np.isinf(problem.upper - problem.lower)).any():
+        return problem
+    rows, first = flatten_rows(problem), problem.snap(np.zeros(problem.size))
+    bodies = problem.activities(first)
+    exact = ((problem.row_lower <= bodies) & (bodies <= problem.row_upper)).all()
+    if exact and problem.is_feasible(first):
+        value = problem.objective(first) - problem.constant
+        rows.upper[-1] = value + 1e-3 * (abs(value) + abs(problem.constant))
+    box = Domain.box(problem.lower, problem.upper)
+    if not propagate(rows, problem.entries.table, *box, 10):
+        return problem
+    return replace(
+        problem,
+        lower=np.where(pulled & np.isinf(problem.lower), box.lower, problem.lower),
+        upper=np.where(pulled & np.isinf(problem.upper), box.upper, problem.upper),
+    )
+
+
+def endless_direction(problem: Problem) -> str | None:
+    """What may improve for ever, at no cost in the quadratic part, if anything."""
+    pulls, lower, upper = _pulls(problem), problem.lower, problem.upper
+    if not pulls:
+        return None
+    coupled, form = coupled_form(problem)
+    free = (np.isinf(lower) | np.isinf(upper)) & (problem.ridge <= 0)
+    free[coupled] = (np.isinf(lower) | np.isinf(upper))[coupled]
+    pulls = [(name, pull) for name, pull in pulls if pull[free].any()]
+    if not pulls:
+        return None
+    if free.sum() > _MOST_FREE:
+        return f"the linear part of {pulls[0][0]} may fall without end"
+    flat = [_placed(form, coupled, problem.size)]
+    flat += [
+        _placed(loss.matrix[loss.weights > 0], loss.columns, problem.size)
+        for loss in problem.losses
+        if loss.kind == "squared"
+    ]
+    directions = _null_space(sparse.vstack(flat, "csc")[:, free])
+    if not directions.shape[1]:
+        return None
+    linear = np.setdiff1d(np.arange(len(problem.row_upper)), problem.entries.rows)
+    moves = np.vstack([directions, problem.rows[linear][:, free] @ directions])
+    least = np.where(np.isinf(np.r_[lower[free], problem.row_lower[linear]]), -1.0, 0.0)
+    most = np.where(np.isinf(np.r_[upper[free], problem.row_upper[linear]]), 1.0, 0.0)
+    for name, pull in pulls:
+        if _falls(
+            pull[free] @ directions, np.abs(pull[free]) @ np.abs(directions), moves, least, most
+        ):
+            return f"the linear part of {name} can fall without end"
+    return None
+
+
+def _placed(matrix: Any, columns: Ints, size: int) -> sparse.csr_array:
+    part = sparse.coo_array(matrix)
+    return sparse.csr_array((part.data, (part.row, columns[part.col])), shape=(part.shape[0], size))
+
+
+def _null_space(matrix: sparse.csc_array) -> Floats:
+    dense = matrix.toarray()
+    norms = np.linalg.norm(dense, axis=0)
+    used, directions = norms > 0, np.eye(dense.shape[1])[:, norms == 0]
+    if not used.any():
+        return directions
+    _, sizes, right = np.linalg.svd(np.linalg.qr(dense[:, used] / norms[used], mode="r"))
+    more = np.zeros((len(norms), used.sum() - np.count_nonzero(sizes > 1e-11 * sizes[0])))
+    more[used] = right[used.sum() - more.shape[1] :].T / norms[used, None]
+    return np.c_[directions, more / np.abs(more).max(axis=0, initial=1e-300)]
+
+
+def _falls(cost: Floats, sizes: Floats, moves: Floats, least: Floats, most: Floats) -> bool:
+    cost = np.where(np.abs(cost) > 1e-12 * sizes, cost, 0.0)
+    if not cost.any():
+        return False
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
+
+    cone = LinearConstraint(moves, least, most)
+    answer = milp(cost / np.abs(cost).max(), constraints=cone, bounds=Bounds(-np.inf, np.inf))
+    return bool(answer.status != 0 or answer.fun < -1e-9)

@@ -1,0 +1,130 @@
+"""The `Host` that the tree sees: it runs the compiled loop, and answers what the loop asks."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.quadratic.engine import Engine
+from pyomo_ddnorm.hosts.quadratic.form import Form
+from pyomo_ddnorm.hosts.quadratic.heuristics import LocalSearch
+from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, Plan
+from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Goal, Model
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND, DEPTH, SLOPE
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.simplex import iteration_limit
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import Node, Report, Task
+
+TASK_EFFORT = 1.5e8
+# Effort between two local searches, and the multiple of their own that comes on top of it.
+_SEARCH_PAUSE, _PATIENCE, _MOST_PATIENCE = 1e8, 10.0, 100.0
+_PYTHON_EFFORT = 500.0  # of a local search outside the kernels, for each variable
+_INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
+_ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
+
+
+def as_node(vector: Floats) -> Node:
+    return Node(float(vector[BOUND]), int(vector[DEPTH]), vector)
+
+
+class Explorer:
+    compiled = True
+
+    def __init__(
+        self, problem: Problem, form: Form, model: Model, settings: Settings, floor: float
+    ) -> None:
+        self.problem, self.form, self.model, self.floor = problem, form, model, floor
+        self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
+        self._merit_bar = math.inf  # keeps points that proved no better from coming back
+        self._next_search, self._patience = 0.0, _PATIENCE
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Explorer, (self.problem, self.form, self.model, self.settings, self.floor)
+
+    def fork(self) -> "Explorer":
+        return Explorer(self.problem, self.form, self.model, self.settings, self.floor)
+
+    @cached_property
+    def engine(self) -> Engine:
+        return Engine(self.model, self.settings.width if self.settings.diagram == "on" else 0)
+
+    @cached_property
+    def local_search(self) -> LocalSearch:
+        return LocalSearch(self.problem, self.form, self.engine)
+
+    def goal(self, best: float, share: float) -> Goal:
+        gaps = _ACCURACY * self.settings.abs_gap, _ACCURACY * self.settings.rel_gap
+        return Goal(float(self.settings.cutoff(best)), *gaps, share)
+
+    def domain(self, node: Node) -> Domain:
+        state = self.engine.state(node.state)
+        return self.form.domain_of(Domain(state.lower, state.upper, state.hole))
+
+    def explore(self, task: Task, clock: Clock) -> Report:
+        engine, search, report = self.engine, self.local_search, Report()
+        stack, height = engine.scratch.stack, len(task.nodes)
+        stack[:height] = [node.state for node in reversed(task.nodes)]
+        search.best, search.point = task.best, None
+        effort = engine.effort + TASK_EFFORT
+        while True:
+            plan = self._plan(search.best, task.node_budget - report.nodes, effort)
+            outcome = engine.run(height, plan, self.floor)
+            height, report.closed = outcome.height, min(report.closed, outcome.closed)
+            report.nodes += outcome.nodes
+            report.cuts += {"diagram": outcome.diagrams}
+            top = stack[max(height - 1, 0)]
+            if outcome.reason == FOUND_POINT:
+                self._merit_bar = min(self._merit_bar, outcome.merit)
+                search.improve(engine.scratch.point, engine.state(top).multipliers, clock)
+            elif outcome.reason == DOUBTFUL_ROWS and self.rows_are_infeasible(top):
+                height, report.nodes = height - 1, report.nodes + 1
+                report.closed = min(report.closed, plan.goal.cutoff)
+            elif outcome.reason != DOUBTFUL_ROWS or clock.expired:
+                break
+            if clock.expired:
+                break
+        if height and engine.effort > self._next_search and not clock.expired:
+            state = engine.state(stack[height - 1])
+            known, spent = search.best, self.search_from(state.x, state.multipliers, clock)
+            self._patience = (
+                _PATIENCE if search.best < known else min(1.5 * self._patience, _MOST_PATIENCE)
+            )
+            self._next_search = engine.effort + _SEARCH_PAUSE + self._patience * spent
+        report.open = [as_node(row.copy()) for row in stack[:height]]
+        report.points = [] if search.point is None else [search.point]
+        return report
+
+    def search_from(self, x: Floats, multipliers: Floats, clock: Clock) -> float:
+        """Local search. Returns the effort that it took."""
+        search = self.local_search
+        before = self.engine.effort
+        if not self.model.smooth.stiffness.any():
+            x = search.descend(x, multipliers, self.engine.work.by_variable[SLOPE])
+        search.improve(x, multipliers, clock)
+        return self.engine.effort - before + _PYTHON_EFFORT * self.problem.size
+
+    def rows_are_infeasible(self, node: Floats) -> bool:
+        """Asks an LP about the linear rows over a node's box."""
+        from scipy.optimize import linprog  # slow to import, and seldom needed
+
+        shell, state = self.form.shell, self.engine.state(node)
+        linear = np.flatnonzero(self.model.smooth.stiffness)
+        answer = linprog(
+            np.zeros(shell.size),
+            A_eq=shell.rows[linear],
+            b_eq=shell.row_upper[linear],
+            bounds=np.c_[state.lower, state.upper],
+            options={"maxiter": iteration_limit(shell.size + len(linear))},
+        )
+        return bool(answer.status == 2)
+
+    def _plan(self, best: float, node_budget: int, effort: float) -> Plan:
+        goal = self.goal(best, _INEXACTNESS)
+        leaf_bar = best - 0.01 * self.settings.tolerance(best)
+        merit_bar = self.settings.cutoff(min(best, self._merit_bar))
+        return Plan(goal, node_budget, effort, leaf_bar, merit_bar, True)

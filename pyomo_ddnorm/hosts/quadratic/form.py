@@ -1,0 +1,137 @@
+"""The problem as the kernels want it: rows that are equalities or scale constraints."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.hosts.quadratic.relaxation.objective import SmoothObjective, smooth_objective
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.presolve.conditioning import NEARLY
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.pieces import FORM, NO_HOLE, POLYNOMIAL
+from pyomo_ddnorm.search.clock import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`shell` holds the bounds, rows and scale terms, and `objective` the smooth part.
+
+    Variable j stands for the problem's variable origin[j], or for none if that is -1. The
+    problem's other variables are zero. It is a copy of the problem's variable copy_of[j], unless
+    that is -1. `trust` has its safe value until the data is checked.
+    """
+
+    shell: Problem
+    objective: SmoothObjective
+    origin: Ints
+    copy_of: Ints
+    original_size: int
+    trust: float = NEARLY
+
+    def to_problem(self, x: Floats, fill: float = 0.0) -> Floats:
+        point, own = np.full(self.original_size, fill), self.origin >= 0
+        point[self.origin[own]] = x[own]
+        return point
+
+    def domain_of(self, own: Domain) -> Domain:
+        """In the problem's variables. A branch on a copy also narrows the variable it copies."""
+        spread, copies = self.to_problem, np.flatnonzero(self.copy_of >= 0)
+        domain = Domain(spread(own.lower), spread(own.upper), spread(own.hole, NO_HOLE))
+        domain.narrow(self.copy_of[copies], own.select(copies))
+        return domain
+
+    def from_problem(self, point: Floats) -> Floats:
+        """Each added variable is defined by one row, in which its coefficient is -1."""
+        x = np.where(self.origin >= 0, point[self.origin], 0.0)
+        if (self.origin < 0).any():
+            residuals = self.shell.rows @ x - self.shell.row_upper
+            x = np.where(self.origin >= 0, x, -(self.shell.rows.T @ residuals))
+        return x
+
+    def restricted(self, kept: Ints) -> "Form":
+        """The form with every other variable at zero."""
+        shell, position = self.shell, np.full(self.shell.size, -1)
+        position[kept] = np.arange(len(kept))
+        entries = shell.entries.select(position[shell.entries.variable] >= 0)
+        smaller = Problem.create(
+            len(kept),
+            lower=shell.lower[kept],
+            upper=shell.upper[kept],
+            integer=shell.integer[kept],
+            rows=shell.rows[:, kept],
+            row_lower=shell.row_lower,
+            row_upper=shell.row_upper,
+            entries=replace(entries, variable=position[entries.variable]),
+        )
+        objective = self.objective.restricted(kept)
+        origin, copy_of = self.origin[kept], self.copy_of[kept]
+        return replace(self, shell=smaller, objective=objective, origin=origin, copy_of=copy_of)
+
+
+def _lifted(problem: Problem, copied: Ints) -> Problem:
+    """The problem with a slack for each linear inequality, and a copy of a variable for each
+    `copied` entry: a further power or logarithm on it, where an arc has room for one.
+    """
+    n, count, entries = problem.size, len(problem.row_upper), problem.entries
+    slack_rows = np.setdiff1d(np.flatnonzero(problem.row_lower < problem.row_upper), entries.rows)
+    sources, added = entries.variable[copied], len(slack_rows) + len(copied)
+    if not added:
+        return problem
+    variable = entries.variable.copy()
+    variable[copied] = n + len(slack_rows) + np.arange(len(copied))
+    copy_rows, old = count + np.arange(len(copied)), sparse.coo_array(problem.rows)
+    values = np.r_[old.data, np.ones(len(copied)), -np.ones(added)]
+    places = (
+        np.r_[old.row, copy_rows, slack_rows, copy_rows],
+        np.r_[old.col, sources, n : n + added],
+    )
+    sides = [np.pad(side, (0, len(copied))) for side in (problem.row_lower, problem.row_upper)]
+    sides[0][slack_rows] = sides[1][slack_rows] = 0.0
+    quadratic = problem.quadratic
+    if quadratic is not None:
+        quadratic = sparse.block_diag([quadratic, sparse.csr_array((added, added))], "csr")
+    return replace(
+        problem,
+        lower=np.r_[problem.lower, problem.row_lower[slack_rows], problem.lower[sources]],
+        upper=np.r_[problem.upper, problem.row_upper[slack_rows], problem.upper[sources]],
+        integer=np.pad(problem.integer, (0, added)),
+        linear=np.pad(problem.linear, (0, added)),
+        ridge=np.pad(problem.ridge, (0, added)),
+        quadratic=quadratic,
+        rows=sparse.csr_array((values, places), shape=(count + len(copied), n + added)),
+        row_lower=sides[0],
+        row_upper=sides[1],
+        entries=replace(entries, variable=variable),
+    )
+
+
+def standard_form(
+    problem: Problem, memory: dict[str, Any], clock: Clock, stream: bool = False
+) -> Form:
+    copied = _entries_with_second_atoms(problem.entries)
+    sources = problem.entries.variable[copied]
+    original_size, problem = problem.size, _lifted(problem, copied)
+    objective = smooth_objective(problem, memory, lambda: clock.expired, stream)
+    fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
+    shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
+    origin = np.arange(problem.size)
+    origin[original_size:] = -1
+    copy_of = np.pad(sources, (problem.size - len(sources), 0), constant_values=-1)
+    return Form(shell, objective, origin, copy_of, original_size)
+
+
+def _entries_with_second_atoms(entries: Entries) -> Ints:
+    table = entries.table
+    has_atom = table.pieces[table.first[2 * entries.scale], FORM] != POLYNOMIAL
+    with_atom = np.flatnonzero(has_atom)
+    _, first, group = np.unique(entries.variable[with_atom], return_index=True, return_inverse=True)
+    return with_atom[entries.scale[with_atom] != entries.scale[with_atom[first]][group]]
+
+
+def owner_rows(shell: Problem) -> Ints:
+    """Each entry's row, counting the objective as the last."""
+    return np.where(shell.entries.owner == OBJECTIVE, len(shell.row_upper), shell.entries.owner)

@@ -1,0 +1,94 @@
+"""Which problems the `quadratic` host takes, and what it says about how a search ended."""
+
+from typing import Any
+
+from pyomo_ddnorm.hosts.quadratic.boundedness import endless_direction, with_implied_bounds
+from pyomo_ddnorm.hosts.quadratic.form import standard_form
+from pyomo_ddnorm.hosts.quadratic.relaxation.objective import (
+    MOST_GRAM_COLUMNS,
+    OutOfTime,
+    needs_gram,
+)
+from pyomo_ddnorm.hosts.quadratic.strategy import search, try_ridge, with_user_cuts
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.conditioning import NEARLY
+from pyomo_ddnorm.problem.convexity import coupled_form, first_obstacle
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import relative_gap
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import HandOver
+
+_MOST_ROWS = 2000
+_FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
+_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
+_SATURATED_MARGIN = 8.0
+
+
+def refusal(problem: Problem, settings: Settings) -> str | None:
+    if needs_gram(problem) and problem.size > MOST_GRAM_COLUMNS:
+        return f"{problem.objective_name} is a quadratic form in over {MOST_GRAM_COLUMNS} variables"
+    if len(problem.row_upper) > _MOST_ROWS:
+        return f"it has over {_MOST_ROWS} rows"
+    return first_obstacle(problem)
+
+
+def preference(problem: Problem, settings: Settings) -> str | None:
+    """Each row and variable in use adds to a dense system, so an LP wins on large sparse ones."""
+    curved = problem.ridge > 0
+    for columns in (coupled_form(problem)[0], *(loss.columns for loss in problem.losses)):
+        curved[columns] = True
+    count, rows = curved.sum(), len(problem.row_upper) - len(problem.entries.rows)
+    few_rows = rows <= max(_FEW_ROWS, min(4 * count, _MOST_PREFERRED_ROWS))
+    few_integers = problem.integer.sum() <= max(_FEW_INTEGERS, 2 * count)
+    if not (count and few_rows and few_integers) or endless_direction(with_implied_bounds(problem)):
+        return None
+    logistic = any(loss.kind == "logistic" for loss in problem.losses)
+    return f"a {'logistic' if logistic else 'convex quadratic'} objective with few rows"
+
+
+def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
+    problem = with_implied_bounds(ledger.problem)
+    if reason := endless_direction(problem):
+        return HandOver("highs", reason, start)
+    if ledger.settings.cut_callback is None and ledger.tree is None:
+        try_ridge(ledger, problem, start)
+    if ledger.done:
+        _count_root(ledger)
+        return None
+    try:
+        form = standard_form(problem, memory, ledger.clock)
+        ledger.prove(form.objective.floor)
+        if ledger.settings.cut_callback is not None:
+            form = with_user_cuts(ledger, problem, form, memory)
+    except OutOfTime:
+        return None
+    trust = form.trust if ledger.done else search(ledger, form, start)
+    _count_root(ledger)
+    _warn_of_separation(ledger)
+    if ledger.done:
+        return None
+    if trust == NEARLY:
+        ledger.note("Some columns are too nearly dependent for the bound to rise further.")
+    elif len(problem.row_upper) and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
+        return HandOver("highs", "the multipliers of the rows did not settle", ledger.point)
+    else:
+        ledger.note("Rounding errors kept the bound from rising further.")
+    return None
+
+
+def _count_root(ledger: Ledger) -> None:
+    if ledger.closed and not ledger.nodes:
+        ledger.nodes, ledger.root_bound = 1, ledger.bound
+
+
+def _warn_of_separation(ledger: Ledger) -> None:
+    problem, x = ledger.problem, ledger.point
+    for loss in problem.losses:
+        if x is not None and loss.kind == "logistic" and not problem.ridge[loss.columns].any():
+            margins = (loss.target * loss.fit(x))[loss.weights > 0]
+            if len(margins) and margins.min() > _SATURATED_MARGIN:
+                ledger.note(
+                    "The classes are separable, so the logistic loss has no minimum: it falls to 0 "
+                    "as the coefficients grow, and their size means nothing. Add a ridge term."
+                )

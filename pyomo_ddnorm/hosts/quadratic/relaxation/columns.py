@@ -1,0 +1,160 @@
+"""A loss read through the columns of its matrix: its value, its gradient and its Hessian."""
+
+import math
+
+from pyomo_ddnorm.hosts.quadratic.relaxation.dense import row_products
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
+    BEND,
+    EFFORT,
+    FIT,
+    FREE,
+    GRADIENT,
+    HELD,
+    OCCUPANT,
+    RESIDUAL,
+    SCATTERED,
+    SLOT,
+    Data,
+    Work,
+)
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.jit import inner
+from pyomo_ddnorm.numerics.vectors import (
+    add_gathered,
+    add_multiple,
+    copy,
+    dot,
+    four_dots,
+    gathered_dot,
+)
+
+
+@inner
+def _add_column(data: Data, j: int, factor: float, target: Floats) -> None:
+    if len(data.indices) == 0:
+        add_multiple(factor, data.values[data.begin[j] : data.end[j]], target)
+    else:
+        for k in range(data.begin[j], data.end[j]):
+            target[data.indices[k]] += factor * data.values[k]
+
+
+@inner
+def _column_dot(data: Data, j: int, vector: Floats) -> float:
+    if len(data.indices) == 0:
+        return dot(data.values[data.begin[j] : data.end[j]], vector)
+    begin, end = data.begin[j], data.end[j]
+    return gathered_dot(data.values[begin:end], data.indices[begin:end], vector)
+
+
+@inner
+def _add_products(data: Data, variables: Ints, vector: Floats, totals: Floats) -> None:
+    """Add each variable's column times the vector. Four dense columns stream faster than one."""
+    dense = len(data.indices) == 0 and len(data.values) > 0
+    grouped = len(variables) - len(variables) % 4 if dense else 0
+    for k in range(0, grouped, 4):
+        a, b, c, d = variables[k], variables[k + 1], variables[k + 2], variables[k + 3]
+        values, begin = data.values, data.begin
+        rest = values[begin[a] :], values[begin[b] :], values[begin[c] :], values[begin[d] :]
+        products = four_dots(vector, *rest)
+        for i in range(4):
+            j = variables[k + i]
+            totals[j] += products[i] if begin[j] < data.end[j] else 0.0
+    for j in variables[grouped:]:
+        totals[j] += _column_dot(data, j, vector)
+
+
+@inner
+def add_loss(data: Data, x: Floats, work: Work, focus: Ints) -> float:
+    """Add the loss's gradient for the variables in focus, and return its value."""
+    fit, residual, bend = work.by_sample[FIT], work.by_sample[RESIDUAL], work.by_sample[BEND]
+    value, effort = 0.0, 100.0 * len(fit)
+    copy(data.offset, fit)
+    for j in focus:
+        effort += 2.0 * (data.end[j] - data.begin[j])
+        if x[j] != 0.0:
+            _add_column(data, j, x[j], fit)
+    for i in range(len(fit)):
+        weight, target = data.weights[i], data.target[i]
+        if data.logistic:
+            margin = target * fit[i]
+            odds = math.exp(-abs(margin))
+            share = 1.0 / (1.0 + odds)
+            value += weight * (math.log1p(odds) + max(-margin, 0.0))
+            residual[i] = -weight * target * (odds * share if margin > 0.0 else share)
+            bend[i] = math.sqrt(weight * odds) * share
+        else:
+            value += weight * (fit[i] - target) ** 2
+            residual[i], bend[i] = 2.0 * weight * (fit[i] - target), math.sqrt(2.0 * weight)
+    _add_products(data, focus, residual, work.by_variable[GRADIENT])
+    work.numbers[EFFORT] += effort
+    return value
+
+
+@inner
+def _give_slots(data: Data, work: Work, count: int) -> tuple[int, int]:
+    """Give each member a slot in the kept Hessian. Returns the range of the new slots."""
+    slot, occupant, held = work.marks[SLOT], work.marks[OCCUPANT], int(work.numbers[HELD])
+    needed = held
+    for j in work.members[:count]:
+        needed += slot[j] < 0
+    if data.logistic or needed > len(work.members):  # a logistic Hessian moves with the point
+        for s in range(held):
+            slot[occupant[s]] = -1
+        held = 0
+    begin = held
+    for j in work.members[:count]:
+        if slot[j] < 0:
+            slot[j], occupant[held], held = held, j, held + 1
+    work.numbers[HELD] = held
+    return begin, held
+
+
+@inner
+def _keep_dense_rows(data: Data, work: Work, begin: int, end: int) -> None:
+    samples, bend = len(data.target), work.by_sample[BEND]
+    block = work.block[: end * samples].reshape(end, samples)
+    for s in range(begin, end):
+        column, j = block[s], work.marks[OCCUPANT, s]
+        for i in range(samples):
+            column[i] = 0.0
+        _add_column(data, j, 1.0, column)
+        for i in range(samples):
+            column[i] *= bend[i]
+    products = work.factor[: (end - begin) * end].reshape(end - begin, end)
+    row_products(block[begin:], block, products)
+    for s in range(begin, end):
+        copy(products[s - begin, : s + 1], work.kept[s])
+    work.numbers[EFFORT] += (0.2 * (end - begin) + 2.0) * end * samples
+
+
+@inner
+def _keep_sparse_rows(data: Data, work: Work, begin: int, end: int) -> None:
+    scattered, bend = work.by_sample[SCATTERED], work.by_sample[BEND]
+    for s in range(begin, end):
+        j, row = work.marks[OCCUPANT, s], work.kept[s]
+        for k in range(data.begin[j], data.end[j]):
+            scattered[data.indices[k]] += data.values[k] * bend[data.indices[k]] ** 2
+        for t in range(s + 1):
+            row[t] = _column_dot(data, work.marks[OCCUPANT, t], scattered)
+        for k in range(data.begin[j], data.end[j]):
+            scattered[data.indices[k]] = 0.0
+        work.numbers[EFFORT] += (s + 1) * (3.0 * (data.end[j] - data.begin[j]) + 20.0)
+
+
+@inner
+def add_loss_hessian(data: Data, work: Work, hessian: Floats) -> None:
+    """Add the loss's Hessian on the members. `work.kept` holds it by slot."""
+    begin, end = _give_slots(data, work, len(hessian))
+    if begin < end and len(data.indices):
+        _keep_sparse_rows(data, work, begin, end)
+    elif begin < end:
+        _keep_dense_rows(data, work, begin, end)
+    slot, kept = work.marks[SLOT], work.kept
+    for s in range(begin, end):
+        for t in range(s):
+            kept[t, s] = kept[s, t]
+    slots = work.marks[FREE, : len(hessian)]
+    for a in range(len(slots)):
+        slots[a] = slot[work.members[a]]
+    for a in range(len(slots)):
+        add_gathered(kept[slots[a]], slots, hessian[a])

@@ -1,0 +1,96 @@
+"""A loss that is read from its data at each step, because it is wide or has no Gram matrix."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Data
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.losses import Loss
+
+_NO_INDICES = np.zeros(0, np.int32)
+_CELLS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedLoss:
+    """Variable j has column[j] of the matrix, or none if that is -1. Dropping one copies no data.
+
+    `curvature` is each variable's coefficient of x^2, or for a logistic loss the most it can be.
+    """
+
+    whole: Loss
+    column: Ints
+    curvature: Floats
+
+    @classmethod
+    def of(cls, loss: Loss, size: int) -> "StreamedLoss":
+        column, curvature = np.full(size, -1), np.zeros(size)
+        column[loss.columns] = np.arange(len(loss.columns))
+        squares = _weighted_squares(loss.matrix, loss.weights)
+        curvature[loss.columns] = squares / (8 if loss.kind == "logistic" else 1)
+        return cls(loss, column, curvature)
+
+    def restricted(self, kept: Ints) -> "StreamedLoss":
+        return StreamedLoss(self.whole, self.column[kept], self.curvature[kept])
+
+    def part(self, variables: Ints) -> Loss:
+        """A copy of the columns of these variables, which are numbered from 0."""
+        present = np.flatnonzero(self.column[variables] >= 0)
+        matrix = self.whole.matrix[:, self.column[variables[present]]]
+        matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
+        return replace(self.whole, matrix=matrix, columns=present)
+
+    def gradient(self, x: Floats) -> Floats:
+        return np.append(self.whole.matrix.T @ self._row_slopes(x), 0.0)[self.column]
+
+    def _row_slopes(self, x: Floats) -> Floats:
+        used, loss = np.flatnonzero(x), self.whole
+        fit = self.part(used).fit(x[used])
+        if loss.kind == "squared":
+            return 2 * loss.weights * (fit - loss.target)
+        return -loss.weights * loss.target * special.expit(-loss.target * fit)
+
+    def quadratic_model(self, x: Floats, members: Ints) -> tuple[Floats, Floats]:
+        """The members' Hessian and gradient at x. For a logistic loss, an upper Hessian."""
+        loss = self.part(members)
+        block, bend = loss.matrix, 2.0 if loss.kind == "squared" else 0.25
+        scaled = block * np.sqrt(bend * loss.weights)[:, None]
+        products = scaled.T @ scaled
+        hessian, gradient = np.zeros((len(members), len(members))), np.zeros(len(members))
+        inside = np.ix_(loss.columns, loss.columns)
+        hessian[inside] = products.toarray() if sparse.issparse(products) else products
+        gradient[loss.columns] = block.T @ self._row_slopes(x)
+        return hessian, gradient
+
+    def data(self) -> Data:
+        loss, present = self.whole, self.column >= 0
+        if sparse.issparse(loss.matrix):
+            values, edges = loss.matrix.data, loss.matrix.indptr.astype(np.int64)
+            indices = np.require(loss.matrix.indices, np.int32, ["C", "W"])
+        else:
+            values, indices = loss.matrix.ravel(order="F"), _NO_INDICES
+            edges = len(loss.target) * np.arange(len(loss.columns) + 1)
+        begin, end = (np.where(present, edges[self.column + shift], 0) for shift in (0, 1))
+        target, weights, offset = (
+            np.array(part, float) for part in (loss.target, loss.weights, loss.offset)
+        )
+        return Data(values, indices, begin, end, target, weights, offset, loss.kind == "logistic")
+
+
+def no_data(size: int) -> Data:
+    edges, nothing = np.zeros(size, np.int64), np.zeros(0)
+    return Data(nothing, _NO_INDICES, edges, edges, nothing, nothing, nothing, False)
+
+
+def _weighted_squares(matrix: Any, weights: Floats) -> Floats:
+    """Of each column. A few columns go at a time, so that their squares stay in the cache."""
+    width, is_sparse = matrix.shape[1], sparse.issparse(matrix)
+    step = max(_CELLS_AT_ONCE * width // max(matrix.size, 1), 1)
+    squares = np.zeros(width)
+    for begin in range(0, width, step):
+        part = matrix[:, begin : begin + step]
+        squares[begin : begin + step] = (part.power(2) if is_sparse else part * part).T @ weights
+    return squares

@@ -1,0 +1,111 @@
+"""Work before the tree: find a good point, filter against it, drop what that fixes at zero, and
+borrow curvature anew from what is left.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.quadratic.assembly import assemble
+from pyomo_ddnorm.hosts.quadratic.explorer import Explorer
+from pyomo_ddnorm.hosts.quadratic.form import Form
+from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND
+from pyomo_ddnorm.hosts.quadratic.restarts import restarted
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.search.ledger import Ledger
+
+_MOST_FOR_LEAST_LOSS = 500  # variables, all of them nonzero in that solve
+_MANY = 200  # variables; with more, a relaxation that nearly fits the data is slow to solve
+_RESTARTS = 6
+
+
+class Root:
+    """The root node. No point outside it is worth less than `closed`."""
+
+    def __init__(self, ledger: Ledger, form: Form) -> None:
+        self.ledger, self.closed = ledger, math.inf
+        floor, shell = form.objective.floor, form.shell
+        model = assemble(form, False, ledger.clock)
+        self.explorer = Explorer(ledger.problem, form, model, ledger.settings, floor)
+        whole = Domain.box(shell.lower, shell.upper)
+        self.node = self.explorer.engine.new_node(whole, np.zeros(shell.size), floor)
+        objective, rows = form.objective, shell.entries.rows
+        loss, singular = objective.loss, shell.size > objective.samples
+        self._crowded = singular and shell.size > _MANY and not objective.has_useful_ridge
+        if self._crowded or (loss is not None and shell.size > _MOST_FOR_LEAST_LOSS):
+            # With budgets priced at 0, the first solve of wide data would use every variable.
+            rows = rows[shell.row_upper[rows] > 0]
+            at_zero = (
+                objective.magnitude**2 if loss is None else loss.whole.value(np.zeros(shell.size))
+            )
+            prices = 0.3 * at_zero / shell.row_upper[rows]
+            self.explorer.engine.state(self.node).multipliers[rows] = prices
+
+    @property
+    def x(self) -> Floats:
+        return self.explorer.engine.state(self.node).x
+
+    @property
+    def finished(self) -> bool:
+        return self.ledger.done or self.node[BOUND] >= self.ledger.settings.cutoff(self.ledger.best)
+
+    def prepare(self, start: Floats | None) -> None:
+        form = self.explorer.form
+        if self._crowded and not self.explorer.model.smooth.stiffness.any():
+            self._search_from(None)
+        self.bound()
+        starts = [np.zeros(form.shell.size), self.x.copy()]
+        for x in starts + ([] if start is None else [form.from_problem(start)]):
+            if not self.finished:
+                self._search_from(x)
+        for restart in range(_RESTARTS):
+            self.bound()
+            if self.finished:
+                return
+            smaller = restarted(self.explorer, [self.node], self.ledger.clock, first=restart == 0)
+            if smaller is None:
+                return
+            self.explorer, [self.node] = smaller
+            self._raise_floor()
+            self.bound()
+            if not self.finished:
+                self._search_from(self.x.copy())
+
+    def bound(self) -> None:
+        """Solve the relaxation, and filter."""
+        ledger, explorer = self.ledger, self.explorer
+        if self.finished:
+            return
+        goal = explorer.goal(ledger.best, 0.01)
+        reason = explorer.engine.settle(self.node, goal, ledger.clock, explorer.floor)
+        if reason == DOUBTFUL_ROWS and explorer.rows_are_infeasible(self.node):
+            self.node[BOUND] = goal.cutoff
+        ledger.cuts += {"diagram": len(explorer.engine.scratch.diagram_rows)}
+        self.closed = min(self.closed, goal.cutoff)
+        ledger.prove(min(self.node[BOUND], self.closed))
+
+    def _search_from(self, x: Floats | None) -> None:
+        """With no x, it starts from nothing."""
+        search = self.explorer.local_search
+        search.best, search.point = self.ledger.best, None
+        multipliers = self.explorer.engine.state(self.node).multipliers
+        if x is None:
+            search.grow(multipliers, self.ledger.clock)
+        else:
+            self.explorer.search_from(x, multipliers, self.ledger.clock)
+        if search.point is not None:
+            self.ledger.offer(search.point)
+
+    def _raise_floor(self) -> None:
+        """The least loss in the root's domain leaves a budget for the penalty."""
+        explorer, shell = self.explorer, self.explorer.form.shell
+        if shell.size <= _MOST_FOR_LEAST_LOSS and (shell.entries.owner == OBJECTIVE).any():
+            node = self.node.copy()
+            node[BOUND], explorer.engine.state(node).multipliers[-1] = -math.inf, 0.0
+            explorer.engine.settle(node, explorer.goal(math.inf, 0.0), self.ledger.clock)
+            explorer.floor = max(
+                explorer.floor, node[BOUND] if node[BOUND] < math.inf else -math.inf
+            )

@@ -1,0 +1,127 @@
+"""The order of work: the ridge alone, a user's cuts, the in/out search, the root, and the tree."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.hosts.quadratic.explorer import TASK_EFFORT, Explorer, as_node
+from pyomo_ddnorm.hosts.quadratic.form import Form, standard_form
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND
+from pyomo_ddnorm.hosts.quadratic.relaxation.objective import is_wide
+from pyomo_ddnorm.hosts.quadratic.restarts import restarted
+from pyomo_ddnorm.hosts.quadratic.root import Root
+from pyomo_ddnorm.hosts.quadratic.subset.explorer import SubsetExplorer
+from pyomo_ddnorm.hosts.quadratic.subset.regression import as_regression
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.conditioning import dependence_trust
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.tasks import Report
+from pyomo_ddnorm.search.tree import Tree
+
+_FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
+_DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
+_CHEAP_TO_CHECK = 600  # variables; a larger in/out search goes without the check of its data
+_PROMISING_GAP = 0.25  # at the root
+_CUT_ROUNDS = 20
+_MANY, _TASKS_BEFORE_A_PAUSE = 600, 6.0
+
+
+def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
+    """With many columns, a ridge may prove the optimum before their Gram matrix could be formed."""
+    squared = {loss.kind for loss in problem.losses} == {"squared"} and problem.quadratic is None
+    if not (squared and problem.ridge.any() and problem.size > _MANY) or is_wide(problem):
+        return
+    form = standard_form(problem, {}, ledger.clock, stream=True)
+    if not form.objective.has_useful_ridge:
+        return
+    root = Root(ledger, _with_trust(ledger, form))
+    root.prepare(start)
+    singular = problem.size > form.objective.samples
+    near = ledger.best - root.node[BOUND] < _PROMISING_GAP * (ledger.best - form.objective.floor)
+    if near or singular:  # a singular Gram matrix has no curvature to add
+        _search_tree(ledger, root.explorer, [root.node], root.closed)
+
+
+def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
+    """Search until the ledger is done or no node is left. Returns the trust put in the data."""
+    small = form.shell.size <= _CHEAP_TO_CHECK
+    form = _with_trust(ledger, form) if small else form
+    subsets = _try_subsets(ledger, form)
+    if ledger.done:
+        return form.trust
+    form = form if small else _with_trust(ledger, form)
+    root = Root(ledger, form)
+    root.prepare(start if ledger.point is None else ledger.point)
+    target = ledger.best - ledger.settings.tolerance(ledger.best)
+    if subsets is not None and subsets.closed >= target:
+        reached = min(subsets.open.bound, subsets.closed)
+        if root.node[BOUND] - reached <= _DECISIVE_SHARE * (ledger.best - reached):
+            subsets.search(Report())
+    _search_tree(ledger, root.explorer, [root.node], root.closed)
+    return form.trust
+
+
+def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:
+    """With many variables, pause now and then to see whether most have gone from all open nodes."""
+    tasks, spent = _TASKS_BEFORE_A_PAUSE, 0.0
+    while True:
+        tree = Tree(ledger, explorer, nodes[0].nbytes)
+        pauses = explorer.engine.size > _MANY and ledger.tree is None
+        pauses &= ledger.settings.executor is None  # each pause would send the data again
+        tree.search(Report(list(map(as_node, nodes)), closed), tasks if pauses else math.inf)
+        if ledger.done or not tree.open:
+            return
+        nodes, closed = [node.state for node in tree.open.drain()], tree.closed
+        spent += tasks * TASK_EFFORT
+        smaller = restarted(explorer, nodes, ledger.clock, spent)
+        explorer, nodes = smaller or (explorer, nodes)
+        tasks = max(1.1 * tasks, len(nodes) / 4)
+
+
+def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
+    """A short in/out search, paused, if this is best subset. It has no tree worth recording."""
+    if ledger.tree is not None or not ledger.clock.affords(form.shell.size**3):
+        return None
+    regression = as_regression(form.shell, form.objective)
+    if regression is None:
+        return None
+    ledger.offer(regression.fit(regression.forward_selection()))
+    explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings, form.trust > 0)
+    subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
+    subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)
+    return subsets
+
+
+def _with_trust(ledger: Ledger, form: Form) -> Form:
+    size, gram = ledger.problem.size, form.objective.gram
+    if gram is not None and not ledger.clock.affords(size**3):
+        return form
+    trust = dependence_trust(ledger.problem, None if gram is None else gram[:size, :size])
+    return replace(form, trust=trust)
+
+
+def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[str, Any]) -> Form:
+    """The compiled loop cannot call Python, so a user's cuts become rows at the root."""
+    callback = ledger.settings.cut_callback
+    for _ in range(_CUT_ROUNDS):
+        root = Root(ledger, form)
+        root.bound()
+        x = form.to_problem(root.x)
+        cuts = [] if callback is None or ledger.clock.expired else callback(x)
+        cuts = [c for c in cuts if c.coefficients @ x[c.variables] > c.bound + ROW_TOLERANCE]
+        if not cuts:
+            break
+        ledger.cuts["user"] += len(cuts)
+        rows = [np.bincount(cut.variables, cut.coefficients, problem.size) for cut in cuts]
+        problem = replace(
+            problem,
+            rows=sparse.csr_array(sparse.vstack([problem.rows, sparse.csr_array(np.array(rows))])),
+            row_lower=np.r_[problem.row_lower, np.full(len(cuts), -np.inf)],
+            row_upper=np.r_[problem.row_upper, [cut.bound for cut in cuts]],
+        )
+        form = standard_form(problem, memory, ledger.clock)
+    return form

@@ -1,0 +1,51 @@
+"""Which host gets a problem, and running it until no host hands the work on."""
+
+import importlib
+from types import ModuleType
+from typing import Any
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.settings import HOSTS, Settings
+
+
+class UnsupportedModelError(ValueError):
+    """No host, or not the one that was asked for, can take the model."""
+
+
+def run_host(name: str, ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
+    """A host's `run` returns a `HandOver` if another host should finish its work."""
+    while hand_over := _host(name).run(ledger, start, memory):
+        name, start = hand_over.host, hand_over.start
+        ledger.note(f"The {name} host took over, because {hand_over.reason}.")
+
+
+def choose_host(problem: Problem, settings: Settings) -> tuple[str, str]:
+    """A host's name and the reason for it.
+
+    A host's module has `refusal`, which says why it cannot take a problem, `preference`, which
+    says why `auto` should give it one that it can take, and `run`.
+    """
+    if settings.host != "auto" or settings.method == "paper":
+        name = "highs" if settings.host == "auto" else settings.host
+        if settings.method == "paper" and name != "highs":
+            raise UnsupportedModelError(f"method='paper' runs on host 'highs', not on '{name}'")
+        if refusal := _host(name).refusal(problem, settings):
+            raise UnsupportedModelError(f"host '{name}' cannot take this model: {refusal}")
+        return name, "asked for"
+    able, refusal = [], None
+    for name in HOSTS:
+        refusal = _host(name).refusal(problem, settings)
+        if refusal is None:
+            if reason := _host(name).preference(problem, settings):
+                return name, reason
+            able.append(name)
+    if not able:
+        raise UnsupportedModelError(f"ddsbc cannot take this model: {refusal}")
+    return able[-1], "the most general host that takes this model"
+
+
+def _host(name: str) -> ModuleType:
+    """Imported on demand, so that a solve pays only for the libraries that it uses."""
+    return importlib.import_module(f"pyomo_ddnorm.hosts.{name}.host")

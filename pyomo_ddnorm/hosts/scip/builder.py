@@ -1,0 +1,199 @@
+"""Write a problem into a SCIP model: all of it but t >= scale(x), which the handler enforces."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt.scip import ExprCons
+from scipy import sparse
+
+from pyomo_ddnorm.hosts.scip import expressions
+from pyomo_ddnorm.hosts.scip.columns import INFINITY, Columns, least_sum
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.envelope import envelope_support
+from pyomo_ddnorm.scales.pieces import C2, COEF, FORM, PARAM, POWER
+from pyomo_ddnorm.search.clock import Clock
+
+_FAR = 1e12  # beyond every breakpoint that matters
+
+
+class OutOfTimeError(Exception):
+    """The clock expired before the model was written."""
+
+
+class Builder:
+    """SCIP minimises gain * (objective - offset)."""
+
+    def __init__(
+        self, model: pyscipopt.Model, problem: Problem, root: Domain, gain: float, clock: Clock
+    ) -> None:
+        self.model, self.problem, self.gain, self.clock = model, problem, gain, clock
+        self.columns = Columns(model, problem, root, gain)
+        self.offset = problem.constant
+        # The entries whose scale(x) may outgrow t at a linear rate or faster on a ray of the LP.
+        self.outgrowing = np.zeros(len(problem.entries), bool)
+        self._squares: list[Any] = []
+
+    def build(self) -> None:
+        self._add_rows()
+        self._add_objective()
+        self._add_supports()
+        for group in self.problem.sos:
+            add = self.model.addConsSOS1 if group.level == 1 else self.model.addConsSOS2
+            members = [self.columns.original[j] for j in group.variables]
+            if len(members) > group.level:
+                add(members, list(range(1, len(members) + 1)))
+
+    def _variable(self, j: int) -> Any:
+        unit = float(self.columns.unit[j])
+        return self.columns.original[j] if unit == 1 else unit * self.columns.original[j]
+
+    def _linear(self, columns: Ints, scaled: Floats) -> Any:
+        if self.clock.expired:
+            raise OutOfTimeError
+        return expressions.linear([self.columns.original[j] for j in columns], scaled)
+
+    def _constrain(self, body: Any, lower: float, upper: float) -> None:
+        sides = [None if abs(side) >= INFINITY else float(side) for side in (lower, upper)]
+        if sides != [None, None]:
+            self.model.addCons(ExprCons(body, *sides))
+
+    def _add_rows(self) -> None:
+        problem, entries = self.problem, self.problem.entries
+        count, own = len(problem.row_upper), np.flatnonzero(entries.owner != OBJECTIVE)
+        paid = entries.weight[own], (entries.owner[own], own)
+        matrix = sparse.hstack([problem.rows, sparse.coo_array(paid, (count, len(entries)))])
+        rows = expressions.affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(count))
+        for i, (columns, coefficients, _) in enumerate(rows):
+            lower, upper = problem.row_lower[i], problem.row_upper[i]
+            if i in problem.formulas:
+                body = self._linear(columns, coefficients * self.columns.unit[columns])
+                body = body + expressions.translate(problem.formulas[i], self._variable)
+                self._constrain(body, lower, upper)
+            else:
+                self._add_linear(columns, coefficients, lower, upper)
+
+    def _add_linear(
+        self, columns: Ints, coefficients: Floats, lower: float, upper: float, equal: Any = None
+    ) -> None:
+        """lower <= coefficients @ x[columns] - equal <= upper, where `equal` is a SCIP variable.
+
+        SCIP reads a coefficient under 1e-9 as zero, which could cut off the optimum. So the row is
+        scaled up, and widened by the range of any term that is still too small.
+        """
+        scaled = coefficients * self.columns.unit[columns]
+        largest = abs(scaled).max(initial=0.0 if equal is None else 1.0) or 1.0
+        kept = abs(scaled) > 1e-15 * largest
+        factor = max(1.0, 1 / largest, 1e-8 / abs(scaled[kept]).min(initial=1.0))
+        factor = min(factor, 1e12 / largest)
+        if not kept.all():
+            box = self.columns.lower, self.columns.upper
+            upper -= least_sum(columns[~kept], coefficients[~kept], *box)
+            lower += least_sum(columns[~kept], -coefficients[~kept], *box)
+        body = self._linear(columns[kept], factor * scaled[kept])
+        if equal is not None:
+            body -= factor * equal
+        self._constrain(body, factor * lower, factor * upper)
+
+    def _auxiliary(self, columns: Ints, coefficients: Floats, constant: float) -> Any:
+        """A new variable that equals an affine expression."""
+        variable = self.model.addVar(lb=None)
+        # Substituting it would square its coefficients, and SCIP would read small ones as zero.
+        self.model.markDoNotAggrVar(variable)
+        self.model.markDoNotMultaggrVar(variable)
+        self._add_linear(columns, coefficients, -constant, -constant, variable)
+        return variable
+
+    def _add_objective(self) -> None:
+        problem, units = self.problem, self.columns.unit[: self.problem.size]
+        for loss in problem.losses:
+            if loss.kind == "squared":
+                matrix, shift = expressions.factored_loss(loss)
+                self._add_squares(matrix, loss.columns, shift)
+            else:
+                self._add_logistic(loss)
+        ridge, coupled = problem.ridge.copy(), problem.quadratic
+        if coupled is not None and coupled.nnz and is_convex(problem):
+            used, factor = expressions.factored_form(problem)
+            self._add_squares(factor, used, np.zeros(len(factor)))
+            ridge[used], coupled = 0.0, None
+        if coupled is None:
+            for j in np.flatnonzero(ridge > 0).tolist():
+                self._squares.append(self.gain * ridge[j] * self._variable(j) ** 2)
+            ridge = np.minimum(ridge, 0)
+        if self._squares:
+            self._minimise(pyscipopt.quicksum(self._squares), least=0.0)
+        form = sparse.diags(ridge) if coupled is None else coupled + sparse.diags(ridge)
+        form = sparse.diags(self.gain * units) @ form @ sparse.diags(units)
+        rest = expressions.quadratic(self.columns.original, form)
+        if OBJECTIVE in problem.formulas:
+            formula = expressions.translate(problem.formulas[OBJECTIVE], self._variable)
+            self._minimise(rest + self.gain * formula)
+        elif rest.terms:
+            self._minimise(rest)
+
+    def _minimise(self, expression: Any, least: float | None = None) -> None:
+        self.model.addCons(expression - self.model.addVar(lb=least, obj=1.0) <= 0)
+
+    def _add_squares(self, matrix: Any, columns: Ints, shift: Floats) -> None:
+        """|matrix @ x[columns] + shift|^2, with a variable for each row so that each is cut."""
+        root = math.sqrt(self.gain)
+        for used, coefficients, constant in expressions.affine_rows(matrix, columns, shift):
+            if len(used):
+                self._squares.append(
+                    self._auxiliary(used, root * coefficients, root * constant) ** 2
+                )
+            else:
+                self.offset += constant**2
+
+    def _add_logistic(self, loss: Loss) -> None:
+        """s >= log(1 + exp(m)) as exp(-s) + exp(m - s) <= 1, which SCIP can see is convex."""
+        rows = expressions.affine_rows(loss.matrix, loss.columns, loss.offset)
+        for (used, coefficients, constant), label, weight in zip(rows, loss.target, loss.weights):
+            if weight > 0:
+                margin = self._auxiliary(used, -label * coefficients, -label * constant)
+                paid = self.model.addVar(obj=self.gain * weight)
+                self.model.addCons(paid >= margin)
+                self.model.addCons(pyscipopt.exp(-paid) + pyscipopt.exp(margin - paid) <= 1)
+
+    def _add_supports(self) -> None:
+        """What SCIP's own presolve and heuristics can use of t >= scale(x).
+
+        The supports at the far ends make t grow as fast as scale(x) does, but for `outgrowing`.
+        """
+        entries, columns = self.problem.entries, self.columns
+        for e, (scale, j) in enumerate(zip(entries.scale, entries.variable)):
+            pair = np.array([j, columns.size + e])
+            if power := _convex_power(self.problem, e):
+                size = abs(self._variable(j)) if power[1] % 2 else self._variable(j)
+                height = float(power[0] / columns.unit[pair[1]]) * size ** power[1]
+                self.model.addCons(height - columns.original[pair[1]] <= 0)
+                self.outgrowing[e] = True
+                continue
+            lower, upper, hole = (part[j] for part in columns.root)
+            ends = np.clip([lower, upper], -_FAR, _FAR) * (1 - 1e-9)
+            for slope, intercept in {
+                envelope_support(entries.table, scale, lower, upper, hole, end) for end in ends
+            }:
+                line = np.array([slope, -1.0])
+                cut = columns.scaled_cut(pair, line, -intercept, columns.lower, columns.upper)
+                if cut and len(cut[0]) == 2:
+                    self._constrain(self._linear(*cut[:2]), -math.inf, cut[2])
+                elif slope and math.isinf(upper if slope > 0 else lower):
+                    self.outgrowing[e] = True
+
+
+def _convex_power(problem: Problem, e: int) -> tuple[float, float] | None:
+    """(c, p) if an entry's function is c |x|^p with p > 1."""
+    pieces, first = problem.entries.table
+    side = 2 * problem.entries.scale[e]
+    row = pieces[first[side]]
+    if row[FORM] == POWER and row[PARAM] > 1:
+        return float(row[COEF]), float(row[PARAM])
+    return (float(row[C2]), 2.0) if row[C2] > 0 and first[side + 1] - first[side] == 1 else None

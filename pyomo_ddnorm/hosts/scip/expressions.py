@@ -1,0 +1,99 @@
+"""Formulas and the smooth part of the objective, as SCIP's expressions."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt.scip import Expr, Term, buildGenExprObj
+from scipy import linalg, sparse
+
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
+from pyomo_ddnorm.problem.formula import FUNCTIONS, Formula
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+
+_LARGEST_FACTORED = 2e7  # cells of a matrix that may be made dense
+
+
+def translate(formula: Formula, variable: Callable[[int], Any]) -> Any:
+    """A number, or an expression that keeps the formula's shape: nothing is multiplied out."""
+    if not isinstance(formula, tuple):
+        return float(formula)
+    operator = formula[0]
+    if operator == "x":
+        return buildGenExprObj(variable(formula[1]))
+    operands = [translate(operand, variable) for operand in formula[1:]]
+    if operator == "+":
+        return _total(operands)
+    if operator == "*":
+        return math.prod(operands)
+    if operator == "/":
+        return operands[0] / operands[1]
+    if operator == "^":
+        base, exponent = operands
+        if isinstance(exponent, float):
+            return base**exponent
+        return pyscipopt.exp(exponent * _apply("log", base))
+    return _apply(operator, operands[0])
+
+
+def linear(variables: Sequence[Any], coefficients: Floats) -> Expr:
+    return Expr(dict(zip(map(Term, variables), coefficients.tolist())))
+
+
+def quadratic(variables: Sequence[Any], form: Any) -> Expr:
+    """x' form x, for a symmetric sparse form."""
+    half = sparse.coo_array(sparse.triu(form))
+    pairs = (Term(variables[i], variables[j]) for i, j in zip(half.row, half.col))
+    return Expr(dict(zip(pairs, (half.data * np.where(half.row == half.col, 1, 2)).tolist())))
+
+
+def affine_rows(matrix: Any, columns: Ints, shift: Floats) -> Iterator[tuple[Ints, Floats, float]]:
+    """Each entry of matrix @ x[columns] + shift, as its columns, coefficients and constant."""
+    rows = sparse.csr_array(matrix)
+    for begin, end, constant in zip(rows.indptr, rows.indptr[1:], shift):
+        yield columns[rows.indices[begin:end]], rows.data[begin:end], float(constant)
+
+
+def factored_loss(loss: Loss) -> tuple[Any, Floats]:
+    """(R, b) with few rows, such that a squared loss is |R x + b|^2."""
+    root = np.sqrt(loss.weights)
+    matrix = sparse.diags(root) @ loss.matrix
+    shift = root * (loss.offset - loss.target)
+    count, width = matrix.shape
+    if count <= width + 1 or count * width > _LARGEST_FACTORED and sparse.issparse(matrix):
+        return matrix, shift
+    stacked = np.column_stack([matrix.toarray() if sparse.issparse(matrix) else matrix, shift])
+    triangle = _without_noise(linalg.qr(stacked, mode="r")[0][: width + 1])
+    return triangle[:, :-1], triangle[:, -1]
+
+
+def factored_form(problem: Problem) -> tuple[Ints, Floats]:
+    """The variables of a convex quadratic form, and R such that with their ridge it is |R x|^2."""
+    used, form = coupled_form(problem)
+    size = np.sqrt(form.diagonal())
+    triangle, order, rank, _ = linalg.lapack.dpstrf(
+        form / np.outer(size, size), tol=ROUNDING * len(used)
+    )
+    return used[order - 1], _without_noise(np.triu(triangle)[:rank] * size[order - 1])
+
+
+def _without_noise(factor: Floats) -> Floats:
+    """Zero what a factorisation cannot tell from zero, column by column."""
+    return np.where(abs(factor) > 1e-14 * np.linalg.norm(factor, axis=0), factor, 0.0)
+
+
+def _total(operands: list[Any]) -> Any:
+    """In halves, because each addition copies its terms."""
+    if len(operands) <= 2:
+        return sum(operands, 0.0)
+    return _total(operands[::2]) + _total(operands[1::2])
+
+
+def _apply(name: str, operand: Any) -> Any:
+    if isinstance(operand, float):
+        return float(FUNCTIONS[name](operand))
+    return abs(operand) if name == "abs" else getattr(pyscipopt, name)(operand)

@@ -1,0 +1,37 @@
+"""The scip host: any model, with nonlinear rows, a nonconvex objective or ordered sets."""
+
+import importlib.util
+from typing import Any
+
+from pyomo_ddnorm.hosts.scip.ranges import has_unsafe_power
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.convexity import first_obstacle
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.settings import Settings
+
+_INSTALL = 'install it with pip install ".[minlp]"'
+
+
+def refusal(problem: Problem, settings: Settings) -> str | None:
+    if importlib.util.find_spec("pyscipopt") is None:
+        need = first_obstacle(problem)
+        lack = f"{need}, which needs PySCIPOpt" if need else "PySCIPOpt is missing"
+        return f"{lack}: {_INSTALL}"
+    for row, formula in problem.formulas.items():
+        if has_unsafe_power(formula, problem.lower, problem.upper):
+            return (
+                f"{problem.row_name(row)} has a variable exponent on a base that may be zero or "
+                "negative. Bound its variables so that the base is positive"
+            )
+    return None
+
+
+def preference(problem: Problem, settings: Settings) -> str | None:
+    return first_obstacle(problem)
+
+
+def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
+    from pyomo_ddnorm.hosts.scip.driver import search
+
+    search(ledger, start)

@@ -1,0 +1,1 @@
+"""Compiling, arrays, and arithmetic that knows its own rounding error."""

@@ -1,0 +1,134 @@
+"""How kernels are compiled and cached, and how long that has taken."""
+
+import hashlib
+import logging
+import re
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import compiler, event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+_inner_njit: Any = partial(_njit, _nrt=False, no_cpython_wrapper=True)
+# Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+
+
+class _OptimisedInCaller(compiler.Compiler):
+    """LLVM optimises a kernel together with all that it calls, so inner ones need no own turn.
+
+    If numba renames the method that is switched off here, compiling only gets slower.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().compile_extra(function)
+
+
+def kernel(function: Function) -> Function:
+    """A cached kernel that Python calls. It may allocate arrays."""
+    return _cached(_njit(function, _nrt=True))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A cached kernel that Python calls. It allocates nothing, so it counts no references."""
+    return _cached(_njit(function, _nrt=False))
+
+
+def inner(function: Function) -> Function:
+    """A kernel that only other kernels may call, cached as part of them. It allocates nothing."""
+    return _inner_njit(function, fastmath=False, pipeline_class=_OptimisedInCaller)
+
+
+def vectorised(function: Function) -> Function:
+    """An `inner` kernel whose sums may be reordered."""
+    return _inner_njit(function, fastmath=_REORDER)
+
+
+def _cached(dispatcher: Any) -> Any:
+    if not hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT is set
+        return dispatcher
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:  # nowhere to write: compile in each process
+        return dispatcher
+    # numba watches only the kernel's own file, and would run stale code after a callee changed.
+    dispatcher._cache._cache_file._source_stamp = _source_stamp(dispatcher.py_func.__module__)
+    return dispatcher
+
+
+@cache
+def _source(module: str) -> str:
+    path = _PACKAGE.joinpath(*module.split(".")[1:])
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    return path.read_text(encoding="utf-8")
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    return re.findall(r"^from (pyomo_ddnorm\.[\w.]+) import", _source(module), re.MULTILINE)
+
+
+@cache
+def _source_stamp(module: str) -> str:
+    """A digest of a module, and of the kernels and constants that it imports, at any depth."""
+    source = _source(module)
+    digest = hashlib.sha256(source.encode())
+    for name in _imports(module):
+        if name == __name__ or __name__ in _imports(name):
+            digest.update(_source_stamp(name).encode())
+    return digest.hexdigest()
+
+
+class _CompileTimer(event.Listener):
+    """Adds up the time during which some thread holds or awaits numba's compiler lock."""
+
+    def __init__(self) -> None:
+        self.seconds, self.depth, self.since = 0.0, 0, 0.0
+
+    def on_start(self, _: event.Event) -> None:
+        if self.depth == 0:
+            self.since = time.perf_counter()
+        self.depth += 1
+
+    def on_end(self, _: event.Event) -> None:
+        if self.depth == 1:
+            self.seconds += time.perf_counter() - self.since
+        self.depth -= 1
+
+
+class _CompileNotice(event.Listener):
+    """Says once that the pause is compilation. Loading from the cache raises no such event."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.said and module.startswith("pyomo_ddnorm"):
+            self.said = True
+            logging.getLogger("pyomo_ddnorm").warning(
+                "ddsbc is compiling its kernels. This can take a minute, is cached for later "
+                "runs, and does not count against the time limit."
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        """Nothing to say when it is over."""
+
+
+_TIMER = _CompileTimer()
+event.register("numba:compiler_lock", _TIMER)
+event.register("numba:compile", _CompileNotice())
+
+
+def compile_seconds() -> float:
+    """Seconds that this process has spent compiling kernels or loading them from the cache."""
+    return _TIMER.seconds + (time.perf_counter() - _TIMER.since if _TIMER.depth else 0.0)

@@ -1,1 +1,0 @@
-"""Relaxations: what gives a node its bound."""

@@ -1,1 +1,0 @@
-"""The linear relaxation: HiGHS, and the callbacks that cut it."""

@@ -1,0 +1,1 @@
+"""Running the tasks of a tree on threads, processes or an executor."""

@@ -1,0 +1,65 @@
+"""Best subset and l0 penalties, by the in/out search and by the relaxation."""
+
+import numpy as np
+import pytest
+
+from pyomo_ddnorm import ScaleConstraint, l0
+from tests.hosts.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
+
+
+def duplicates(seed):
+    X, y = correlated(30, 13, seed)
+    X[:, 3], X[:, 7], X[:, 12] = X[:, 0], X[:, 5] - X[:, 6], 0
+    return X, y
+
+
+DATA = {
+    "tall": lambda seed: correlated(30, 13, seed),
+    "wide": lambda seed: correlated(9, 13, seed),
+    "duplicates": duplicates,
+}
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (-1e3, 1e3)])
+@pytest.mark.parametrize("ridge", [0, 0.5])
+@pytest.mark.parametrize("data", DATA)
+@pytest.mark.parametrize("seed", range(2))
+def test_limits_and_prices_agree_with_enumeration(seed, data, ridge, bounds):
+    X, y = DATA[data](seed)
+    losses = least_losses(X, y, 6, ridge)
+    for k in range(7):
+        assert_proves(regression(X, y, limit=k, ridge=ridge, bounds=bounds), losses[k])
+    for price in (1, 8):
+        m = regression(X, y, lambda x, price=price: price * l0(x), 6, ridge, bounds=bounds)
+        assert_proves(m, (losses + price * np.arange(7)).min())
+
+
+@pytest.mark.parametrize("diagram", ["on", "off"])
+@pytest.mark.parametrize("data", DATA)
+def test_the_relaxation_agrees_when_a_row_rules_out_the_in_out_search(data, diagram):
+    X, y = DATA[data](2)
+    m = regression(X, y, limit=4)
+    m.loose = ScaleConstraint(expr=l0([m.x[0], m.x[1]]) <= 2)
+    assert_proves(m, least_losses(X, y, 4)[4], diagram=diagram)
+
+
+def test_bounds_that_bind_are_not_ignored():
+    X, y = np.eye(4), np.array([9.0, 3.0, 2.5, 1.0])
+    m = regression(X, y, limit=2, bounds=(-5, 5))
+    m.x[0].setub(0.1)
+    assert_proves(m, 82)
+
+
+@pytest.mark.parametrize("limit", [1, 3, 10, 100])
+def test_a_stopped_search_has_a_true_bound(limit):
+    X, y = correlated(40, 18, correlation=0.9)
+    found = solve(regression(X, y, limit=5), node_limit=limit)
+    assert found.nodes <= limit and found.bound <= least_losses(X, y, 5)[5] <= found.best * (
+        1 + 1e-12
+    )
+
+
+def test_orthogonal_columns_need_no_enumeration():
+    y = np.random.default_rng(0).uniform(1, 2, 80)
+    found = assert_proves(regression(np.eye(80), y, limit=30), np.sort(y**2)[:50].sum())
+    assert found.nodes < 300_000
