@@ -6,7 +6,7 @@ from collections import Counter
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.result import Observer, Progress, Result, Status, TreeRecord
+from pyomo_ddnorm.search.result import DiagramWork, Observer, Progress, Result, Status, TreeRecord
 from pyomo_ddnorm.search.settings import Settings
 
 _HISTORY_LENGTH = 2000
@@ -24,6 +24,7 @@ class Ledger:
         self.nodes = self.open_nodes = 0
         self.unbounded = False  # set only with a proof, a feasible point included
         self.cuts: Counter[str] = Counter()
+        self.diagrams = DiagramWork()
         self.notes: list[str] = []
         self.history: list[Progress] = []
         self.tree: list[TreeRecord] | None = [] if settings.record_tree else None
@@ -84,6 +85,7 @@ class Ledger:
             self.notes,
             self.history,
             self.tree,
+            self.diagrams,
         )
 
     def _status(self) -> Status:

@@ -98,6 +98,7 @@ OPTIONS: dict[str, tuple[Check, str]] = {
     "threads": (_threads, "Threads that search the tree. 0 means one for each core."),
     "executor": (_executor, "A concurrent.futures.Executor or Dask client that searches the tree."),
     "host": (_one_of("auto", *HOSTS), "The relaxation and the tree to use."),
+    "presolve": (_flag, "Whether to rewrite the model before the search."),
     "width": (_width, "The most states in a layer of a diagram."),
     "separation": (_one_of("min_norm", "subgradient", "lp"), "How diagram cuts are found."),
     "method": (_one_of("auto", "paper"), "'paper' follows the published recipe."),

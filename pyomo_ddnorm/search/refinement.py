@@ -39,7 +39,8 @@ class _Round(Ledger):
         )
         super().__init__(surrogate, settings, true.clock, Observer())
         self.true, self._relaxes, self._nodes_before = true, relaxes, true.nodes
-        self.cuts, self.incumbents = true.cuts, Incumbents(true, np.full(surrogate.size, _NOISE))
+        self.cuts, self.diagrams = true.cuts, true.diagrams
+        self.incumbents = Incumbents(true, np.full(surrogate.size, _NOISE))
 
     def run(self, host: Run, start: Floats | None) -> None:
         true = self.true

@@ -39,6 +39,14 @@ class TreeRecord:
 
 
 @dataclass
+class DiagramWork:
+    """What the diagrams of one solve did."""
+
+    built: int = 0
+    width: int = 0  # of the widest
+
+
+@dataclass
 class Result:
     """bound <= the optimum <= best, and `best` is the objective at `point`."""
 
@@ -56,6 +64,7 @@ class Result:
     notes: list[str] = field(default_factory=list)
     history: list[Progress] = field(default_factory=list)
     tree: list[TreeRecord] | None = None
+    diagrams: DiagramWork = field(default_factory=DiagramWork)
 
     @property
     def gap(self) -> float:
@@ -71,6 +80,9 @@ def relative_gap(bound: float, best: float) -> float:
 
 class Observer:
     """Hears how a search goes. This one says nothing."""
+
+    def presolved(self, summary: str) -> None:
+        """Called at most once, before the host is chosen."""
 
     def host_chosen(self, host: str, reason: str) -> None:
         """Called once, before the root."""

@@ -31,6 +31,7 @@ class Settings:
     threads: int = 1
     executor: Executor | None = None
     host: str = "auto"
+    presolve: bool = True
     width: int = 256
     separation: str = "min_norm"
     method: str = "auto"

@@ -54,6 +54,9 @@ class Log(Observer):
                 f"{len(entries) - penalties} in {_count(len(entries.rows), 'scale constraint')}",
             )
 
+    def presolved(self, summary: str) -> None:
+        self._field("Presolve", summary)
+
     def host_chosen(self, host: str, reason: str) -> None:
         self._field("Host", f"{host} ({reason})")
         self._write("")

@@ -1,0 +1,70 @@
+"""Sums that know their own rounding error, and what an uncertain slope can cost.
+
+A proof never takes a small number for zero. It subtracts what these functions charge.
+"""
+
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+
+UNIT = 2.0**-53  # the relative error of one operation
+_SPLITTER = 2.0**27 + 1.0
+_UNDERFLOW = 1e-300  # more than a product can lose below the normal range
+
+
+@inner
+def sum_error(count: int, size: float) -> float:
+    """The most that a plain sum of `count` products errs, if their sizes add up to `size`."""
+    return 1.01 * (count + 1) * UNIT * size
+
+
+@inner
+def two_sum(a: float, b: float) -> tuple[float, float]:
+    """a + b as its rounded value and the exact rest (Knuth)."""
+    total = a + b
+    share = total - a
+    return total, (a - (total - share)) + (b - share)
+
+
+@inner
+def two_product(a: float, b: float) -> tuple[float, float]:
+    """a b as its rounded value and the rest (Dekker), which is exact within 1e-290 to 1e290."""
+    product, big_a, big_b = a * b, _SPLITTER * a, _SPLITTER * b
+    high_a, high_b = big_a - (big_a - a), big_b - (big_b - b)
+    low_a, low_b = a - high_a, b - high_b
+    return product, ((high_a * high_b - product) + high_a * low_b + low_a * high_b) + low_a * low_b
+
+
+@inner
+def add_product(total: float, rest: float, a: float, b: float) -> tuple[float, float]:
+    """Add a b to a sum that is held as total + rest, in twice the working precision."""
+    product, lost_in_product = two_product(a, b)
+    total, lost_in_sum = two_sum(total, product)
+    return total, rest + (lost_in_product + lost_in_sum)
+
+
+@inner
+def compensated_error(count: int, value: float, size: float) -> float:
+    """The most that total + rest errs after `count` calls of `add_product` (Ogita, Rump, Oishi)."""
+    if size == 0.0:
+        return 0.0
+    return 2.0 * UNIT * abs(value) + sum_error(count, sum_error(count, size)) + _UNDERFLOW
+
+
+@inner
+def slope_charge(error: float, x: float, lower: float, upper: float) -> float:
+    """What a slope that is off by `error` can gain, on the way from x to any point of the box."""
+    return error * max(abs(x - lower), abs(upper - x)) if error > 0.0 else 0.0
+
+
+@lean_kernel
+def accurate_dot(a: Floats, b: Floats) -> tuple[float, float]:
+    """a'b and a bound on its error, which is infinite if the sum overflowed."""
+    total = rest = size = 0.0
+    for i in range(len(a)):
+        total, rest = add_product(total, rest, a[i], b[i])
+        size += abs(a[i] * b[i])
+    if not np.isfinite(total + rest):
+        return total, np.inf
+    return total + rest, compensated_error(len(a), total + rest, size)
