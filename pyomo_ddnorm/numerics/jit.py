@@ -1,20 +1,19 @@
 """How kernels are compiled and cached, and how long that has taken."""
 
-import hashlib
 import logging
-import re
 import time
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
 from numba.core import compiler, event
 
+from pyomo_ddnorm.numerics.kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parents[1]
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 _inner_njit: Any = partial(_njit, _nrt=False, no_cpython_wrapper=True)
 # Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
@@ -55,38 +54,10 @@ def vectorised(function: Function) -> Function:
 
 
 def _cached(dispatcher: Any) -> Any:
-    if not hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT is set
-        return dispatcher
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:  # nowhere to write: compile in each process
-        return dispatcher
-    # numba watches only the kernel's own file, and would run stale code after a callee changed.
-    dispatcher._cache._cache_file._source_stamp = _source_stamp(dispatcher.py_func.__module__)
+    if hasattr(dispatcher, "py_func"):  # or else NUMBA_DISABLE_JIT is set
+        with suppress(RuntimeError):  # nowhere to write: compile in each process
+            dispatcher._cache = KernelCache(dispatcher.py_func)
     return dispatcher
-
-
-@cache
-def _source(module: str) -> str:
-    path = _PACKAGE.joinpath(*module.split(".")[1:])
-    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
-    return path.read_text(encoding="utf-8")
-
-
-@cache
-def _imports(module: str) -> list[str]:
-    return re.findall(r"^from (pyomo_ddnorm\.[\w.]+) import", _source(module), re.MULTILINE)
-
-
-@cache
-def _source_stamp(module: str) -> str:
-    """A digest of a module, and of the kernels and constants that it imports, at any depth."""
-    source = _source(module)
-    digest = hashlib.sha256(source.encode())
-    for name in _imports(module):
-        if name == __name__ or __name__ in _imports(name):
-            digest.update(_source_stamp(name).encode())
-    return digest.hexdigest()
 
 
 class _CompileTimer(event.Listener):

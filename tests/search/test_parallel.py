@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import loky
 import pytest
 
 from pyomo_ddnorm import l0, mcp
@@ -74,6 +75,18 @@ def test_the_highs_host_uses_processes_that_do_not_run_the_script_again(tmp_path
     command = [sys.executable, tmp_path / "script.py"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | root)
     assert done.stdout.split() == ["started", "[]|True"], done
+
+
+def test_processes_are_apart_from_the_users_and_are_replaced_once_shut_down():
+    users = loky.get_reusable_executor(1)
+    first = workers.ProcessPool(1)
+    assert workers.ProcessPool(1).executor is first.executor is not users
+    first.executor.shutdown(kill_workers=True)
+    second = workers.ProcessPool(1)
+    assert loky.get_reusable_executor(1) is users
+    assert second.executor is not first.executor
+    for executor in (second.executor, users):
+        executor.shutdown(kill_workers=True)
 
 
 def test_one_thread_does_the_work_where_no_process_may_start(monkeypatch):

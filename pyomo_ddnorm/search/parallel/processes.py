@@ -4,9 +4,12 @@ loky starts them without running the user's script again, and keeps them for the
 """
 
 import multiprocessing
+import os
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
 
 _IDLE_SECONDS = 30
 
@@ -15,11 +18,14 @@ class ProcessPool:
     """Starts at once. Ctrl-C reaches every process of a terminal, so its workers ignore it."""
 
     def __init__(self, count: int) -> None:
-        from loky import get_reusable_executor
-
-        self.executor = get_reusable_executor(count, timeout=_IDLE_SECONDS, initializer=_prepare)
         with _interrupts_held_back():
-            self.first_answer = self.executor.submit(int)
+            try:
+                self.executor = _executor(count, os.getpid())
+                self.first_answer = self.executor.submit(int)
+            except RuntimeError:  # since the last solve, it broke or was shut down
+                _executor.cache_clear()
+                self.executor = _executor(count, os.getpid())
+                self.first_answer = self.executor.submit(int)
 
     @property
     def ready(self) -> bool:
@@ -30,6 +36,14 @@ class ProcessPool:
         """A child process would wait for its idle children before it exits, so it keeps none."""
         if multiprocessing.parent_process() is not None:
             self.executor.shutdown(kill_workers=True)
+
+
+@lru_cache(maxsize=1)
+def _executor(count: int, process: int) -> Any:
+    """Not loky's reusable executor, which is the user's. A forked process needs one of its own."""
+    from loky import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(count, timeout=_IDLE_SECONDS, initializer=_prepare)
 
 
 def _prepare() -> None:
