@@ -1,8 +1,11 @@
 """First derivatives of a problem at a point, for local steps. No bound rests on them."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse, special
@@ -10,7 +13,9 @@ from scipy import sparse, special
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import Formula, evaluate
-from pyomo_ddnorm.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from pyomo_ddnorm.problem.problem import Problem
 
 _STEP = 1e-7
 _SLOPES: dict[str, Callable[[float], float]] = {
@@ -35,7 +40,7 @@ def gradient(problem: Problem, x: Floats) -> Floats:
         else:
             pull = -loss.target * special.expit(-loss.target * fit)
         total[loss.columns] += loss.matrix.T @ (loss.weights * pull)
-    for j, slope in _partials(problem.formulas.get(OBJECTIVE, 0.0), x).items():
+    for j, slope in partials(problem.formulas.get(OBJECTIVE, 0.0), x).items():
         total[j] += slope
     own = problem.entries.owner == OBJECTIVE
     np.add.at(total, problem.entries.variable[own], _entry_slopes(problem, x)[own])
@@ -50,10 +55,10 @@ def jacobian(problem: Problem, x: Floats) -> sparse.csr_array:
     slopes = list(_entry_slopes(problem, x)[own]) if rows else []
     for row, formula in problem.formulas.items():
         if row != OBJECTIVE:
-            partials = _partials(formula, x)
-            rows += [row] * len(partials)
-            columns += partials.keys()
-            slopes += partials.values()
+            found = partials(formula, x)
+            rows += [row] * len(found)
+            columns += found.keys()
+            slopes += found.values()
     if not rows:
         return problem.rows
     return problem.rows + sparse.csr_array((slopes, (rows, columns)), problem.rows.shape)
@@ -67,8 +72,8 @@ def _entry_slopes(problem: Problem, x: Floats) -> Floats:
         return np.nan_to_num(rise / (_STEP * x[entries.variable]), posinf=0, neginf=0)
 
 
-def _partials(formula: Formula, x: Floats) -> dict[int, float]:
-    partials: dict[int, float] = defaultdict(float)
+def partials(formula: Formula, x: Floats) -> dict[int, float]:
+    slopes: dict[int, float] = defaultdict(float)
     pending = [(formula, 1.0)]
     with np.errstate(all="ignore"):
         while pending:
@@ -76,10 +81,10 @@ def _partials(formula: Formula, x: Floats) -> dict[int, float]:
             if not isinstance(node, tuple) or not math.isfinite(factor):
                 continue
             if node[0] == "x":
-                partials[node[1]] += factor
+                slopes[node[1]] += factor
             else:
                 pending += zip(node[1:], (factor * slope for slope in _local_slopes(node, x)))
-    return partials
+    return slopes
 
 
 def _local_slopes(node: tuple, x: Floats) -> list[float]:

@@ -9,11 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.problem.derivatives import partials
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula, evaluate
 from pyomo_ddnorm.problem.losses import Loss
 
-ROW_TOLERANCE = 1e-6
+ROW_TOLERANCE = 1e-6  # both absolute, and relative to the row's own parts
+ROW_ROUNDING = 1e-13  # relative to the row's own parts
+_UNDERFLOW = 1e-40  # a state that decays for ever need not be followed below this
 BUDGET_TOLERANCE = 1e-7  # relative, for a row of scale terms alone
 
 
@@ -107,7 +110,7 @@ class Problem:
 
     @cached_property
     def row_tolerance(self) -> Floats:
-        """By how much each row may be broken, rounding apart. A small budget keeps its meaning."""
+        """The most by which each row may be broken at any point, rounding apart."""
         tolerance = np.full(len(self.row_upper), ROW_TOLERANCE)
         for row in self.entries.rows:
             if self.rows.indptr[row] == self.rows.indptr[row + 1] and row not in self.formulas:
@@ -118,6 +121,36 @@ class Problem:
     def _row_sizes(self) -> Any:
         return abs(self.rows)
 
+    def misses(self, x: Floats) -> Floats:
+        """What must be added to each row's body to make the row hold."""
+        activities = self.activities(x)
+        with np.errstate(invalid="ignore"):
+            return np.clip(activities, self.row_lower, self.row_upper) - activities
+
+    def parts(self, x: Floats) -> Floats:
+        """The sum of the sizes of each row's parts. A formula's are its value and each x df/dx."""
+        return self._parts(x, self.activities(x), np.ones(len(self.row_upper), bool))
+
+    def _parts(self, x: Floats, activities: Floats, wanted: Bools) -> Floats:
+        terms = np.bincount(self.entries.owner + 1, self.entries.values(x), len(self.row_upper) + 1)
+        limits = np.clip(activities, self.row_lower, self.row_upper)
+        parts = self._row_sizes @ np.abs(x) + terms[1:] + np.abs(limits)
+        for row, formula in self.formulas.items():
+            if row != OBJECTIVE and wanted[row]:
+                pulls = (abs(slope * x[j]) for j, slope in partials(formula, x).items())
+                parts[row] += abs(evaluate(formula, x)) + sum(pulls)
+        return np.where(np.isfinite(parts), parts, 0.0)
+
+    def broken_rows(self, x: Floats, relative: float = ROW_TOLERANCE) -> Bools:
+        """The rows that miss by over their tolerance, or by over `relative` of their own parts."""
+        activities = self.activities(x)
+        outside = ~((self.row_lower <= activities) & (activities <= self.row_upper))
+        if not outside.any():
+            return outside
+        parts = self._parts(x, activities, outside)
+        slack = np.minimum(self.row_tolerance, relative * parts + _UNDERFLOW) + ROW_ROUNDING * parts
+        return ~((self.row_lower - slack <= activities) & (activities <= self.row_upper + slack))
+
     def is_feasible(self, x: Floats) -> bool:
         """Bounds and integrality hold exactly, and rows within their tolerance."""
         inside = np.isfinite(x) & (self.lower <= x) & (x <= self.upper)
@@ -127,13 +160,7 @@ class Problem:
             used = np.flatnonzero(x[ordered_set.variables])
             if len(used) and used[-1] - used[0] >= ordered_set.level:
                 return False
-        if not len(self.row_upper):
-            return True
-        activities = self.activities(x)
-        slack = self.row_tolerance + 1e-13 * (self._row_sizes @ np.abs(x) + np.abs(activities))
-        return bool(
-            np.all((self.row_lower - slack <= activities) & (activities <= self.row_upper + slack))
-        )
+        return not (len(self.row_upper) and self.broken_rows(x).any())
 
     def snap(self, x: Floats) -> Floats:
         """A copy of x with integers rounded and bounds enforced."""

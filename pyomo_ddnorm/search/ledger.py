@@ -1,11 +1,16 @@
 """The best point and the proved bound of one solve. The status follows from these alone."""
 
 import math
+import warnings
 from collections import Counter
+
+import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.polish import accepted
+from pyomo_ddnorm.search.refutation import RefutedBoundWarning, refutes
 from pyomo_ddnorm.search.result import DiagramWork, Observer, Progress, Result, Status, TreeRecord
 from pyomo_ddnorm.search.settings import Settings
 
@@ -31,9 +36,14 @@ class Ledger:
 
     def offer(self, point: Floats) -> bool:
         """Keep a point if it is feasible and the best so far."""
-        point = self.problem.snap(point)
-        value = self.problem.objective(point)
-        if not (-math.inf < value < self.best and self.problem.is_feasible(point)):
+        snapped = self.problem.snap(point)
+        value = self.problem.objective(snapped)
+        clean = accepted(self.problem, snapped, self.clock) if value < self.best else None
+        if clean is None:
+            return False
+        point = clean
+        value = value if np.array_equal(point, snapped) else self.problem.objective(point)
+        if not -math.inf < value < self.best:
             return False
         self.point, self.best = point, value
         self._announce(improved=True)
@@ -67,7 +77,21 @@ class Ledger:
         limited = self.clock.expired or self.nodes >= self.settings.node_limit
         return self.closed or self.unbounded or limited
 
+    def audit(self) -> None:
+        """Withdraw the proof if the best point refutes it. That is a fault of the solver."""
+        if self.point is None or self.unbounded:
+            return
+        if refutes(self.problem, self.point, self.bound):
+            message = (
+                f"A feasible point lies {self.bound - self.best:.3g} below the bound that the "
+                "search had reached, so that bound is withdrawn. Please report this model."
+            )
+            self.retract(-math.inf)
+            self.note(message)
+            warnings.warn(message, RefutedBoundWarning, stacklevel=2)
+
     def result(self, host: str, reason: str) -> Result:
+        self.audit()
         bound = -math.inf if self.unbounded else min(self.bound, self.best)
         self.history.append(Progress(self.clock.elapsed, self.nodes, 0, bound, self.best))
         return Result(

@@ -4,18 +4,21 @@ They look only at values and slopes, so they serve a user's function and a nonli
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import linalg
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.clock import Clock
 
 _NEWTON_STEPS = 12
 _DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
 _DESCENT_STEPS = 40
+_NOISE = 1e-9  # relative to the numbers that an entry was computed from
 
 
 def settle(problem: Problem, x: Floats, noise: Floats) -> Floats:
@@ -33,29 +36,61 @@ def settle(problem: Problem, x: Floats, noise: Floats) -> Floats:
     return cheap
 
 
-def restore(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
-    """A feasible point near x with the same integers and zeros, by Newton steps of least norm."""
+def accepted(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
+    """x if the problem accepts it, or x cleaned of noise if that is all that it lacks.
+
+    A row whose parts are all noise misses by little, yet by much of its own size.
+    """
+    x = problem.snap(x)
+    if problem.is_feasible(x):
+        return x
+    if not (np.abs(problem.misses(x)) <= ROW_TOLERANCE * np.maximum(problem.parts(x), 1)).all():
+        return None
+    flushed = problem.snap(np.where(np.abs(x) <= _NOISE * np.abs(x).max(), 0.0, x))
+    value = problem.objective(x)
+    if problem.objective(flushed) <= value + _NOISE * abs(value) and problem.is_feasible(flushed):
+        return flushed
+    return restore(problem, x, clock)
+
+
+def restore(
+    problem: Problem, x: Floats, clock: Clock, relative: float = ROW_TOLERANCE
+) -> Floats | None:
+    """A feasible point near x with the same integers and zeros, by Newton steps of least norm.
+
+    Its rows hold within `relative` of their own parts.
+    """
     free, held = _movable(problem, x), problem.row_lower == problem.row_upper
     for _ in range(_NEWTON_STEPS):
-        if problem.is_feasible(x):
-            return x
-        activities = problem.activities(x)
-        miss = np.clip(activities, problem.row_lower, problem.row_upper) - activities
+        if not problem.broken_rows(x, relative).any():
+            return x if problem.is_feasible(x) else None
+        miss = problem.misses(x)
         if not np.isfinite(miss).all() or not free.any() or clock.expired:
             return None
         held = held | (miss != 0)  # a row that was once broken stays where it is put
+        miss[~problem.broken_rows(x, 0.0)] = (
+            0.0  # the rounding of large rows would swamp small ones
+        )
         slopes = jacobian(problem, x)[np.flatnonzero(held)][:, np.flatnonzero(free)]
-        if slopes.shape[0] * slopes.shape[1] <= _DENSE_CELLS:
-            step = np.linalg.lstsq(slopes.toarray(), miss[held], rcond=None)[0]
-        else:
-            step = linalg.lsmr(slopes, miss[held], atol=1e-12, btol=1e-12, maxiter=500)[0]
+        step = least_norm(slopes, miss[held])
         if not step.any() or not np.isfinite(step).all():
             return None
         target = x.copy()
-        target[free] += step
+        moved = x[free] + step
+        target[free] = np.where(np.abs(moved) <= _NOISE * np.abs(step), 0.0, moved)
         x = problem.snap(np.where(_counts_zeros(problem) & (target * x < 0), 0.0, target))
         free &= x == target
-    return x if problem.is_feasible(x) else None
+    return None
+
+
+def least_norm(matrix: Any, right: Floats) -> Floats:
+    """The shortest solution of a sparse system, or its best fit with each row at length 1."""
+    lengths = linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = np.inf
+    matrix, right = sparse.diags_array(1 / lengths) @ matrix, right / lengths
+    if matrix.shape[0] * matrix.shape[1] <= _DENSE_CELLS:
+        return np.linalg.lstsq(matrix.toarray(), right, rcond=None)[0]
+    return linalg.lsmr(matrix, right, atol=1e-12, btol=1e-12, maxiter=500)[0]
 
 
 def shed(problem: Problem, x: Floats) -> Floats:

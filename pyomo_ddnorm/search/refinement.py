@@ -48,6 +48,7 @@ class _Round(Ledger):
         if start is not None:
             self.offer(start)
         host(self, start)
+        self.audit()
         self.prove(self.bound, self.open_nodes)
         if self._relaxes:
             true.tree = self.tree
