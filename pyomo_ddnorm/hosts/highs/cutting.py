@@ -7,11 +7,11 @@ import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts, scale_rows
 from pyomo_ddnorm.diagram.rows import ScaleRow
-from pyomo_ddnorm.hosts.highs.lp.shapes import CONVEX, MIXED
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.scales.shapes import CONVEX, MIXED
 
 _FARTHEST_CUT = 1e12  # along a ray, in the LP's units
 

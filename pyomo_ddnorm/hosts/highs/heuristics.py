@@ -11,7 +11,6 @@ from pyomo_ddnorm.hosts.highs.branching import Brancher
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
-from pyomo_ddnorm.hosts.highs.lp.shapes import CONCAVE, scale_shapes
 from pyomo_ddnorm.hosts.highs.polish import polish
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
@@ -19,6 +18,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
+from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.lp.scaling import Units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
-from pyomo_ddnorm.hosts.highs.lp.shapes import final_slopes
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.numerics.simplex import iteration_limit
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import C0, FORM, POLYNOMIAL
+from pyomo_ddnorm.scales.shapes import final_slopes
 
 _LEVEL, _FALLING = 1e-13, 1e-9  # relative to the terms of a rate
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
-from pyomo_ddnorm.hosts.highs.lp.shapes import is_flat, jumps_at_start
 from pyomo_ddnorm.numerics.arrays import Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.pieces import START, ScaleTable, side_floor, side_range, side_value
+from pyomo_ddnorm.scales.shapes import is_flat, jumps_at_start
 
 _SAMPLES = 16
 _LEAST_SHARE = 0.02  # of an interval, for each child

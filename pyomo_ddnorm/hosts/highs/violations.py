@@ -7,11 +7,11 @@ import numpy as np
 from pyomo_ddnorm.hosts.highs.lp.lagrangian import Terms
 from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
-from pyomo_ddnorm.hosts.highs.lp.shapes import CONVEX
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import ScaleTable, scale_value
+from pyomo_ddnorm.scales.shapes import CONVEX
 
 _INTEGRALITY = 1e-6
 

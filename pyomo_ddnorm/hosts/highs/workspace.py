@@ -8,12 +8,12 @@ from pyomo_ddnorm.hosts.highs.incumbent import Incumbent
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
-from pyomo_ddnorm.hosts.highs.lp.shapes import CONCAVE, CONVEX, scale_shapes
 from pyomo_ddnorm.hosts.highs.lp.tangents import Tangents
 from pyomo_ddnorm.hosts.highs.violations import Violations
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
+from pyomo_ddnorm.scales.shapes import CONCAVE, CONVEX, scale_shapes
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.propagation import propagate
 from pyomo_ddnorm.search.settings import Settings

@@ -7,9 +7,9 @@ from pyomo_ddnorm.cuts.callbacks import Cut, cut_callbacks
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
-from pyomo_ddnorm.hosts.highs.lp.shapes import CONCAVE, CONVEX, MIXED, scale_shapes
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.base import tabulate
+from pyomo_ddnorm.scales.shapes import CONCAVE, CONVEX, MIXED, scale_shapes
 from pyomo_ddnorm.search.clock import Clock
 from tests.hosts.highs.models import SCALES, evaluate, make, random_problem
 
