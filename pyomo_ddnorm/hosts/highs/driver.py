@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.explorer import Explorer, State
-from pyomo_ddnorm.hosts.highs.indicators import with_indicators
 from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
 from pyomo_ddnorm.hosts.highs.milp import hand_over, may_hand_over
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
@@ -17,8 +16,7 @@ from pyomo_ddnorm.search.tree import Tree
 
 _TRIAL_TASKS = 7  # some 60 nodes: easy problems close before a MILP's root would be finished
 _TRIAL_STAGE = 1
-_MOST_CELLS = 60_000  # rows times columns; HiGHS is faster on a larger MILP
-_MILP_TASKS, _STAGE_SHARE = 8, 0.75
+_STAGE_SHARE = 0.75
 _NODE_BYTES = 800  # beside its domain
 
 
@@ -41,23 +39,8 @@ def search(ledger: Ledger) -> None:
         _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
         start = Report()
         if not ledger.done:
-            _search_with_indicators(ledger, explorer.root, tree.closed)
-        if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed)
     tree.search(start)
-
-
-def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> None:
-    """Our own tree and cuts on a small MILP. No point outside `domain` is below `outside`."""
-    model = with_indicators(ledger.problem, domain)
-    if model is None or np.prod(model.problem.rows.shape) > _MOST_CELLS:
-        return
-    root = root_domain(model)
-    if root is None:
-        return ledger.prove(outside)
-    tree = _tree(ledger, Explorer(ledger.problem, model, ledger.settings, root))
-    start = Report([Node(ledger.bound, 0, State(root))], outside)
-    _search_while_closing(tree, start, _MILP_TASKS, 2 * _MILP_TASKS)
 
 
 def _search_while_closing(tree: Tree, start: Report, first_tasks: int, tasks: int) -> None:

@@ -1,15 +1,11 @@
 """Good feasible points. Nothing here is part of a proof."""
 
-from functools import cached_property
-
 import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import scale_rows
 from pyomo_ddnorm.diagram.paths import round_into
-from pyomo_ddnorm.hosts.highs.annealing import Annealer
 from pyomo_ddnorm.hosts.highs.branching import Brancher
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
-from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.polish import polish
 from pyomo_ddnorm.hosts.highs.splitting import split
@@ -24,8 +20,6 @@ _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
 _CROWD = 60  # with more candidates than this, a dive zeroes many at once
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
-_RUN_SOLVES, _SOLVES_BEFORE_ANNEALING = 20, 300  # a run of annealing counts as so many solves
-_PATIENCE, _MILP_PATIENCE = 1, 4  # runs in a row that find nothing
 
 
 class Heuristics:
@@ -47,7 +41,6 @@ class Heuristics:
         """Look for a better point, starting from a node's LP solution."""
         space = self._space
         best, solves = space.incumbent.best, space.relaxation.solves
-        self._anneal()
         if self._rows:
             self._round_and_descend(domain, point)
         if self._rows or self._integer.any():
@@ -67,28 +60,6 @@ class Heuristics:
         if space.incumbent.offer(x):
             z = space.model.extend(x)[space.tangents.variables]
             self._cutter.add(space.tangents.at(z), local=False)
-
-    @cached_property
-    def _annealer(self) -> Annealer | None:
-        space, problem = self._space, self._space.problem
-        concave = scale_shapes(problem.entries.table) == CONCAVE
-        suited = len(concave) and concave.all() and not problem.integer.any()
-        small = isinstance(space.relaxation.program, DenseProgram)
-        has_rows = len(problem.row_upper) > len(problem.entries.rows)
-        return Annealer(problem, space.relaxation.units) if suited and small and has_rows else None
-
-    def _anneal(self) -> None:
-        """Easy problems close sooner without it. One with indicators has proved not to be easy."""
-        space, misses = self._space, 0
-        patience = _PATIENCE if space.relaxation.solves > _SOLVES_BEFORE_ANNEALING else 0
-        patience = _MILP_PATIENCE if len(space.model.counted) else patience
-        while misses < patience and self._annealer and not space.clock.expired:
-            x, cutoff = self._annealer.run(space.clock), space.incumbent.cutoff
-            if x is not None:
-                space.incumbent.offer(x)
-                self._descend(space.model.extend(x))
-            misses = 0 if space.incumbent.best < cutoff else misses + 1
-            self._solves += _RUN_SOLVES
 
     def _round_and_descend(self, domain: Domain, point: Floats) -> None:
         """Round the point into each scale row through its restricted diagram."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
@@ -30,7 +29,7 @@ def is_milp(problem: Problem) -> bool:
     return counts and thin and bool((pieces[::2, C0] == pieces[1::2, C0]).all())
 
 
-def with_indicators(problem: Problem, domain: Domain) -> Separable | None:
+def with_indicators(problem: Problem, domain: Domain) -> Problem | None:
     """A binary for each counted variable, with lower * binary <= x <= upper * binary."""
     entries, height = problem.entries, len(problem.row_upper)
     counted, place = np.unique(entries.variable, return_inverse=True)
@@ -47,7 +46,7 @@ def with_indicators(problem: Problem, domain: Domain) -> Separable | None:
         links.append([sign * pick[reach > 0], -indicators[np.flatnonzero(reach > 0)]])
     rows = sparse.csr_array(sparse.bmat([[problem.rows, terms[:height]], *links]))
     added = np.zeros(rows.shape[0] - height)
-    milp = replace(
+    return replace(
         problem,
         lower=np.append(domain.lower, (hole >= 0) | (lower > 0) | (upper < 0)),
         upper=np.append(domain.upper, np.ones(len(counted))),
@@ -59,4 +58,3 @@ def with_indicators(problem: Problem, domain: Domain) -> Separable | None:
         row_upper=np.append(problem.row_upper, added),
         entries=Entries(),
     )
-    return Separable(milp, np.zeros(milp.size), np.zeros((0, problem.size)), np.zeros(0), counted)

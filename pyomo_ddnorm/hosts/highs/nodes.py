@@ -8,7 +8,6 @@ from pyomo_ddnorm.hosts.highs.branching import Brancher, Child, Origin
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.fallbacks import branch_blindly, branch_unbounded
 from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
-from pyomo_ddnorm.hosts.highs.integrality import IntegerCutter
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.tightening import tighten, tightened_rows
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
@@ -29,7 +28,6 @@ class NodeSolver:
     def __init__(self, space: Workspace) -> None:
         self.space, self.cutter, self.brancher = space, Cutter(space), Brancher(space)
         self.heuristics = Heuristics(space, self.cutter, self.brancher)
-        self._integers = IntegerCutter(space)
         self.paused = False
         self.floor = -math.inf  # the root's bound
         self.visited = math.inf, math.inf, math.inf  # the LP solves, limit and gap at the root
@@ -128,7 +126,6 @@ class NodeSolver:
             outcome, proved = space.bound(domain)
             bound = max(bound, proved)
             bounds.append(proved if proved == math.inf else space.relaxation.bound)
-            self._integers.observe(bounds)
             if origin is not None and not count:
                 self.brancher.observe(origin, bounds[0])
             if (
@@ -161,9 +158,7 @@ class NodeSolver:
         rounds, worthwhile = (3, _ROOT_ROUND_GAIN) if thorough else (1, _ROUND_GAIN)
         if len(bounds) > rounds and not bounds[-1] - bounds[-1 - rounds] > worthwhile * gap:
             return False
-        rounded = self._integers.at_root if at_root else self._integers.below_root
-        again = cutter.add(rounded(bounds), local=False)
-        again |= cutter.separate_diagrams(domain, at_root)
+        again = cutter.separate_diagrams(domain, at_root)
         again |= cutter.approximate(domain, at_root)
         if at_root:
             again |= cutter.add(

@@ -144,7 +144,7 @@ def _best_column(tableau: Tableau, reduced: Floats) -> int:
 
 
 @inner
-def ratio_test(tableau: Tableau, column: int, way: float) -> tuple[int, float]:
+def _ratio_test(tableau: Tableau, column: int, way: float) -> tuple[int, float]:
     """The row that stops a column, by Harris's rule, or NONE for its own bound, and how far off."""
     variables, limit = tableau.variables, np.inf
     for row, v in enumerate(tableau.basic):
@@ -160,15 +160,6 @@ def ratio_test(tableau: Tableau, column: int, way: float) -> tuple[int, float]:
 
 
 @inner
-def follow_edge(tableau: Tableau, row: int, column: int, way: float) -> None:
-    """Go to the vertex that `ratio_test` has found."""
-    if row == NONE:
-        _flip(tableau, column, way)
-    else:
-        _pivot(tableau, row, column, way * tableau.cells[row, column])
-
-
-@inner
 def _primal(tableau: Tableau, reduced: Floats, most_steps: int) -> int:
     """From a feasible point, descend to the optimum. It gives up on an unbounded LP."""
     for _ in range(most_steps):
@@ -176,11 +167,13 @@ def _primal(tableau: Tableau, reduced: Floats, most_steps: int) -> int:
         if column == NONE:
             return OPTIMAL
         way = -1.0 if reduced[column] > 0.0 else 1.0
-        row, length = ratio_test(tableau, column, way)
+        row, length = _ratio_test(tableau, column, way)
         if length == np.inf:
             break
-        follow_edge(tableau, row, column, way)
-        if row != NONE:
+        if row == NONE:
+            _flip(tableau, column, way)
+        else:
+            _pivot(tableau, row, column, way * tableau.cells[row, column])
             _reprice(tableau, reduced, row, column)
     return GAVE_UP
 

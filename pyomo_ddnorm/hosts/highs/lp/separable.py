@@ -3,7 +3,7 @@
 Tangents of a whole quadratic converge far too slowly, so each square gets a variable of its own.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,10 @@ from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
+from pyomo_ddnorm.problem.copies import one_atom_each
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL
 
 _MOST_DENSE_CELLS = 20_000_000
 _HARMLESS_BLUR, _LEAST_CUT = 1e-10, 1e-7
@@ -25,8 +24,7 @@ _HARMLESS_BLUR, _LEAST_CUT = 1e-10, 1e-7
 class Separable:
     """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
 
-    Its variables are z = (x, matrix @ x + offset), and its last rows say so. In a MILP, they end
-    with a binary for each `counted` variable instead, which is 1 if that is not zero. The first
+    Its variables are z = (x, matrix @ x + offset), and its last rows say so. The first
     variables after x are copies of x[copied].
     """
 
@@ -34,11 +32,10 @@ class Separable:
     softplus: Floats
     matrix: Any
     offset: Floats
-    counted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     copied: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def extend(self, x: Floats) -> Floats:
-        return np.concatenate([x, self.matrix @ x + self.offset, x[self.counted] != 0])
+        return np.concatenate([x, self.matrix @ x + self.offset])
 
     def domain_of(self, own: Domain) -> Domain:
         """In x alone. A branch on a copy also narrows the variable it copies."""
@@ -65,7 +62,7 @@ class _Block(NamedTuple):
 
 
 def separable_form(problem: Problem) -> Separable:
-    entries, copied = _one_atom_each(problem)
+    entries, copied = one_atom_each(problem.entries, problem.size)
     used, form = coupled_form(problem)
     blocks = [_Block(sparse.identity(len(copied)), copied, np.zeros(len(copied)))]
     blocks += [_factored_form(used, form)] if len(used) else []
@@ -98,28 +95,6 @@ def _spread(block: _Block, size: int) -> Any:
     cells = sparse.coo_array(block.matrix)
     places = cells.row, block.columns[cells.col]
     return sparse.csr_array((cells.data, places), (len(block.offset), size))
-
-
-def _one_atom_each(problem: Problem) -> tuple[Entries, Ints]:
-    """Arcs hold one kind of power or logarithm, so a second kind moves to a copy of its variable.
-
-    Returns the entries, and the variable behind each copy.
-    """
-    entries = problem.entries
-    pieces, first = entries.table
-    atoms = [
-        frozenset((row[FORM], row[PARAM]) for row in pieces[begin:end] if row[FORM] != POLYNOMIAL)
-        for begin, end in zip(first[:-1:2], first[2::2])
-    ]
-    if len(set(atoms) - {frozenset()}) < 2:
-        return entries, np.zeros(0, np.int64)
-    variable, copied = entries.variable.copy(), list[int]()
-    kept: dict[int, frozenset[tuple[float, float]]] = {}
-    for e, (j, scale) in enumerate(zip(entries.variable.tolist(), entries.scale.tolist())):
-        if atoms[scale] and kept.setdefault(j, atoms[scale]) != atoms[scale]:
-            variable[e] = problem.size + len(copied)
-            copied.append(j)
-    return replace(entries, variable=variable), np.array(copied, np.int64)
 
 
 def _factored_form(used: Ints, form: Floats) -> _Block:
