@@ -30,5 +30,9 @@ def preference(problem: Problem, settings: Settings) -> str | None:
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
     """`start` has been offered to the ledger, and nothing here is worth remembering."""
     from pyomo_ddnorm.hosts.highs.driver import search  # other hosts need not wait for HiGHS
+    from pyomo_ddnorm.numerics.highs import RefusedError
 
-    search(ledger)
+    try:
+        search(ledger)
+    except RefusedError as error:
+        ledger.note(f"{error}, so the search stopped with the bounds that it had.")

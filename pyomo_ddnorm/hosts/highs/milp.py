@@ -7,8 +7,8 @@ import highspy
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.indicators import is_milp, with_indicators
-from pyomo_ddnorm.hosts.highs.lp.program import new_highs, run_watched
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.highs import check, new_highs, run_watched, set_options
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
@@ -33,8 +33,8 @@ def hand_over(ledger: Ledger, domain: Domain, outside: float) -> None:
     The ledger is left open if the numbers are unsafe, HiGHS fails, or the MILP is unbounded.
     """
     milp = with_indicators(ledger.problem, domain)
-    if milp is not None and _is_well_scaled(milp.problem):
-        _Run(ledger, milp.problem, outside).search()
+    if milp is not None and _is_well_scaled(milp):
+        _Run(ledger, milp, outside).search()
 
 
 def _is_well_scaled(milp: Problem) -> bool:
@@ -63,7 +63,8 @@ class _Run:
             lambda event: self._offer(event.data_out.mip_solution)
         )
         highs.cbMipInterrupt.subscribe(self._show_progress)
-        run_watched(highs, ledger.clock, highs.cbMipInterrupt)
+        if not run_watched(highs, ledger.clock, highs.cbMipInterrupt):
+            return
         status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
         ledger.nodes = self._nodes + max(info.mip_node_count, 0)
         bound = (
@@ -85,21 +86,22 @@ class _Run:
             milp.rows,
             milp.row_lower,
             milp.row_upper,
+            threads=settings.threads,
             mip_feasibility_tolerance=1e-7,
             mip_rel_gap=0.9 * settings.rel_gap,
             mip_abs_gap=0.9 * settings.abs_gap / self._unit,
             mip_max_nodes=int(min(settings.node_limit - self._nodes, 2**31 - 1)),
         )
-        highs.changeColsBounds(milp.size, self._columns, milp.lower, milp.upper)
-        highs.changeColsCost(milp.size, self._columns, milp.linear / self._unit)
-        highs.changeColsIntegrality(milp.size, self._columns, milp.integer.astype(np.uint8))
-        highs.changeObjectiveOffset(milp.constant / self._unit)
+        check(highs.changeColsBounds(milp.size, self._columns, milp.lower, milp.upper))
+        check(highs.changeColsCost(milp.size, self._columns, milp.linear / self._unit))
+        check(highs.changeColsIntegrality(milp.size, self._columns, milp.integer.astype(np.uint8)))
+        check(highs.changeObjectiveOffset(milp.constant / self._unit))
         if ledger.point is not None:
             start = np.append(ledger.point, ledger.point[self._counted] != 0)
             if milp.is_feasible(start):
-                highs.setSolution(milp.size, self._columns, start)
+                check(highs.setSolution(milp.size, self._columns, start))
             elif self._outside < math.inf:  # the domain has dropped the incumbent
-                highs.setOptionValue("objective_bound", self._outside / self._unit)
+                set_options(highs, {"objective_bound": self._outside / self._unit})
         return highs
 
     def _offer(self, values: Floats) -> None:
@@ -113,10 +115,12 @@ class _Run:
         milp, whole = self._milp, np.round(values)
         if (whole != values)[milp.integer].any():
             ends = (np.where(milp.integer, whole, bound) for bound in (milp.lower, milp.upper))
-            highs.changeColsBounds(milp.size, self._columns, *ends)
-            highs.changeColsIntegrality(milp.size, self._columns, np.zeros(milp.size, np.uint8))
-            run_watched(highs, self._ledger.clock, highs.cbSimplexInterrupt)
-            if highs.getModelStatus() == _Status.kOptimal:
+            check(highs.changeColsBounds(milp.size, self._columns, *ends))
+            check(
+                highs.changeColsIntegrality(milp.size, self._columns, np.zeros(milp.size, np.uint8))
+            )
+            ran = run_watched(highs, self._ledger.clock, highs.cbSimplexInterrupt)
+            if ran and highs.getModelStatus() == _Status.kOptimal:
                 self._offer(highs.getSolution().col_value)
 
     def _show_progress(self, event: Any) -> None:

@@ -5,16 +5,22 @@ from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.highs import (
+    RefusedError,
+    check,
+    new_highs,
+    run,
+    run_watched,
+    set_options,
+)
 from pyomo_ddnorm.numerics.simplex import iteration_limit
 
 TOLERANCE = 1e-9
 _Status = highspy.HighsModelStatus
 _DUAL, _PRIMAL, _EITHER = 1, 4, 0
 _OPTIONS: dict[str, Any] = {
-    "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
     "simplex_strategy": _DUAL,
@@ -22,7 +28,6 @@ _OPTIONS: dict[str, Any] = {
     "simplex_scale_strategy": 0,  # the LP comes scaled
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
-    "small_matrix_value": 1e-12,
 }
 # After a failure, each of these is tried from a cold start.
 _REMEDIES: tuple[dict[str, Any], ...] = (
@@ -49,19 +54,6 @@ _OUTCOMES = {
 }
 
 
-def new_highs(matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any) -> Any:
-    """An instance with these rows, over columns that are fixed at zero and cost nothing."""
-    highs: Any = highspy.Highs()
-    for name, value in ({"output_flag": False} | options).items():
-        highs.setOptionValue(name, value)
-    highs.addVars(matrix.shape[1], np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1]))
-    rows = sparse.csr_array(matrix)
-    highs.addRows(
-        len(row_lower), row_lower, row_upper, rows.nnz, rows.indptr, rows.indices, rows.data
-    )
-    return highs
-
-
 def solve_cost(matrix: Any) -> int:
     """A measure of the work in one warm solve."""
     return int(1000 + matrix.nnz + 10 * sum(matrix.shape))
@@ -74,18 +66,18 @@ class HighsProgram:
 
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> None:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
-        self.highs.setOptionValue("simplex_iteration_limit", iteration_limit(sum(matrix.shape)))
+        set_options(self.highs, {"simplex_iteration_limit": iteration_limit(sum(matrix.shape))})
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
         self._long = solve_cost(matrix) > _LONG
         self._cold = self._long
         # A warm solve takes few pivots, and one after new chords is often primal feasible.
         self._warm: dict[str, Any] = {"simplex_strategy": _DUAL if often_cut else _EITHER}
         self._warm |= {} if self._long else {"dual_simplex_cost_perturbation_multiplier": 0.0}
-        self._set(self._warm)
+        set_options(self.highs, self._warm)
 
     def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
-        self.highs.changeColsBounds(len(cost), self.all_columns, lower, upper)
-        self.highs.changeColsCost(len(cost), self.all_columns, cost)
+        check(self.highs.changeColsBounds(len(cost), self.all_columns, lower, upper))
+        check(self.highs.changeColsCost(len(cost), self.all_columns, cost))
 
     def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
         """Cells come in the order of their rows. False if HiGHS refuses numbers so large."""
@@ -95,14 +87,14 @@ class HighsProgram:
         return bool(self.highs.getNumRow() > before)
 
     def delete_rows(self, rows: Ints) -> None:
-        self.highs.deleteRows(len(rows), rows)
+        check(self.highs.deleteRows(len(rows), rows))
 
     def set_row_upper(self, row: int, upper: float) -> None:
-        self.highs.changeRowBounds(row, -np.inf, upper)
+        check(self.highs.changeRowBounds(row, -np.inf, upper))
 
     def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None:
         for cell in zip(rows.tolist(), columns.tolist(), cells.tolist()):
-            self.highs.changeCoeff(*cell)
+            check(self.highs.changeCoeff(*cell))
 
     def solve(self, clock: Any, remedy: int = 0) -> Outcome:
         """Warm, or with remedy number 1 to REMEDIES. `clock` has `remaining` and `expired`."""
@@ -110,50 +102,40 @@ class HighsProgram:
         if options is None:
             return self._run(clock)
         self._cold = False
-        self.highs.clearSolver()
-        self._set(_OPTIONS | options)
+        check(self.highs.clearSolver())
+        set_options(self.highs, _OPTIONS | options)
         outcome = self._run(clock)
-        self._set(_OPTIONS | self._warm)
+        set_options(self.highs, _OPTIONS | self._warm)
         return outcome
 
-    def _set(self, options: dict[str, Any]) -> None:
-        for name, value in options.items():
-            self.highs.setOptionValue(name, value)
-
     def _run(self, clock: Any) -> Outcome:
-        if self._long:
-            run_watched(self.highs, clock, self.highs.cbSimplexInterrupt)
-        else:
-            self.highs.run()
-        return _OUTCOMES.get(self.highs.getModelStatus().value, Outcome.FAILED)
+        highs = self.highs
+        ran = run_watched(highs, clock, highs.cbSimplexInterrupt) if self._long else run(highs)
+        status = highs.getModelStatus().value if ran else None
+        return _OUTCOMES.get(status, Outcome.FAILED)
 
     def solution(self) -> tuple[Floats, Floats]:
         """The columns' values and the rows' duals."""
         solution = self.highs.getSolution()
-        return np.array(solution.col_value, float), np.array(solution.row_dual, float)
+        values, duals = np.array(solution.col_value, float), np.array(solution.row_dual, float)
+        if (len(values), len(duals)) != (len(self.all_columns), self.highs.getNumRow()):
+            raise RefusedError("HiGHS gave a solution of the wrong size")  # kernels do not look
+        return values, duals
 
     def dual_ray(self) -> Floats | None:
-        _, found, ray = self.highs.getDualRay()
-        return np.array(ray, float) if found else None
+        return _ray(self.highs.getDualRayExist, self.highs.getDualRay)
 
     def primal_ray(self) -> Floats | None:
         if not self.highs.getNumNz():  # HiGHS solves this by inspection, and keeps no ray
             lp = self.highs.getLp()
             down = -np.sign(lp.col_cost_)
             return np.where(np.isinf(np.where(down > 0, lp.col_upper_, lp.col_lower_)), down, 0.0)
-        _, found, ray = self.highs.getPrimalRay()
-        return np.array(ray, float) if found else None
+        return _ray(self.highs.getPrimalRayExist, self.highs.getPrimalRay)
 
 
-def run_watched(highs: Any, clock: Any, event: Any) -> None:
-    """Run until the clock expires. The callback also gives Python the chance to see Ctrl-C."""
-
-    def poll(call: Any) -> None:
-        call.data_in.user_interrupt = clock.expired
-
-    highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
-    event.subscribe(poll)
-    try:
-        highs.run()
-    finally:
-        event.unsubscribe(poll)
+def _ray(exists: Any, fetch: Any) -> Floats | None:
+    """Asked for a ray that it does not have, HiGHS would solve again, with no eye on the clock."""
+    if not exists()[1]:
+        return None
+    status, found, ray = fetch()
+    return np.array(ray, float) if found and status != highspy.HighsStatus.kError else None
