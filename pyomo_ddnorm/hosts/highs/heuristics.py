@@ -14,7 +14,6 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
-from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
