@@ -1,5 +1,6 @@
 """What the regressor and the classifier share: parameters, fitting, and the warm-started path."""
 
+import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 from pyomo_ddnorm.estimators.path import Path, follow
 from pyomo_ddnorm.estimators.penalties import Penalty, amount
 from pyomo_ddnorm.estimators.response import Response, solve_each
+from pyomo_ddnorm.modeling.labels import check_indices
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import settings_from
@@ -77,6 +79,23 @@ class SparseModel(BaseEstimator, ABC):
         """
         return follow(self, (X, y, sample_weight), swept, progress)
 
+    def __sklearn_clone__(self) -> "SparseModel":
+        """A clone shares the executor and the callbacks, which stand for things outside it."""
+        twin = super(SparseModel, copy.copy(self).set_params(options=None)).__sklearn_clone__()
+        return twin.set_params(options=copy.copy(self.options))
+
+    def __copy__(self) -> "SparseModel":
+        twin = object.__new__(type(self))
+        twin.__dict__ = dict(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An executor cannot be pickled, and only makes a fit quicker, so it is left out."""
+        state = dict(super().__getstate__())
+        if isinstance(self.options, Mapping) and self.options.get("executor") is not None:
+            state["options"] = {**self.options, "executor": None}
+        return state
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -102,6 +121,7 @@ class SparseModel(BaseEstimator, ABC):
         for name in ("fit_intercept", "standardize"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        check_indices("fit", {"X": X, "y": y, "sample_weight": sample_weight})
         X, labels = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS)
         weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
         if not weights.any():

@@ -11,6 +11,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr import NumericValue
 
 from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.modeling.labels import check_indices, check_labels
 
 
 class Vector:
@@ -19,11 +20,13 @@ class Vector:
     def __init__(self, term: str, x: Any) -> None:
         self.term = term
         self._keys: list[Any] | None = None
+        self._by_position: dict[str, Any] = {}
         if isinstance(x, IndexedComponent) and x.is_indexed() and not x.is_constructed():
             raise ModelError(f"{term}: '{x.name}' is not constructed yet. Use a rule.")
         if isinstance(x, IndexedComponent_slice):
             x = dict(x.wildcard_items())
-        if _is_keyed(x) or _is_series(x):
+        self._is_series = _is_series(x)
+        if _is_keyed(x) or self._is_series:
             self._keys = list(x.keys())
         self.entries = _items(x) if _is_collection(x) else [x]
         samples = dict(zip(map(type, self.entries), self.entries)).values()
@@ -31,6 +34,12 @@ class Vector:
             self._keys = None
             self.entries = [entry for part in self.entries for entry in Vector(term, part).entries]
         elif not all(isinstance(entry, NumericValue) for entry in samples):
+            if label := next((entry for entry in self.entries if isinstance(entry, str)), None):
+                raise ModelError(
+                    f"{term}: an entry must be a number or a scalar Pyomo expression, not "
+                    f"{label!r}. Looping over an indexed variable gives its indices: pass the "
+                    "variable itself, or its values()."
+                )
             self.entries = [self._numeric(e, f"entry {k}") for k, e in enumerate(self.entries)]
 
     def __len__(self) -> int:
@@ -44,6 +53,14 @@ class Vector:
             found.append([entry.index() for entry in self.entries])
         return found
 
+    def check_labels(self, name: str, labels: list[Any]) -> None:
+        """Warns if labels that are about to go by position are, in part, those of x."""
+        shared = [own for own in self.labellings() if not set(own).isdisjoint(labels)]
+        if shared and labels != list(range(len(labels))):
+            check_labels(self.term, ("x", name), shared[0], labels)
+        elif self._is_series and self._keys:
+            check_labels(self.term, ("x", name), self._keys, labels)
+
     def spread(self, name: str, given: Any) -> list[Any]:
         """One item for each entry. Labelled items go by label, and all others by position."""
         if not _is_collection(given):
@@ -56,6 +73,10 @@ class Vector:
             if _is_keyed(given) and self._keys is not None:
                 missing = next(key for key in self._keys if key not in known)
                 raise ModelError(f"{self.term}: {name} has no item for the index {missing!r}")
+            if _is_series(given):
+                self.check_labels(name, list(given.index))
+                self._by_position[name] = given
+                check_indices(self.term, self._by_position)
         items = _items(given)
         if len(items) != len(self):
             raise ModelError(

@@ -1,11 +1,12 @@
 """Evaluating Pyomo expressions, with the very rounding of `value()`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import (
+    AbsExpression,
     DivisionExpression,
     NegationExpression,
     ProductExpression,
@@ -44,16 +45,35 @@ def _why_no_value(node: Any) -> str:
     return f"{brief(node)} has no real value"
 
 
-def value_and_size(node: Any, lookup: Callable[[Any], float]) -> tuple[float, float]:
+def value_and_size(root: Any, lookup: Callable[[Any], float]) -> tuple[float, float]:
     """The value with variables from `lookup`, and what it would be if no sum cancelled."""
-    if is_constant(node) or node.is_variable_type():
-        result = number(node) if is_constant(node) else lookup(node)
-        return result, abs(result)
-    values, sizes = zip(*(value_and_size(arg, lookup) for arg in node.args or (0.0,)))
+    known: dict[int, tuple[float, float]] = {}
+    # Each node that is open, its arguments still to come, and the pairs of those before.
+    stack: list[tuple[Any, Iterator[Any], list[tuple[float, float]]]] = [(None, iter([root]), [])]
+    while True:
+        node, args, pairs = stack[-1]
+        for arg in args:
+            if (constant := is_constant(arg)) or arg.is_variable_type():
+                level = number(arg) if constant else lookup(arg)
+                pairs.append((level, abs(level)))
+            elif id(arg) in known:
+                pairs.append(known[id(arg)])
+            else:
+                stack.append((arg, iter(arg.args or (0.0,)), []))
+                break
+        else:
+            if node is None:
+                return pairs[0]
+            known[id(node)] = _applied(node, *zip(*pairs))
+            stack.pop()
+            stack[-1][2].append(known[id(node)])
+
+
+def _applied(node: Any, values: tuple[float, ...], sizes: tuple[float, ...]) -> tuple[float, float]:
     if node.is_named_expression_type():
         return values[0], sizes[0]
     result = node._apply_operation(values)
-    if isinstance(node, SumExpression | NegationExpression):
+    if isinstance(node, SumExpression | NegationExpression | AbsExpression):
         return result, sum(sizes)
     if isinstance(node, ProductExpression):
         return result, math.prod(sizes)

@@ -14,6 +14,7 @@ from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.objective import smooth_fields
 from pyomo_ddnorm.modeling.sides import ball_as_sum, small_side
+from pyomo_ddnorm.modeling.slips import Slips
 from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
@@ -28,6 +29,7 @@ class Builder:
         self.columns = Columns()
         self.contradiction: str | None = None
         self._walker = Walker(self.columns, poll)
+        self.slips = Slips(self.columns)
         self._objective, self._objective_name = Form(), "the objective"
         self._rows: list[tuple[float, Linear, float, Any]] = []
         self._terms: list[tuple[int, list[Term]]] = []
@@ -37,6 +39,7 @@ class Builder:
     def set_objective(self, objective: Any) -> None:
         with blaming("objective", objective):
             form = self._walker.read(objective.expr, float(objective.sense))
+            self.slips.hear(objective, self._walker.calls.heard())
             form.net_terms()
             for weight, source in form.signs():
                 if weight < 0:
@@ -54,9 +57,14 @@ class Builder:
             if body is None:
                 raise ModelError("it has no expression")
             lower, upper = _bound(lower, -math.inf), _bound(upper, math.inf)
-            form = self._walker.read(body)
-            if lower == -math.inf and upper == math.inf:
+            form = self._walker.read(body, is_side=True)
+            self.slips.hear(constraint, self._walker.calls.heard())
+            # Pyomo moves the Param of x <= cap + y into the body, even if it is infinite.
+            no_floor = lower == -math.inf or form.constant == math.inf
+            if no_floor and (upper == math.inf or form.constant == -math.inf):
                 return
+            if math.isinf(form.constant):
+                raise ModelError(f"it holds the constant {form.constant}, so no point meets it")
             form.net_terms()
             if form.has_terms:
                 self._add_scale_row(*small_side(form, lower, upper), constraint)
@@ -71,6 +79,7 @@ class Builder:
                 )
             members = sorted(ordered_set.get_items(), key=lambda item: number(item[1]))
             columns = np.array([self.columns.of(variable) for variable, _ in members], np.int64)
+        self.slips.hear(ordered_set, [])
         if len(columns) > ordered_set.level:
             self._sos.append(Sos(ordered_set.name, ordered_set.level, columns))
 

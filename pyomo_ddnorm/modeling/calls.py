@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import is_fixed
+from pyomo.core.expr import LinearExpression, is_fixed
 from scipy import sparse
 
+from pyomo_ddnorm.modeling.absolute import OfSize, without_abs
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value, number, value_and_size
 from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.data_matrix import read_only
@@ -21,6 +22,7 @@ from pyomo_ddnorm.modeling.losses import LossFunction
 from pyomo_ddnorm.modeling.matrices import stack
 from pyomo_ddnorm.modeling.nodes import NettedScaleTerm, Norm, UsersOwn, is_netted, power
 from pyomo_ddnorm.scales.base import Scale, Stretched
+from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 
@@ -31,10 +33,17 @@ class CallReader:
     def __init__(self, columns: Columns, read: Callable[[Any], Form]) -> None:
         self._columns, self._read = columns, read
         self._scales: dict[tuple[Any, ...], Scale] = {}
+        self._heard: list[Any] = []
+
+    def heard(self) -> list[Any]:
+        """The calls that have been read since the last time."""
+        calls, self._heard = self._heard, []
+        return calls
 
     def add(self, node: Any, factor: float, form: Form) -> None:
         """Adds factor * node."""
         function, args = node._fcn, node.args
+        self._heard.append(node)
         if function.__class__ is LossFunction:
             self._add_loss(node, factor, form)
         elif function.__class__ is Norm:
@@ -43,19 +52,18 @@ class CallReader:
             self._add_entry(node, args[0], self._scale(node), factor, form)
 
     def add_run(self, nodes: Sequence[Any], factor: float, form: Form) -> bool:
-        """Adds calls of one function at once, if they differ only in a variable that is free."""
-        variables, *given = zip(*[node.args for node in nodes])
+        """Adds calls of one function at once, if they differ only in their entries."""
+        entries, *given = zip(*[node.args for node in nodes])
         if not factor or any(len(set(map(id, items))) > 1 for items in given):
             return False
-        if set(map(type, variables)) != {VarData} or any(x.fixed for x in variables):
-            return False
-        fields = (
-            repeat(factor),
-            repeat(self._scale(nodes[0])),
-            map(self._columns.of, variables),
-            nodes,
-        )
-        form.terms.extend(map(Term._make, zip(*fields)))
+        scale = self._scale(nodes[0])
+        self._heard += nodes
+        if set(map(type, entries)) == {VarData} and not any(x.fixed for x in entries):
+            fields = repeat(factor), repeat(scale), map(self._columns.of, entries), nodes
+            form.terms.extend(map(Term._make, zip(*fields)))
+        else:
+            for node, entry in zip(nodes, entries):
+                self._add_entry(node, entry, scale, factor, form)
         return True
 
     def add_power_of_norm(self, norm: NormTerm, exponent: float, factor: float, form: Form) -> None:
@@ -86,9 +94,14 @@ class CallReader:
     def _add_entry(self, node: Any, argument: Any, scale: Scale, weight: float, form: Form) -> None:
         column = self._columns.free.get(id(argument))
         if column is None:
+            netted = node.__class__ is NettedScaleTerm and is_netted(argument)
+            if argument.__class__ is not LinearExpression and (inside := without_abs(argument)):
+                argument, multiple = inside
+                if not multiple:
+                    return
+                scale, weight = _stretched(self._of_size(scale, multiple), weight, abs(multiple))
             affine = self._affine(node, argument)
             linear = affine.nonzeros()
-            netted = node.__class__ is NettedScaleTerm and is_netted(argument)
             if not linear:
                 level = _constant_argument(argument, affine, netted)
                 form.constant += weight * float(scale.value(np.array([level]))[0])
@@ -97,9 +110,17 @@ class CallReader:
                 [(column, stretch)] = linear.items()
                 scale, weight = _stretched(scale, weight, stretch)
             elif weight:
-                column = self._columns.argument(linear, affine.constant, (argument, netted))
+                column = self._columns.argument(linear, affine.constant, argument, netted)
         if weight and column is not None:
             form.terms.append(Term(weight, scale, column, node))
+
+    def _of_size(self, scale: Scale, sign: float) -> Scale:
+        """scale(|x|), or scale(-|x|). Only a user's function can differ from side to side."""
+        if not isinstance(scale, Custom):
+            return scale
+        if (key := (scale, sign > 0)) not in self._scales:
+            self._scales[key] = Custom(OfSize(scale.function, sign))
+        return self._scales[key]
 
     def _affine(self, node: Any, argument: Any) -> Form:
         try:

@@ -2,28 +2,35 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, overload
 
 import numpy as np
+from pyomo.core.expr import LinearExpression
 
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.numerics.arrays import Floats
 
 Linear = dict[int, float]
+_UNITS = frozenset((1.0, -1.0))
+_SHORT = 32  # parts of a sum, whose rounding is then far below CANCELLED
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Argument:
     """An auxiliary variable that equals constant + linear'x. `spellings` are how the model says it.
 
-    Each spelling is an expression, and whether its rounding error counts as 0.
+    Each spelling is an expression, and whether its rounding error counts as 0. If all are short,
+    flat sums whose error does, the argument `is_short`. If all are like x - y, it `is_exact`.
     """
 
+    column: int
     linear: Linear
     constant: float
-    spellings: list[tuple[Any, bool]] = field(default_factory=list)
+    spellings: list[tuple[Any, bool]]
+    is_short: bool = True
+    is_exact: bool = True
 
     @property
     def name(self) -> str:
@@ -105,16 +112,18 @@ class Columns:
         """The model's variables that are not fixed, with their columns."""
         return ((column, self.owners[column]) for column in self.free.values())
 
-    def argument(self, linear: Linear, constant: float, spelling: tuple[Any, bool]) -> int:
+    def argument(self, linear: Linear, constant: float, spelling: Any, netted: bool) -> int:
         """The column that equals an expression. Equal expressions share one."""
         key = (constant, *sorted(linear.items()))
-        if key not in self._arguments:
-            whole = all(self.integer[j] and a % 1 == 0 for j, a in linear.items())
-            owner = Argument(linear, constant)
-            column = self._add(owner, *self._span(linear, constant), whole and constant % 1 == 0)
-            self._arguments[key], self.auxiliary[column] = column, owner
-        column = self._arguments[key]
-        self.owners[column].spellings.append(spelling)
+        column = self._arguments.setdefault(key, len(self.owners))
+        if column == len(self.owners):
+            self.auxiliary[column] = Argument(column, linear, constant, [])
+            self._add(self.auxiliary[column], *self._span(linear, constant))
+        owner = self.owners[column]
+        owner.spellings.append((spelling, netted))
+        parts = spelling.nargs() if spelling.__class__ is LinearExpression else math.inf
+        owner.is_short &= netted and parts <= _SHORT
+        owner.is_exact &= not netted and parts == 2 and _UNITS.issuperset(linear.values())
         return column
 
     def radius(self, owner: Radius) -> int:
@@ -165,12 +174,23 @@ class Columns:
         )
         return found
 
-    def _span(self, linear: Linear, constant: float) -> tuple[float, float]:
-        """The range of an expression over the box. Rounding must not shut out a zero."""
-        ends = [sorted((a * self.lower[j], a * self.upper[j])) for j, a in linear.items()]
-        lower, upper = (sum(side, constant) for side in zip(*ends))
-        below, above = (CANCELLED * sum(map(abs, side), abs(constant)) for side in zip(*ends))
-        return 0.0 if 0 < lower <= below else lower, 0.0 if 0 < -upper <= above else upper
+    def _span(self, linear: Linear, constant: float) -> tuple[float, float, bool]:
+        """An expression's range over the box, and if it is whole. Rounding shuts out no zero."""
+        lower = upper = constant
+        below = above = abs(constant)
+        whole = constant % 1 == 0
+        for j, a in linear.items():
+            least, most = a * self.lower[j], a * self.upper[j]
+            if a < 0:
+                least, most = most, least
+            lower, below = lower + least, below + abs(least)
+            upper, above = upper + most, above + abs(most)
+            whole = whole and self.integer[j] and a % 1 == 0
+        return (
+            0.0 if 0 < lower <= CANCELLED * below else lower,
+            0.0 if 0 < -upper <= CANCELLED * above else upper,
+            whole,
+        )
 
 
 def fixed_value(variable: Any) -> float:

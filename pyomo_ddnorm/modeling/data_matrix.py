@@ -39,6 +39,7 @@ def in_column_order(vector: Vector, columns: list[Any]) -> list[Any]:
         by_label = dict(zip(labels, vector.entries))
         if len(by_label) == len(columns) and by_label.keys() == set(columns):
             return [by_label[label] for label in columns]
+    vector.check_labels("the columns of X", columns)
     return vector.entries
 
 

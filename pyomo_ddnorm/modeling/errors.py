@@ -1,8 +1,12 @@
-"""The error for a model that cannot be solved as it is written."""
+"""Errors and warnings about a model, and expressions as text for them."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from pyomo.core.expr.base import ExpressionBase
+from pyomo.core.expr.visitor import _ToStringVisitor
 
 _LONGEST = 70
 
@@ -11,9 +15,29 @@ class ModelError(ValueError):
     """Its message names the component, the entry and the cause."""
 
 
+def warn(message: str) -> None:
+    """Pyomo's users expect warnings in the log."""
+    logging.getLogger("pyomo_ddnorm").warning(message)
+
+
+class _Abridged(_ToStringVisitor):
+    """Writes the first nodes only. With shared parts, the whole text can be of any length."""
+
+    def __init__(self) -> None:
+        super().__init__(False, None)
+        self._visits = 0
+
+    def visiting_potential_leaf(self, node: Any) -> tuple[bool, str | None]:
+        self._visits += 1
+        if self._visits > 3 * _LONGEST:
+            return True, "..."
+        return super().visiting_potential_leaf(node)
+
+
 def brief(expression: Any) -> str:
     """An expression as text that is short enough for a message."""
-    text = str(expression)
+    is_tree = isinstance(expression, ExpressionBase)
+    text = _Abridged().dfs_postorder_stack(expression) if is_tree else str(expression)
     return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
 
 

@@ -49,6 +49,11 @@ class Form:
     terms: list[Term] = field(default_factory=list)
     norms: list[NormTerm] = field(default_factory=list)
 
+    @classmethod
+    def affine(cls, constant: float, linear: Linear) -> "Form":
+        """A form to which nothing will be added. It is quick to make, as it needs no lists."""
+        return cls(constant, linear, *_NOTHING_ELSE)
+
     @property
     def has_terms(self) -> bool:
         return bool(self.terms or self.norms)
@@ -61,7 +66,7 @@ class Form:
 
     @property
     def is_affine(self) -> bool:
-        return not (self.is_curved or self.has_terms)
+        return not any(self.lists)
 
     @property
     def is_constant(self) -> bool:
@@ -90,6 +95,15 @@ class Form:
             if abs(total := math.fsum(weights)) > CANCELLED * max(map(abs, weights)):
                 self.terms.append(group[0]._replace(weight=total))
 
+    def merge_repeats(self) -> None:
+        """Sums the items that came from one shared node by several paths, sign by sign."""
+        for items in self.lists:
+            merged: dict[tuple[Any, ...], Any] = {}
+            for item in items:
+                key = item[0] > 0, *(p if p.__class__ is int else (id(p),) for p in item[1:])
+                merged[key] = _weighted(item, item[0] + merged[key][0]) if key in merged else item
+            items[:] = merged.values()
+
     def nonzeros(self) -> Linear:
         if all(self.linear.values()):
             return self.linear
@@ -103,6 +117,12 @@ class Form:
         for column, coefficient in other.linear.items():
             self.linear[column] = self.linear.get(column, 0.0) + factor * coefficient
         for mine, theirs in zip(self.lists, other.lists):
-            for item in theirs:
-                make = getattr(item, "_make", tuple)
-                mine.append(make((factor * item[0], *item[1:])))
+            if theirs:
+                mine.extend(_weighted(item, factor * item[0]) for item in theirs)
+
+
+_NOTHING_ELSE: tuple[Any, ...] = ((),) * len(Form().lists)
+
+
+def _weighted(item: tuple[Any, ...], weight: float) -> Any:
+    return getattr(item, "_make", tuple)((weight, *item[1:]))

@@ -11,6 +11,7 @@ from pyomo_ddnorm.modeling.arguments import Vector, is_number, listed, numeric
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.data_matrix import as_table, in_column_order, private_copy
 from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.modeling.labels import check_indices
 from pyomo_ddnorm.modeling.nodes import Function, as_floats
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.losses import Loss
@@ -82,6 +83,7 @@ def _loss(
     name = f"{kind}_loss"
     if isinstance(intercept, bool):
         raise ModelError(f"{name}: intercept must be a variable or a number, not {intercept}")
+    check_indices(name, {"X": X, "y": y, "weights": weights})
     table = as_table(name, X)
     entries = in_column_order(Vector(name, x), table.columns)
     offset = numeric(0.0 if intercept is None else intercept, f"{name}: intercept")

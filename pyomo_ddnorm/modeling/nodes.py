@@ -8,12 +8,18 @@ from typing import Any, NoReturn
 import numpy as np
 from pyomo.common.numeric_types import value
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import ExternalFunctionExpression, MonomialTermExpression, SumExpression
+from pyomo.core.expr import (
+    AbsExpression,
+    ExternalFunctionExpression,
+    MonomialTermExpression,
+    SumExpression,
+)
 
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value
 from pyomo_ddnorm.modeling.errors import ModelError
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.scales.base import Scale
+from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 
@@ -70,8 +76,6 @@ class UsersOwn(Function):
     name = "scale"
 
     def scale(self) -> Scale:
-        from pyomo_ddnorm.scales.custom import Custom
-
         return Custom(self.function)
 
     def evaluate(self, args: Sequence[float]) -> float:
@@ -131,6 +135,8 @@ class NettedScaleTerm(ExternalFunctionExpression):
 
 def is_netted(argument: Any) -> bool:
     """False for x, a * x, x - c and x - y, which floats can always make exactly 0."""
+    while argument.__class__ is AbsExpression:
+        argument = argument.arg(0)
     if argument.__class__ is VarData or is_constant(argument) or argument.is_variable_type():
         return False
     if isinstance(argument, SumExpression) and argument.nargs() == 2:

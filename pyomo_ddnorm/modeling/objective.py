@@ -60,7 +60,7 @@ def _sort_squares(squares: list[tuple[float, Form]]) -> tuple[list[Any], list[An
 def _has_one_ordinary_term(base: Form) -> bool:
     """An extreme coefficient stays in a loss, where it is noticed before its square is lost."""
     coefficients = base.nonzeros().values()
-    return len(coefficients) == 1 and all(is_ordinary(a * a) for a in coefficients)
+    return len(coefficients) == 1 and is_ordinary((a := sum(coefficients)) * a)
 
 
 def _loss(kind: Literal["squared", "logistic"], rows: list[tuple[float, Form]]) -> Loss:
@@ -93,13 +93,17 @@ def _polynomial(form: Form, products: list[tuple[float, Form, Form]], size: int)
     if products:  # sum of w (a'x + c) (b'x + d)
         weights, left, right = zip(*products)
         w = np.array(weights)
-        a, b = (as_rows([factor.linear for factor in side], size) for side in (left, right))
-        c, d = (np.array([factor.constant for factor in side]) for side in (left, right))
+        a, c = _arrays(left, size)
+        b, d = _arrays(right, size) if form.products else (a, c)
         matrix = matrix + a.T @ b.multiply(w[:, None])
         linear += a.T @ (w * d) + b.T @ (w * c)
         constant += math.fsum(w * c * d)
     ridge, quadratic = _split(sparse.csr_array(matrix + matrix.T) / 2)
     return {"constant": constant, "linear": linear, "ridge": ridge, "quadratic": quadratic}
+
+
+def _arrays(forms: Sequence[Form], size: int) -> tuple[Any, Floats]:
+    return as_rows([u.linear for u in forms], size), np.array([u.constant for u in forms])
 
 
 def _split(matrix: Any) -> tuple[Floats, Any]:

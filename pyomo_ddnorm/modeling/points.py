@@ -1,4 +1,4 @@
-"""Completing a point: auxiliary variables from the model's own, and exact zeros in arguments."""
+"""Points on their way in and out: a start from the model's values, and zeros in arguments."""
 
 import heapq
 import math
@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from pyomo_ddnorm.modeling.arithmetic import net_value, number, value_and_size
+from pyomo_ddnorm.modeling.arithmetic import value_and_size
+from pyomo_ddnorm.modeling.auxiliaries import lookup_in
 from pyomo_ddnorm.modeling.columns import Argument, Columns
 from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.polish import accepted
 
 _LARGEST_DENSE = 250_000  # entries of a system that LAPACK solves
 _ULPS = 4
@@ -25,23 +28,7 @@ def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Float
     point, columns = np.zeros(reading.problem.size), reading.columns
     point[list(columns.free.values())] = [guess(x) or 0.0 for _, x in columns.variables()]
     point[~np.isfinite(point)] = 0.0
-    return completed(reading.columns, reading.problem.snap(point))
-
-
-def completed(columns: Columns, point: Floats) -> Floats:
-    """A copy in which each auxiliary variable is what `value()` would make of its expression."""
-    point = point.copy()
-    lookup = _lookup(columns, point)
-    for column, owner in columns.auxiliary.items():
-        if isinstance(owner, Argument):
-            values = [
-                net_value(spelling, lookup) if netted else value_and_size(spelling, lookup)[0]
-                for spelling, netted in owner.spellings
-            ]
-            point[column] = max(values, key=abs)
-        else:
-            point[column] = owner.at(point)
-    return point
+    return reading.auxiliaries.completed(reading.problem.snap(point))
 
 
 def settled(reading: Reading, point: Floats) -> Floats | None:
@@ -50,25 +37,30 @@ def settled(reading: Reading, point: Floats) -> Floats | None:
     A host meets the row z = a'x + c only within a tolerance, but l0 tells z = 0 from a'x + c =
     1e-12. So the model's variables are nudged until such arguments vanish.
     """
-    problem, columns = reading.problem, reading.columns
-    if not columns.auxiliary:
+    if not reading.columns.auxiliary:
         return point
-    candidates = []
+    problem, auxiliaries = reading.problem, reading.auxiliaries
+    zeros, candidates = auxiliaries.all[point[auxiliaries.all] == 0], []
     for nudged in _nudges(reading, point):
-        candidate = problem.snap(completed(columns, nudged))
+        candidate = problem.snap(auxiliaries.completed(nudged))
         if problem.is_feasible(candidate):
-            if not candidate[[j for j in columns.auxiliary if point[j] == 0]].any():
+            if not candidate[zeros].any():
                 return candidate
             candidates.append(candidate)
+        elif (clean := accepted(problem, candidate, Clock())) is not None:
+            # A nudge can leave noise in a row whose other parts are 0.
+            if problem.is_feasible(clean := problem.snap(auxiliaries.completed(clean))):
+                candidates.append(clean)
     return min(candidates, key=problem.objective, default=None)
 
 
 def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
     """Points near this one, the most promising first.
 
-    The first ones mend only the zeros. The later ones match every argument to its column, which
-    a tight budget may need.
+    The point itself may need nothing. The next ones mend only the zeros. The later ones match
+    every argument to its column, which a tight budget may need.
     """
+    yield point
     problem, columns = reading.problem, reading.columns
     arguments = {j: owner for j, owner in columns.auxiliary.items() if isinstance(owner, Argument)}
     zeros = {j: argument for j, argument in arguments.items() if point[j] == 0}
@@ -87,7 +79,6 @@ def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
             if near[noise].any():
                 near = problem.snap(_projected(matched, np.where(noise, 0, near), locked | noise))
                 yield _pivoted(list(zeros.values()), columns, near, locked | noise)
-    yield point
 
 
 def _projected(arguments: dict[int, Argument], point: Floats, locked: Bools) -> Floats:
@@ -140,7 +131,7 @@ def _pivoted(zeros: list[Argument], columns: Columns, point: Floats, locked: Boo
 
 def _solve_for(argument: Argument, pivot: int, columns: Columns, point: Floats) -> bool:
     """Sets the pivot to a float that makes the argument exactly 0, if one is to be found."""
-    lookup, original = _lookup(columns, point), point[pivot]
+    lookup, original = lookup_in(columns, point), point[pivot]
     others = (a * point[j] for j, a in argument.linear.items() if j != pivot)
     root = -math.fsum([argument.constant, *others]) / argument.linear[pivot]
     newton = original - value_and_size(argument.spellings[0][0], lookup)[0] / argument.linear[pivot]
@@ -152,10 +143,3 @@ def _solve_for(argument: Argument, pivot: int, columns: Columns, point: Floats) 
                 return True
     point[pivot] = original
     return False
-
-
-def _lookup(columns: Columns, point: Floats) -> Callable[[Any], float]:
-    def lookup(variable: Any) -> float:
-        return number(variable) if variable.fixed else float(point[columns.free[id(variable)]])
-
-    return lookup

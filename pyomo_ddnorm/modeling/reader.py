@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 from pyomo.common.gc_manager import PauseGC
@@ -10,9 +11,10 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
 
+from pyomo_ddnorm.modeling.auxiliaries import Auxiliaries
 from pyomo_ddnorm.modeling.builder import Builder
 from pyomo_ddnorm.modeling.columns import Columns, Names
-from pyomo_ddnorm.modeling.errors import ModelError
+from pyomo_ddnorm.modeling.errors import ModelError, warn
 from pyomo_ddnorm.modeling.magnitudes import require_ordinary_problem
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -25,18 +27,23 @@ class Reading:
     """A problem, and the way back to its model, whose objective is `sign` times the problem's.
 
     `contradiction` says why the model is infeasible, if that is plain from reading it. No host
-    may be given such a problem.
+    may be given such a problem. `warnings` tell of likely slips in the model.
     """
 
     problem: Problem
     columns: Columns
     sign: int = 1
     contradiction: str | None = None
+    warnings: Sequence[str] = ()
 
     @property
     def row_owners(self) -> list[Any]:
         """For each row, its constraint or the auxiliary variable that it defines."""
         return cast(Names, self.problem.row_names).owners
+
+    @cached_property
+    def auxiliaries(self) -> Auxiliaries:
+        return Auxiliaries(self.problem, self.columns, self.row_owners)
 
 
 def read_model(
@@ -58,7 +65,10 @@ def read_model(
             builder.add_sos(ordered_set)
         problem = builder.problem(model.model(), known_matrices)
     require_ordinary_problem(problem, known_matrices)
-    return Reading(problem, builder.columns, objective_sign(model), builder.contradiction)
+    warnings = builder.slips.warnings(model.model())
+    for message in warnings:
+        warn(message)
+    return Reading(problem, builder.columns, objective_sign(model), builder.contradiction, warnings)
 
 
 def read_constraint(constraint: Any) -> Reading:

@@ -1,9 +1,9 @@
-"""Sorting a Pyomo expression into a `Form`. No square is expanded."""
+"""Sorting a Pyomo expression into a `Form`. No square is expanded, and no depth is too great."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_numeric_types, value
 from pyomo.core.base.var import ScalarVar, VarData
@@ -24,53 +24,117 @@ from pyomo.core.expr import (
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.calls import CallReader
-from pyomo_ddnorm.modeling.columns import Columns, fixed_value
+from pyomo_ddnorm.modeling.columns import Columns, Linear, fixed_value
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.modeling.nodes import BuiltIn, Norm, function_of
 
 # Summands that are still to be read, and the factor that multiplies them all.
 Pending = tuple[Sequence[Any], float]
-_POLL_EVERY = 20_000
+# A rule that needs the form of a part yields that part, and is sent its form.
+Steps = Generator[Any, Form, Pending | None]
+_POLL_EVERY = 5_000  # nodes
 _LONG = 16
 
 
+class _Shared(NamedTuple):
+    """Asks for the form of a named expression, whose constant may be infinite."""
+
+    named: Any
+
+
 class Walker:
-    """`poll` is called now and then, and may raise to stop the reading."""
+    """`poll` is called now and then, and may raise to stop the reading.
+
+    The model must not change while one walker reads it.
+    """
 
     def __init__(self, columns: Columns, poll: Callable[[], None]) -> None:
-        self.columns, self._poll = columns, poll
-        self._calls = CallReader(columns, self.read)
+        self.columns, self._poll, self._until_poll = columns, poll, 0
+        self.calls = CallReader(columns, self.read)
+        # By id, each named expression that has been met, and its form once it has been met twice.
+        self._named: dict[int, tuple[Any, Form | None]] = {}
 
-    def read(self, expression: Any, factor: float = 1.0) -> Form:
-        """factor * expression."""
+    def read(self, expression: Any, factor: float = 1.0, *, is_side: bool = False) -> Form:
+        """factor * expression. In the side of an inequality, the constant may be infinite."""
+        form = self._flat(expression) if factor == 1 else None
+        stack = [] if form else [self._steps(expression, factor, is_side)]
+        while stack:
+            try:
+                part = stack[-1].send(form)  # type: ignore[arg-type]
+            except StopIteration as finished:
+                form = finished.value
+                stack.pop()
+                continue
+            if part.__class__ is _Shared:
+                form = None
+                stack.append(self._steps(part.named.expr, 1.0, True))
+            elif not (form := self._flat(part)):
+                stack.append(self._steps(part, 1.0, False))
+        assert form is not None
+        return form
+
+    def _flat(self, node: Any) -> Form | None:
+        """The form of a plain sum of numbers and multiples of free variables, if all are finite."""
+        if node.__class__ is not LinearExpression:
+            return None
+        column_of, constant, total = self.columns.free.get, 0.0, 0.0
+        linear: Linear = {}
+        for x in node.args:
+            kind, a = x.__class__, 1.0
+            if kind is MonomialTermExpression:
+                a, x = x.args
+                a = float(a) if a.__class__ in native_numeric_types else number(a)
+            elif kind in native_numeric_types:
+                constant += float(x)
+                continue
+            j = column_of(id(x))
+            if j is None:
+                if not isinstance(x, VarData) or x.fixed:
+                    return None
+                j = self.columns.of(x)
+            linear[j] = linear.get(j, 0.0) + a
+            total += abs(a)
+        self._count(len(linear))
+        return Form.affine(constant, linear) if math.isfinite(total + constant) else None
+
+    def _count(self, nodes: int) -> None:
+        self._until_poll -= nodes
+        if self._until_poll < 0:
+            self._until_poll = _POLL_EVERY
+            self._poll()
+
+    def _steps(self, expression: Any, factor: float, is_side: bool) -> Generator[Any, Form, Form]:
         form = Form()
         pending: list[Pending] = [((expression,), factor)]
         for nodes, factor in pending:  # the list grows meanwhile
             if not math.isfinite(factor):
                 raise ModelError(f"the factor of {brief(nodes[0])} is {factor}")
-            for first in range(0, len(nodes), _POLL_EVERY):
-                self._poll()
-                self._read_batch(nodes[first : first + _POLL_EVERY], factor, form, pending)
-        self._require_finite(form)
+            self._count(len(nodes))
+            for run in self._runs(nodes, factor, form) if len(nodes) >= _LONG else (nodes,):
+                for node in run:
+                    rule = _RULES.get(node.__class__, Walker._other)
+                    if more := rule(self, node, factor, form):
+                        if more.__class__ is tuple or (more := (yield from more)):
+                            pending.append(more)
+        self._require_finite(form, is_side)
         return form
 
-    def _read_batch(
-        self, nodes: Sequence[Any], factor: float, form: Form, pending: list[Pending]
-    ) -> None:
-        """A long sum is cut into runs of calls of one function, and runs of anything else."""
-        if len(nodes) < _LONG or function_of(nodes[0]) is function_of(nodes[-1]) is None:
-            self._read_summands(nodes, factor, form, pending)
-            return
-        for function, group in groupby(nodes, lambda node: getattr(node, "_fcn", None)):
-            run = list(group)
-            if not (function.__class__ is BuiltIn and self._calls.add_run(run, factor, form)):
-                self._read_summands(run, factor, form, pending)
+    def _runs(self, nodes: Sequence[Any], factor: float, form: Form) -> Iterator[Iterable[Any]]:
+        """Reads the shapes that come by the thousand in a long sum, and leaves the rest."""
+        for first in range(0, len(nodes), _POLL_EVERY):
+            batch = nodes[first : first + _POLL_EVERY]
+            self._count(len(batch))
+            if function_of(batch[0]) is function_of(batch[-1]) is None:
+                yield self._but_products(batch, factor, form)
+                continue
+            for function, group in groupby(batch, lambda node: getattr(node, "_fcn", None)):
+                run = list(group)
+                if not (function.__class__ is BuiltIn and self.calls.add_run(run, factor, form)):
+                    yield self._but_products(run, factor, form)
 
-    def _read_summands(
-        self, nodes: Sequence[Any], factor: float, form: Form, pending: list[Pending]
-    ) -> None:
-        """The shapes that come by the thousand, a * x and a * x * y, are read in line."""
+    def _but_products(self, nodes: Sequence[Any], factor: float, form: Form) -> Iterator[Any]:
+        """Adds each a * x and a * x * y over known variables, and yields the other nodes."""
         column_of, linear, pairs = self.columns.free.get, form.linear, form.pairs
         for node in nodes:
             kind = node.__class__
@@ -88,8 +152,7 @@ class Walker:
                     if i is not None and j is not None and a.__class__ in native_numeric_types:
                         pairs.append((factor * float(a), i, j))
                         continue
-            if more := _RULES.get(kind, Walker._other)(self, node, factor, form):
-                pending.append(more)
+            yield node
 
     def _variable(self, node: Any, factor: float, form: Form) -> None:
         if node.fixed:
@@ -108,7 +171,7 @@ class Walker:
     def _negation(self, node: Any, factor: float, form: Form) -> Pending:
         return node.args, -factor
 
-    def _product(self, node: Any, factor: float, form: Form) -> Pending | None:
+    def _product(self, node: Any, factor: float, form: Form) -> Pending | Steps | None:
         left, right = node.args
         if is_constant(right):
             left, right = right, left
@@ -116,10 +179,15 @@ class Walker:
             factor *= number(left)
             is_pair = right.__class__ is ProductExpression and self._pair(right, factor, form)
             return None if is_pair else ((right,), factor)
-        if self._pair(node, factor, form):
-            return None
-        u = self.read(left)
-        v = u if right is left else self.read(right)
+        return None if self._pair(node, factor, form) else self._factors(left, right, factor, form)
+
+    def _factors(self, left: Any, right: Any, factor: float, form: Form) -> Steps:
+        """A fixed side is a multiplier, so that a long recursion is read in linear time."""
+        for side, other in ((left, right), (right, left)):
+            if _is_plainly_fixed(side) and (level := (yield side).constant):
+                return (other,), factor * level
+        u = yield left
+        v = u if right is left else (yield right)
         if u.is_constant:
             form.add(v, factor * u.constant)
         elif v.is_constant:
@@ -145,56 +213,77 @@ class Walker:
         form.pairs.append((factor, i, j))
         return True
 
-    def _division(self, node: Any, factor: float, form: Form) -> Pending | None:
+    def _division(self, node: Any, factor: float, form: Form) -> Steps:
         top, bottom = node.args
-        divisor = self.read(bottom)
+        divisor = yield bottom
         if not divisor.is_constant:
-            quotient = ("/", formulas.whole(self.read(top)), formulas.whole(divisor))
+            quotient = ("/", formulas.whole((yield top)), formulas.whole(divisor))
             form.formulas.append((factor, quotient))
             return None
         if divisor.constant == 0:
             raise ModelError(f"{brief(node)} divides by zero")
         return (top,), factor / divisor.constant
 
-    def _power(self, node: Any, factor: float, form: Form) -> Pending | None:
+    def _power(self, node: Any, factor: float, form: Form) -> Steps | None:
         base, exponent = node.args
-        column = self.columns.free.get(id(base))
-        if column is not None and exponent.__class__ is int and exponent == 2:
-            form.pairs.append((factor, column, column))
-            return None
-        power = self.read(exponent)
+        if exponent.__class__ is int and exponent == 2:
+            if (column := self.columns.free.get(id(base))) is not None:
+                form.pairs.append((factor, column, column))
+                return None
+            if (u := self._flat(base)) and any(u.linear.values()):
+                form.squares.append((factor, u))
+                return None
+        return self._any_power(node, factor, form)
+
+    def _any_power(self, node: Any, factor: float, form: Form) -> Steps:
+        base, exponent = node.args
+        power = yield exponent
         if power.is_constant and power.constant == 1:
             return (base,), factor
-        u = self.read(base)
+        u = yield base
         if power.is_constant and (u.is_constant or power.constant == 0):
             form.constant += factor * _real(node, math.pow, u.constant, power.constant)
         elif power.is_constant and power.constant == 2 and u.is_affine:
             form.squares.append((factor, u))
         elif power.is_constant and isinstance(function_of(base), Norm) and u.norms:
-            self._calls.add_power_of_norm(u.norms[0], power.constant, factor, form)
+            self.calls.add_power_of_norm(u.norms[0], power.constant, factor, form)
         else:
             form.formulas.append((factor, ("^", formulas.whole(u), formulas.whole(power))))
         return None
 
-    def _function(self, node: Any, factor: float, form: Form) -> None:
+    def _function(self, node: Any, factor: float, form: Form) -> Steps:
         name = node.getname()
         if name == "log" and (inner := _softplus_argument(node.arg(0))) is not None:
-            if (margin := self.read(inner)).is_affine and not margin.is_constant:
+            if not (margin := (yield inner)).is_affine:
+                form.formulas.append((factor, formulas.whole(Form(softplus=[(1.0, margin)]))))
+                return None
+            if not margin.is_constant:
                 form.softplus.append((factor, margin))
-                return
-        operand = self.read(node.arg(0))
+                return None
+        operand = yield node.arg(0)
         if operand.is_constant:
             form.constant += factor * _real(node, node._apply_operation, [operand.constant])
         else:
             form.formulas.append((factor, formulas.apply(name, formulas.whole(operand))))
+        return None
 
     def _call(self, node: Any, factor: float, form: Form) -> Pending | None:
         if function_of(node) is None:
             return self._unsupported(node, factor)
-        self._calls.add(node, factor, form)
+        self.calls.add(node, factor, form)
         return None
 
-    def _other(self, node: Any, factor: float, form: Form) -> Pending | None:
+    def _shared(self, node: Any, factor: float, form: Form) -> Steps:
+        """A named expression that has been met before, and from now on is not walked again."""
+        if (known := self._named[id(node)][1]) is None:
+            known = yield _Shared(node)
+            known.merge_repeats()
+            self._named[id(node)] = node, known
+        self._count(len(known.linear) + 1)
+        form.add(known, factor)
+        return None
+
+    def _other(self, node: Any, factor: float, form: Form) -> Pending | Steps | None:
         """Constants, named expressions, and subclasses of the nodes that have a rule."""
         if node is None:
             raise ModelError("it holds an Expression that has no value")
@@ -202,6 +291,9 @@ class Walker:
             form.constant += factor * number(node)
             return None
         if node.is_named_expression_type():
+            if id(node) in self._named:
+                return self._shared(node, factor, form)
+            self._named[id(node)] = node, None
             return (node.expr,), factor
         if isinstance(node, Expr_ifExpression) and is_fixed(node.arg(0)):
             return (node.arg(1 if value(node.arg(0)) else 2),), factor
@@ -215,8 +307,8 @@ class Walker:
             raise ModelError(f"{brief(node)} is not supported while it depends on a variable")
         return (number(node),), factor
 
-    def _require_finite(self, form: Form) -> None:
-        if not math.isfinite(form.constant):
+    def _require_finite(self, form: Form, is_side: bool) -> None:
+        if math.isnan(form.constant) or math.isinf(form.constant) and not is_side:
             raise ModelError(f"it holds the constant {form.constant}")
         if math.isfinite(sum(form.linear.values()) + sum([pair[0] for pair in form.pairs])):
             return
@@ -225,6 +317,15 @@ class Walker:
             if not math.isfinite(a):
                 names = "*".join(self.columns.owners[j].name for j in columns)
                 raise ModelError(f"the coefficient of {names} is {a}")
+
+
+def _is_plainly_fixed(node: Any) -> bool:
+    """Whether it is a fixed variable, or a plain sum or multiple of such."""
+    parts = node.args if node.__class__ is LinearExpression else (node,)
+    variables = (
+        part.arg(1) if part.__class__ is MonomialTermExpression else part for part in parts
+    )
+    return all(is_constant(x) or isinstance(x, VarData) and x.fixed for x in variables)
 
 
 def _multiply(u: Form, v: Form, factor: float, form: Form) -> None:
@@ -256,7 +357,7 @@ def _real(node: Any, operation: Callable[..., float], *operands: Any) -> float:
         raise ModelError(f"{brief(node)} has no real value") from None
 
 
-_RULES: dict[type, Callable[[Walker, Any, float, Form], Pending | None]] = {
+_RULES: dict[type, Callable[[Walker, Any, float, Form], Any]] = {
     VarData: Walker._variable,
     ScalarVar: Walker._variable,
     MonomialTermExpression: Walker._monomial,

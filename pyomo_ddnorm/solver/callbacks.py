@@ -45,13 +45,11 @@ def _incumbent_callback(users: Callable[..., Any], reading: Reading) -> Callable
 
 
 def _cut_callback(users: Callable[..., Any], columns: Columns) -> Callable[..., list[LinearCut]]:
-    walker = Walker(columns, lambda: None)
-
     def callback(point: Floats) -> list[LinearCut]:
         found = users(Values(columns, point))
         if not isinstance(found, Iterable):
             found = () if found is None else (found,)
-        relations = list(found)
+        relations, walker = list(found), Walker(columns, lambda: None)
         try:
             return [cut for relation in relations for cut in _cuts(relation, walker)]
         except ModelError as error:
@@ -72,16 +70,16 @@ def _cuts(relation: Any, walker: Walker) -> Iterator[LinearCut]:
     if isinstance(relation, EqualityExpression):
         sides.append(sides[0])
     for small, large in zip(sides, sides[1:]):
-        if small is None or large is None or _is(small, -math.inf) or _is(large, math.inf):
+        if small is None or large is None:
             continue
-        form = walker.read(small - large)
+        form = walker.read(small - large, is_side=True)
+        if form.constant == -math.inf:
+            continue
+        if form.constant == math.inf:
+            raise ModelError(f"no point meets {brief(relation)}")
         if not form.is_affine:
             raise ModelError(f"{brief(relation)} is not linear")
         linear = form.nonzeros()
         if linear or form.constant > 0:
             coefficients = np.array(list(linear.values()), float)
             yield LinearCut(np.array(list(linear), np.int64), coefficients, -form.constant)
-
-
-def _is(side: Any, level: float) -> bool:
-    return isinstance(side, float) and side == level

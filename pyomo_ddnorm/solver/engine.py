@@ -1,6 +1,5 @@
 """One solve, whichever front door asks for it: read, search, settle the point, report."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from pyomo.core.base import Objective
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_ddnorm.modeling.errors import warn
 from pyomo_ddnorm.modeling.points import settled, start_point
 from pyomo_ddnorm.modeling.reader import Reading, active, objective_sign, read_model
 from pyomo_ddnorm.numerics.arrays import Floats
@@ -65,9 +65,7 @@ class Outcome:
         StaleFlagManager.mark_all_as_stale(delayed=True)
         for name, suffix in active_import_suffix_generator(model):
             suffix.clear()
-            logging.getLogger("pyomo_ddnorm").warning(
-                f"ddsbc has no values for the suffix '{name}'."
-            )
+            warn(f"ddsbc has no values for the suffix '{name}'.")
 
 
 class _Stopped(Exception):
@@ -102,9 +100,8 @@ class Engine:
             log.model_read(reading, read_seconds)
             StaleFlagManager.mark_all_as_stale()
             result = self._search(reading, settings, self._start(reading, warmstart), clock, log)
-            result = replace(
-                _as_the_model_sees_it(result, reading, settings), seconds=clock.elapsed
-            )
+            result = _as_the_model_sees_it(result, reading, settings)
+        result = replace(result, seconds=clock.elapsed, notes=[*reading.warnings, *result.notes])
         values = None
         if result.point is not None:
             self._last = values = Values(reading.columns, result.point)
@@ -156,9 +153,19 @@ def _as_the_model_sees_it(result: Result, reading: Reading, settings: Settings) 
         return result
     point = settled(reading, result.point)
     best = math.inf if point is None else reading.problem.objective(point)
-    result = replace(result, point=point, best=best, bound=min(result.bound, best))
+    # The host's point has been audited, but this one may be worth less.
+    ledger = Ledger(reading.problem, settings, Clock(), Observer())
+    ledger.point, ledger.best, ledger.bound = point, best, result.bound
+    ledger.root_bound, ledger.history = result.root_bound, result.history
+    ledger.audit()
+    bound = min(ledger.bound, best)
+    notes, root_bound = [*result.notes, *ledger.notes], min(ledger.root_bound, bound)
+    result = replace(result, point=point, best=best, bound=bound, root_bound=root_bound)
+    result = replace(result, notes=notes, history=ledger.history)
     is_open = result.bound < best - settings.tolerance(best)
     if is_open and result.status is Status.OPTIMAL:
         note = "The best point lost value when the arguments of its terms were evaluated exactly."
-        return replace(result, status=Status.STALLED, notes=[*result.notes, note])
+        return replace(
+            result, status=Status.STALLED, notes=notes if ledger.notes else [*notes, note]
+        )
     return result

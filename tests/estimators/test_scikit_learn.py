@@ -1,5 +1,9 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -43,3 +47,16 @@ def test_a_classifier_selects_features_for_a_later_step():
     X, y = planted()
     selector = SelectFromModel(SparseClassifier(k=3, standardize=True), threshold=1e-300)
     assert selector.fit(X, y > 0).get_support(indices=True).tolist() == [1, 4, 9]
+
+
+def test_clones_share_an_executor_and_pickles_leave_it_out():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(20, 4)), rng.normal(size=20)
+    with ThreadPoolExecutor(1) as pool:
+        estimator = SparseRegressor(k=2, options={"executor": pool})
+        twin = clone(make_pipeline(estimator))[0]
+        assert twin.options == estimator.options and twin.options is not estimator.options
+        path = estimator.path(X, y, k=[1, 2], progress=False)
+    assert all(fit.options["executor"] is pool for fit in path.estimators)
+    loaded = pickle.loads(pickle.dumps(path)).estimators[1]
+    assert loaded.fit(X, y).objective_ == pytest.approx(path.objectives[1])

@@ -7,6 +7,9 @@ import pytest
 import pyomo_ddnorm as dd
 from pyomo_ddnorm.modeling.points import settled, start_point
 from pyomo_ddnorm.modeling.reader import read_model
+from pyomo_ddnorm.search.refutation import RefutedBoundWarning
+from pyomo_ddnorm.search.result import Result, Status
+from pyomo_ddnorm.solver import engine
 
 
 def settle(m, exact, noise=1e-9):
@@ -102,7 +105,21 @@ def test_a_tight_budget_survives_the_tolerance_of_the_rows():
     m = model(2, lambda x: [x[0] - x[1]])
     m.small = dd.ScaleConstraint(expr=dd.lp(m.arguments, 1) <= 0.01)
     reading = read_model(m)
-    claimed = np.array([0.01 + 5e-7, 0.0, 0.01])
+    claimed = np.array([0.01 + 1e-8, 0.0, 0.01])
     assert reading.problem.is_feasible(claimed)
     final = settled(reading, claimed)
     assert final[0] - final[1] == pytest.approx(0.01, abs=1e-15)
+
+
+def test_a_settled_point_can_refute_the_bound(monkeypatch):
+    """This host pays for an argument that is 0, and claims that nothing is cheaper."""
+    m = model(2, lambda x: [x[0] - x[1]])
+
+    def host(problem, *_):
+        return Result(Status.OPTIMAL, 1.0, 1.0, np.array([1, 1, 1e-9]), "false", "", 1, 0.0, 0.0)
+
+    monkeypatch.setattr(engine, "solve", host)
+    with pytest.warns(RefutedBoundWarning):
+        found = pyo.SolverFactory("ddsbc").solve(m).ddsbc
+    assert (found.status, found.best, found.bound) == ("stalled", 0, -np.inf)
+    assert "withdrawn" in found.notes[0]

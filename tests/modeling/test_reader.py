@@ -72,6 +72,17 @@ TERMS = {
     "differences": lambda m: dd.capped_l1((m.x[i] - m.x[i + 1] for i in range(3)), 1),
     "general": lambda m: dd.lp([m.fit[0] - 1, m.y - m.p, m.y - m.y, m.fixed, 0], 0.5),
     "own": lambda m: dd.scale([m.y, -m.x[0], m.fixed], lambda t: t if t > 0 else -2 * t),
+    "abs": lambda m: (
+        dd.l0(abs(x) for x in m.x.values())
+        + dd.scad(
+            [abs(m.y - m.p), -2 * abs(m.fit[0]) / m.p, abs(-abs(3 * m.y)), abs(m.fixed)], 1, 3
+        )
+        + dd.norm([abs(m.y), 2 * abs(m.x[0] - m.x[1])], math.inf)
+        + dd.lp((m.p - 1.5) * abs(m.y), 0.5)
+    ),
+    "own of abs": lambda m: dd.scale(
+        [abs(m.y), -3 * abs(m.x[0] + 1), m.x[1]], lambda t: t if t > 0 else -2 * t
+    ),
     "norms": lambda m: dd.norm(m.x, 0) + dd.norm(m.x, 1) + 2 * dd.norm([m.y, m.fixed], math.inf),
     "norm^p": lambda m: dd.norm([m.y, m.x[0], m.fixed], 2, weights=[1, 2, 3]) ** 2,
     "fixed multiplier": lambda m: m.fixed * dd.l0(m.x, weights=[m.p, 0, 1, 2]),
@@ -201,6 +212,7 @@ def falling(t):
         (lambda m: dd.norm(m.x, 2) >= 1, "small side"),
         (lambda m: dd.l0(m.x, weights=[1, 1, 1 - m.p, 1]) <= 1, r"x\[2\].*negative weight"),
         (lambda m: dd.l0(m.x[0] * m.y) <= 1, r"x\[0\]\*y of l0\(\) is not linear"),
+        (lambda m: dd.l0(abs(m.y) - 1) <= 1, "not linear"),
         (lambda m: dd.l0(dd.lp(m.y, 1)) <= 1, "not linear"),
         (lambda m: m.y * dd.l0(m.x) <= 1, "inside a nonlinear expression"),
         (lambda m: dd.l0(m.x) ** 2 <= 1, "inside a nonlinear expression"),

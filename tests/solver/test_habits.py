@@ -113,12 +113,13 @@ def test_jumps_in_a_signal(host):
     assert len({x.value for x in m.x.values()}) == 3
 
 
-def test_the_line_through_the_most_points():
+@pytest.mark.parametrize("size", [abs, lambda residual: residual])
+def test_the_line_through_the_most_points(size):
     t = np.linspace(0.1, 1.9, 8)
     y = 0.3 * t + 0.7 + np.array([0, 1, 0, 0, -2, 0, 0, 0])
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), bounds=(-5, 5))
-    m.cost = pyo.Objective(expr=dd.l0(b - (a * m.x[0] + m.x[1]) for a, b in zip(t, y)))
+    m.cost = pyo.Objective(expr=dd.l0(size(b - (a * m.x[0] + m.x[1])) for a, b in zip(t, y)))
     assert_proved(m, solve(m), 2)
 
 

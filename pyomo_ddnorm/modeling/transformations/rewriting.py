@@ -6,8 +6,10 @@ from typing import Any
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Block, Constraint, ConstraintList, Objective, Reals, VarList
-from pyomo.core.expr import ExpressionType, LinearExpression, exp, log, replace_expressions
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.expr import ExpressionType, LinearExpression, exp, log
+from pyomo.core.expr.base import ExpressionBase
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from scipy import sparse
 
 from pyomo_ddnorm.modeling.columns import Argument, Radius
@@ -119,21 +121,31 @@ class Rewriting(ABC):
 
 def calls_in(expression: Any) -> list[Any]:
     """The calls of our functions."""
-    found = {}
+    found, seen, stack = [], set(), [expression]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen and isinstance(node, ExpressionBase | NamedExpressionData):
+            seen.add(id(node))
+            if function_of(node) is None:
+                stack.extend(reversed(node.args))
+            else:
+                found.append(node)
+    return found
 
-    def enter(node: Any) -> tuple[Any, None] | None:
-        if function_of(node) is None:
-            return None
-        found[id(node)] = node
-        return (), None
 
-    StreamBasedExpressionVisitor(enterNode=enter).walk_expression(expression)
-    return list(found.values())
+class _Replacer(ExpressionReplacementVisitor):
+    """Walks each named expression once, and keeps those in which nothing is replaced."""
+
+    def exitNode(self, node: Any, data: Any) -> Any:
+        result = super().exitNode(node, data)
+        if node.is_named_expression_type():
+            result = self.substitute[id(node)] = node if result is node.expr else result
+        return result
 
 
 def _replaced(expression: Any, new: dict[int, Any]) -> Any:
     """A relation stays one, even if all that is left of it is numbers."""
+    replace = _Replacer(new).walk_expression
     if not expression.is_expression_type(ExpressionType.RELATIONAL):
-        return replace_expressions(expression, new)
-    sides = [replace_expressions(side, new) for side in expression.args]
-    return expression.create_node_with_local_data(tuple(sides))
+        return replace(expression)
+    return expression.create_node_with_local_data(tuple(map(replace, expression.args)))

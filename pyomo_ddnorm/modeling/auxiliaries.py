@@ -1,0 +1,55 @@
+"""The auxiliary variables of a point, as `value()` would make them from the model's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED, net_value, number, value_and_size
+from pyomo_ddnorm.modeling.columns import Argument, Columns
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.problem import Problem
+
+
+class Auxiliaries:
+    """`row_owners` tell which row defines each argument."""
+
+    def __init__(self, problem: Problem, columns: Columns, row_owners: list[Any]) -> None:
+        self._columns = columns
+        self.all = np.fromiter(columns.auxiliary, np.int64, len(columns.auxiliary))
+        rows = [i for i, owner in enumerate(row_owners) if owner.__class__ is Argument]
+        arguments = [row_owners[i] for i in rows]
+        self._arguments = np.array([argument.column for argument in arguments], np.int64)
+        self._exact = np.array([argument.is_exact for argument in arguments], bool)
+        self._short = np.array([argument.is_short for argument in arguments], bool)
+        self._rows, self._constants = problem.rows[rows], -problem.row_upper[rows]
+
+    def completed(self, point: Floats) -> Floats:
+        """A copy with them all set. Where the order of a sum can matter, Pyomo's is followed."""
+        point = point.copy()
+        point[self._arguments] = 0.0
+        values = self._rows @ point + self._constants
+        sizes = abs(self._rows) @ np.abs(point) + np.abs(self._constants)
+        vanishes = self._short & (np.abs(values) <= CANCELLED / 2 * sizes) & np.isfinite(sizes)
+        point[self._arguments] = np.where(vanishes, 0.0, values)
+        done = np.zeros(len(point), bool)
+        done[self._arguments] = self._exact | vanishes
+        lookup = lookup_in(self._columns, point)
+        for column in self.all[~done[self.all]].tolist():
+            owner = self._columns.auxiliary[column]
+            if isinstance(owner, Argument):
+                spelled = [
+                    net_value(spelling, lookup) if netted else value_and_size(spelling, lookup)[0]
+                    for spelling, netted in owner.spellings
+                ]
+                point[column] = max(spelled, key=abs)
+            else:
+                point[column] = owner.at(point)
+        return point
+
+
+def lookup_in(columns: Columns, point: Floats) -> Callable[[Any], float]:
+    def lookup(variable: Any) -> float:
+        return number(variable) if variable.fixed else float(point[columns.free[id(variable)]])
+
+    return lookup
