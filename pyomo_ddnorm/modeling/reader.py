@@ -64,11 +64,15 @@ def read_model(
         for ordered_set in active(model, SOSConstraint):
             builder.add_sos(ordered_set)
         problem = builder.problem(model.model(), known_matrices)
+        warnings = builder.slips.warnings(model.model())
+        reading = Reading(
+            problem, builder.columns, objective_sign(model), builder.contradiction, warnings
+        )
+        del builder  # or the next collection would go through all of its forms
     require_ordinary_problem(problem, known_matrices)
-    warnings = builder.slips.warnings(model.model())
     for message in warnings:
         warn(message)
-    return Reading(problem, builder.columns, objective_sign(model), builder.contradiction, warnings)
+    return reading
 
 
 def read_constraint(constraint: Any) -> Reading:

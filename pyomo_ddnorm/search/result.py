@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
@@ -65,6 +65,11 @@ class Result:
     history: list[Progress] = field(default_factory=list)
     tree: list[TreeRecord] | None = None
     diagrams: DiagramWork = field(default_factory=DiagramWork)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the newer fields, which get their defaults."""
+        made = {f.name: f.default_factory() for f in fields(self) if callable(f.default_factory)}
+        vars(self).update(made | state)
 
     @property
     def gap(self) -> float:
