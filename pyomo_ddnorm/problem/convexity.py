@@ -1,5 +1,7 @@
 """Whether the quadratic part of an objective is convex."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -8,28 +10,57 @@ from pyomo_ddnorm.problem.problem import Problem
 
 # Eigenvalues of a form with a unit diagonal are zero below this, times the form's size.
 ROUNDING = 1e-14
+_SMALL, _DENSE_SHARE = 300, 0.05
+_FILL = 100  # a large sparse form's size counts as this many times its longest row
+
+
+def coupled_variables(problem: Problem) -> Ints:
+    """The variables in `quadratic`."""
+    if problem.quadratic is None:
+        return np.zeros(0, np.int64)
+    return np.flatnonzero(abs(sparse.csr_array(problem.quadratic)).sum(axis=1))
+
+
+def sparse_form(problem: Problem) -> tuple[Ints, Any]:
+    """The variables in `quadratic`, and its CSR matrix over them with their ridge added."""
+    used = coupled_variables(problem)
+    if not len(used):
+        return used, sparse.csr_array((0, 0))
+    form = sparse.csr_array(problem.quadratic)[used][:, used]
+    return used, sparse.csr_array(form + sparse.diags_array(problem.ridge[used]))
 
 
 def coupled_form(problem: Problem) -> tuple[Ints, Floats]:
-    """The variables in `quadratic`, and its dense matrix over them with their ridge added."""
-    if problem.quadratic is None:
-        return np.zeros(0, np.int64), np.zeros((0, 0))
-    form = sparse.csr_array(problem.quadratic)
-    used = np.flatnonzero(abs(form).sum(axis=1))
-    return used, form[used][:, used].toarray() + np.diag(problem.ridge[used])
+    """`sparse_form` with a dense matrix."""
+    used, form = sparse_form(problem)
+    return used, form.toarray()
 
 
 def is_convex(problem: Problem) -> bool:
     """Whether ridge and quadratic together are convex. Losses always are."""
-    used, form = coupled_form(problem)
-    if (np.delete(problem.ridge, used) < 0).any() or (form.diagonal() <= 0).any():
+    used, form = sparse_form(problem)
+    if (np.delete(problem.ridge, used) < 0).any():
         return False
-    size = np.sqrt(form.diagonal())
-    try:
-        linalg.cholesky(form / np.outer(size, size) + ROUNDING * len(used) * np.eye(len(used)))
-    except linalg.LinAlgError:
+    return not len(used) or bool((form.diagonal() > 0).all() and _is_semidefinite(form))
+
+
+def _is_semidefinite(form: Any) -> bool:
+    size, diagonal = form.shape[0], form.diagonal()
+    if (abs(form).sum(axis=1) <= (2 + ROUNDING) * diagonal).all():  # Gershgorin
+        return True
+    units = sparse.diags_array(diagonal**-0.5)
+    scaled = units @ form @ units
+    if size <= _SMALL or form.nnz > _DENSE_SHARE * size**2:
+        return not linalg.lapack.dpotrf(scaled.toarray() + ROUNDING * size * np.eye(size))[1]
+    from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
+    shift = ROUNDING * min(size, _FILL * np.diff(form.indptr).max())
+    shifted = sparse.csc_array(scaled + shift * sparse.identity(size))
+    try:  # with every pivot on the diagonal, this is L D L'
+        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # a pivot of zero
         return False
-    return True
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
 def first_obstacle(problem: Problem) -> str | None:
