@@ -9,6 +9,9 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import HOSTS, Settings
 
+# Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it.
+_SPECIALISTS: dict[str, int] = {}
+
 
 class UnsupportedModelError(ValueError):
     """No host, or not the one that was asked for, can take the model."""
@@ -44,6 +47,18 @@ def choose_host(problem: Problem, settings: Settings) -> tuple[str, str]:
     if not able:
         raise UnsupportedModelError(f"ddsbc cannot take this model: {refusal}")
     return able[-1], "the most general host that takes this model"
+
+
+def has_specialist(problem: Problem, settings: Settings) -> bool:
+    """Whether the problem, as it stands, goes to a host that needs its structure left alone."""
+    if settings.host != "auto" or settings.method == "paper":
+        return settings.host in _SPECIALISTS
+    return any(
+        problem.size >= least
+        and _host(name).refusal(problem, settings) is None
+        and _host(name).preference(problem, settings)
+        for name, least in _SPECIALISTS.items()
+    )
 
 
 def _host(name: str) -> ModuleType:
