@@ -1,48 +1,81 @@
 """Nonlinear expressions as nested tuples.
 
 A formula is a number, ("x", index), or (operator, *operands). "+" and "*" take any number of
-operands, "/" and "^" take two, and each name in FUNCTIONS takes one.
+operands, "/" and "^" take two, and each name in FUNCTIONS takes one. It may be very deep, and
+one tuple may stand in many places, so walk it with `nodes` or `fold`: comparing it would recurse.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Container, Iterator
+from typing import Any, TypeVar
 
-from pyomo_ddnorm.numerics.arrays import Floats
+from scipy import sparse
+
+from pyomo_ddnorm.problem.losses import Loss
 
 Formula = float | tuple[Any, ...]
+Value = TypeVar("Value")
 
-FUNCTIONS: dict[str, Callable[[float], float]] = {
-    "abs": abs,
-    "exp": math.exp,
-    "log": math.log,
-    "sqrt": math.sqrt,
-    "sin": math.sin,
-    "cos": math.cos,
-}
+FUNCTIONS = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "asinh", "softplus")
 
 
-def evaluate(formula: Formula, x: Floats) -> float:
-    """The value at x, or NaN where there is none."""
-    try:
-        return _evaluate(formula, x)
-    except (ValueError, ArithmeticError):
-        return math.nan
+def is_operation(formula: Formula) -> bool:
+    return isinstance(formula, tuple) and formula[0] != "x"
 
 
-def _evaluate(formula: Formula, x: Floats) -> float:
-    if not isinstance(formula, tuple):
-        return formula
-    operator = formula[0]
-    if operator == "x":
-        return float(x[formula[1]])
-    operands = [_evaluate(operand, x) for operand in formula[1:]]
-    if operator == "+":
-        return math.fsum(operands)
-    if operator == "*":
-        return math.prod(operands)
-    if operator == "/":
-        return operands[0] / operands[1]
-    if operator == "^":
-        return math.pow(*operands)
-    return FUNCTIONS[operator](operands[0])
+def nodes(*formulas: Formula, skipped: Container[int] = ()) -> Iterator[tuple]:
+    """Each distinct tuple once, after its operands, but for those whose `id` is skipped."""
+    seen: set[int] = set()
+    pending: list[tuple[Any, bool]] = [(formula, False) for formula in reversed(formulas)]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            yield node
+        elif isinstance(node, tuple) and id(node) not in seen and id(node) not in skipped:
+            seen.add(id(node))
+            pending.append((node, True))
+            if node[0] != "x":
+                pending += [(operand, False) for operand in node[:0:-1]]
+
+
+def fold(formula: Formula, rule: Callable[[tuple, list[Any]], Value]) -> Value | float:
+    """rule(node, what its operands gave), from the leaves up. A number gives itself."""
+    given: dict[int, Value] = {}
+    for node in nodes(formula):
+        operands = node[1:] if node[0] != "x" else ()
+        given[id(node)] = rule(node, [given.get(id(operand), operand) for operand in operands])
+    return given[id(formula)] if isinstance(formula, tuple) else formula
+
+
+def variables(*formulas: Formula) -> set[int]:
+    return {node[1] for node in nodes(*formulas) if node[0] == "x"}
+
+
+def substitute(formula: Formula, replacement: Callable[[int], Formula]) -> Formula:
+    """The formula with replacement(j) in place of each variable j."""
+    return fold(formula, lambda node, new: (node[0], *new) if new else replacement(node[1]))
+
+
+def total(parts: list[Formula]) -> Formula:
+    return ("+", *parts) if len(parts) > 1 else parts[0] if parts else 0.0
+
+
+def times(factor: float, formula: Formula) -> Formula:
+    return formula if factor == 1 else ("*", factor, formula)
+
+
+def affine(linear: dict[int, float], constant: float) -> list[Formula]:
+    parts = [times(a, ("x", column)) for column, a in linear.items() if a]
+    return [*parts, constant] if constant else parts
+
+
+def loss_formula(loss: Loss) -> Formula:
+    rows, parts = sparse.csr_array(loss.matrix), []
+    for i, (target, weight) in enumerate(zip(loss.target.tolist(), loss.weights.tolist())):
+        span = slice(rows.indptr[i], rows.indptr[i + 1])
+        linear = dict(zip(loss.columns[rows.indices[span]].tolist(), rows.data[span].tolist()))
+        offset = float(loss.offset[i])
+        if weight and loss.kind == "squared":
+            parts.append(times(weight, ("^", total(affine(linear, offset - target)), 2.0)))
+        elif weight:
+            parts.append(times(weight, ("softplus", times(-target, total(affine(linear, offset))))))
+    return total(parts)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
-from pyomo_ddnorm.problem.derivatives import partials
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
-from pyomo_ddnorm.problem.formula import Formula, evaluate
+from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.tape import Tape
 
 ROW_TOLERANCE = 1e-6  # both absolute, and relative to the row's own parts
 ROW_ROUNDING = 1e-13  # relative to the row's own parts
@@ -90,12 +90,20 @@ class Problem:
             return self.objective_name
         return self.row_names[i] if i < len(self.row_names) else f"row {i}"
 
+    @cached_property
+    def objective_tape(self) -> Tape:
+        return Tape({row: formula for row, formula in self.formulas.items() if row == OBJECTIVE})
+
+    @cached_property
+    def row_tape(self) -> Tape:
+        return Tape({row: formula for row, formula in self.formulas.items() if row != OBJECTIVE})
+
     def objective(self, x: Floats) -> float:
         total = self.constant + self.linear @ x + self.ridge @ (x * x)
         if self.quadratic is not None:
             total += x @ (self.quadratic @ x)
         if OBJECTIVE in self.formulas:
-            total += evaluate(self.formulas[OBJECTIVE], x)
+            total += self.objective_tape.values(x)[0]
         total += self.entries.values(x)[self.entries.owner == OBJECTIVE].sum()
         return float(total + sum(loss.value(x) for loss in self.losses))
 
@@ -103,9 +111,8 @@ class Problem:
         """The body of each row at x."""
         terms = np.bincount(self.entries.owner + 1, self.entries.values(x), len(self.row_upper) + 1)
         activities = self.rows @ x + terms[1:]
-        for row, formula in self.formulas.items():
-            if row != OBJECTIVE:
-                activities[row] += evaluate(formula, x)
+        if self.formulas:
+            activities[self.row_tape.owners] += self.row_tape.values(x)
         return activities
 
     @cached_property
@@ -129,16 +136,16 @@ class Problem:
 
     def parts(self, x: Floats) -> Floats:
         """The sum of the sizes of each row's parts. A formula's are its value and each x df/dx."""
-        return self._parts(x, self.activities(x), np.ones(len(self.row_upper), bool))
+        return self._parts(x, self.activities(x))
 
-    def _parts(self, x: Floats, activities: Floats, wanted: Bools) -> Floats:
+    def _parts(self, x: Floats, activities: Floats) -> Floats:
         terms = np.bincount(self.entries.owner + 1, self.entries.values(x), len(self.row_upper) + 1)
         limits = np.clip(activities, self.row_lower, self.row_upper)
         parts = self._row_sizes @ np.abs(x) + terms[1:] + np.abs(limits)
-        for row, formula in self.formulas.items():
-            if row != OBJECTIVE and wanted[row]:
-                pulls = (abs(slope * x[j]) for j, slope in partials(formula, x).items())
-                parts[row] += abs(evaluate(formula, x)) + sum(pulls)
+        if self.formulas:
+            rows, variables, slopes = self.row_tape.slopes(x)
+            np.add.at(parts, rows, np.abs(slopes * x[variables]))
+            parts[self.row_tape.owners] += np.abs(self.row_tape.values(x))
         return np.where(np.isfinite(parts), parts, 0.0)
 
     def broken_rows(self, x: Floats, relative: float = ROW_TOLERANCE) -> Bools:
@@ -147,7 +154,7 @@ class Problem:
         outside = ~((self.row_lower <= activities) & (activities <= self.row_upper))
         if not outside.any():
             return outside
-        parts = self._parts(x, activities, outside)
+        parts = self._parts(x, activities)
         slack = np.minimum(self.row_tolerance, relative * parts + _UNDERFLOW) + ROW_ROUNDING * parts
         return ~((self.row_lower - slack <= activities) & (activities <= self.row_upper + slack))
 

@@ -2,22 +2,25 @@
 
 import math
 
+import numpy as np
+
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import descend, restore, settle, shed
 
 
 class Incumbents:
-    """Takes points in which each variable may be off by its `noise`."""
+    """Takes points in which each variable may be off by its `noise`. `units` are their sizes."""
 
-    def __init__(self, ledger: Ledger, noise: Floats) -> None:
+    def __init__(self, ledger: Ledger, noise: Floats, units: Floats | None = None) -> None:
         self.ledger, self.problem, self.noise = ledger, ledger.problem, noise
+        self.units = np.ones(len(noise)) if units is None else units
         self._repairs = self._descents = 0
         self._descended_to = math.inf
 
     def accept(self, x: Floats) -> None:
         """Take a point that is feasible but for tolerances, and spare no effort."""
-        if _is_far(x):
+        if self._is_far(x):
             return
         settled = settle(self.problem, x, self.noise)
         if self._promising(settled) and not self._restore(settled):
@@ -26,7 +29,7 @@ class Incumbents:
     def consider(self, x: Floats, repair: bool = True) -> None:
         """Take any point. Repairs are dear, so they are rationed by the size of the tree."""
         problem, ledger = self.problem, self.ledger
-        if _is_far(x):
+        if self._is_far(x):
             return
         x = settle(problem, x, self.noise)
         if not self._promising(x) or ledger.offer(x):
@@ -43,7 +46,7 @@ class Incumbents:
         self._descents += 1
         start = settle(self.problem, x, self.noise)
         if math.isfinite(self.problem.objective(start)):
-            self.accept(descend(self.problem, start, self.ledger.clock))
+            self.accept(descend(self.problem, start, self.ledger.clock, self.units))
         return True
 
     def improve_best(self) -> None:
@@ -56,12 +59,11 @@ class Incumbents:
         return self.problem.objective(x) < self.ledger.best
 
     def _restore(self, x: Floats) -> bool:
-        restored = restore(self.problem, x, self.ledger.clock)
+        restored = restore(self.problem, x, self.ledger.clock, units=self.units)
         if restored is not None:
             self.ledger.offer(restored)
         return restored is not None
 
-
-def _is_far(x: Floats) -> bool:
-    """Out along a ray, where rounding hides what the rows say."""
-    return not abs(x).max(initial=0) < 1e15
+    def _is_far(self, x: Floats) -> bool:
+        """Out along a ray, where rounding hides what the rows say."""
+        return not abs(x / np.maximum(self.units, 1)).max(initial=0) < 1e15

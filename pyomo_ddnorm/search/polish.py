@@ -3,7 +3,6 @@
 They look only at values and slopes, so they serve a user's function and a nonlinear row alike.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
-from pyomo_ddnorm.problem.derivatives import gradient, jacobian
+from pyomo_ddnorm.problem.derivatives import jacobian
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.descent import local_minimum
 
 _NEWTON_STEPS = 12
 _DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
-_DESCENT_STEPS = 40
 _NOISE = 1e-9  # relative to the numbers that an entry was computed from
 
 
@@ -54,12 +53,17 @@ def accepted(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
 
 
 def restore(
-    problem: Problem, x: Floats, clock: Clock, relative: float = ROW_TOLERANCE
+    problem: Problem,
+    x: Floats,
+    clock: Clock,
+    relative: float = ROW_TOLERANCE,
+    units: Floats | None = None,
 ) -> Floats | None:
     """A feasible point near x with the same integers and zeros, by Newton steps of least norm.
 
-    Its rows hold within `relative` of their own parts.
+    Its rows hold within `relative` of their own parts. Steps are measured in `units`.
     """
+    units = np.ones(problem.size) if units is None else units
     free, held = _movable(problem, x), problem.row_lower == problem.row_upper
     for _ in range(_NEWTON_STEPS):
         if not problem.broken_rows(x, relative).any():
@@ -72,7 +76,7 @@ def restore(
             0.0  # the rounding of large rows would swamp small ones
         )
         slopes = jacobian(problem, x)[np.flatnonzero(held)][:, np.flatnonzero(free)]
-        step = least_norm(slopes, miss[held])
+        step = units[free] * least_norm(slopes @ sparse.diags_array(units[free]), miss[held])
         if not step.any() or not np.isfinite(step).all():
             return None
         target = x.copy()
@@ -108,55 +112,17 @@ def shed(problem: Problem, x: Floats) -> Floats:
     return x
 
 
-def descend(problem: Problem, x: Floats, clock: Clock) -> Floats:
+def descend(problem: Problem, x: Floats, clock: Clock, units: Floats | None = None) -> Floats:
     """Seek a local minimum with the integers, zeros and signs of x. It may break rows slightly."""
-    from scipy.optimize import Bounds, minimize
-
     free = np.flatnonzero(_movable(problem, x))
     if not len(free) or len(free) * (len(free) + len(problem.row_upper)) > _DENSE_CELLS:
         return x
     signed = _counts_zeros(problem)
-    lower = np.where(signed & (x > 0), np.maximum(problem.lower, 0), problem.lower)[free]
-    upper = np.where(signed & (x < 0), np.minimum(problem.upper, 0), problem.upper)[free]
-    unit = np.where(abs(x[free]) > 1e-6, abs(x[free]), 1.0)
-    worth = abs(problem.objective(x)) or 1.0
-
-    def placed(y: Floats) -> Floats:
-        if clock.expired or not np.isfinite(y).all():
-            raise StopIteration
-        point = x.copy()
-        point[free] = np.clip(y * unit, lower, upper)
-        return point
-
-    def held(kind: str, rows: Bools, sign: float, limit: Floats) -> dict:
-        return {
-            "type": kind,
-            "fun": lambda y: sign * (problem.activities(placed(y))[rows] - limit[rows]),
-            "jac": lambda y: sign * jacobian(problem, placed(y))[:, free].toarray()[rows] * unit,
-        }
-
-    moved = abs(jacobian(problem, x)[:, free]).sum(axis=1) > 0
-    equal = problem.row_lower == problem.row_upper
-    sides = [
-        ("eq", moved & equal, 1.0, problem.row_lower),
-        ("ineq", moved & ~equal & np.isfinite(problem.row_lower), 1.0, problem.row_lower),
-        ("ineq", moved & ~equal & np.isfinite(problem.row_upper), -1.0, problem.row_upper),
-    ]
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)
-            outcome = minimize(
-                lambda y: problem.objective(placed(y)) / worth,
-                x[free] / unit,
-                jac=lambda y: gradient(problem, placed(y))[free] * unit / worth,
-                bounds=Bounds(lower / unit, upper / unit),
-                constraints=[held(*side) for side in sides if side[1].any()],
-                method="SLSQP",
-                options={"maxiter": _DESCENT_STEPS, "ftol": 1e-13},
-            )
-        return placed(outcome.x)
-    except StopIteration:
-        return x
+    lower = np.where(signed & (x > 0), np.maximum(problem.lower, 0), problem.lower)
+    upper = np.where(signed & (x < 0), np.minimum(problem.upper, 0), problem.upper)
+    sizes = np.where(abs(x) > 1e-6, np.maximum(abs(x), 0.0 if units is None else units / 16), 0.0)
+    sizes = np.where(sizes > 0, sizes, 1.0 if units is None else units)
+    return local_minimum(problem, x, free, lower[free], upper[free], sizes[free], clock)
 
 
 def _counts_zeros(problem: Problem) -> Bools:

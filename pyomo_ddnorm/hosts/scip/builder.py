@@ -1,6 +1,7 @@
 """Write a problem into a SCIP model: all of it but t >= scale(x), which the handler enforces."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.scip import expressions
 from pyomo_ddnorm.hosts.scip.columns import INFINITY, Columns, least_sum
+from pyomo_ddnorm.hosts.scip.frame import Frame
+from pyomo_ddnorm.hosts.scip.translation import Part, Translator
+from pyomo_ddnorm.hosts.scip.units import power_of_two
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import is_convex
-from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
@@ -31,10 +34,12 @@ class Builder:
     """SCIP minimises gain * (objective - offset)."""
 
     def __init__(
-        self, model: pyscipopt.Model, problem: Problem, root: Domain, gain: float, clock: Clock
+        self, model: pyscipopt.Model, problem: Problem, frame: Frame, gain: float, clock: Clock
     ) -> None:
         self.model, self.problem, self.gain, self.clock = model, problem, gain, clock
-        self.columns = Columns(model, problem, root, gain)
+        self.frame, self.columns = frame, Columns(model, problem, frame, gain)
+        self.doubt: str | None = None  # why SCIP's bound will be no proof
+        self._translator = Translator(model, self.columns, frame, list(problem.formulas.values()))
         self.offset = problem.constant
         # The entries whose scale(x) may outgrow t at a linear rate or faster on a ray of the LP.
         self.outgrowing = np.zeros(len(problem.entries), bool)
@@ -71,34 +76,43 @@ class Builder:
         matrix = sparse.hstack([problem.rows, sparse.coo_array(paid, (count, len(entries)))])
         rows = expressions.affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(count))
         for i, (columns, coefficients, _) in enumerate(rows):
-            lower, upper = problem.row_lower[i], problem.row_upper[i]
-            if i in problem.formulas:
-                body = self._linear(columns, coefficients * self.columns.unit[columns])
-                body = body + expressions.translate(problem.formulas[i], self._variable)
-                self._constrain(body, lower, upper)
-            else:
-                self._add_linear(columns, coefficients, lower, upper)
+            parts = self._translator.summands(problem.formulas[i]) if i in problem.formulas else ()
+            self._add_row(columns, coefficients, problem.row_lower[i], problem.row_upper[i], parts)
+            self._hear_doubt(i)
 
-    def _add_linear(
-        self, columns: Ints, coefficients: Floats, lower: float, upper: float, equal: Any = None
+    def _hear_doubt(self, row: int) -> None:
+        if self._translator.doubt and not self.doubt:
+            self.doubt = f"{self.problem.row_name(row)} {self._translator.doubt}"
+
+    def _add_row(
+        self,
+        columns: Ints,
+        coefficients: Floats,
+        lower: float,
+        upper: float,
+        parts: Sequence[Part] = (),
     ) -> None:
-        """lower <= coefficients @ x[columns] - equal <= upper, where `equal` is a SCIP variable.
+        """lower <= coefficients @ x[columns] + parts <= upper, with its coefficients around 1.
 
         SCIP reads a coefficient under 1e-9 as zero, which could cut off the optimum. So the row is
         scaled up, and widened by the range of any term that is still too small.
         """
         scaled = coefficients * self.columns.unit[columns]
-        largest = abs(scaled).max(initial=0.0 if equal is None else 1.0) or 1.0
+        sizes = abs(np.append(scaled, [part.unit for part in parts]))
+        largest = sizes.max(initial=0.0) or 1.0
         kept = abs(scaled) > 1e-15 * largest
-        factor = max(1.0, 1 / largest, 1e-8 / abs(scaled[kept]).min(initial=1.0))
-        factor = min(factor, 1e12 / largest)
+        factor = 1 / min(max(sizes[sizes > 0].min(initial=largest), 1.0), largest)
+        if parts:  # SCIP's tolerance is absolute here, and must stay above the rounding
+            factor = min(factor, 1e3 / largest)
+        factor = max(factor, 1e-8 / abs(scaled[kept]).min(initial=np.inf))
+        factor = power_of_two(min(factor, 1e12 / largest))
         if not kept.all():
             box = self.columns.lower, self.columns.upper
             upper -= least_sum(columns[~kept], coefficients[~kept], *box)
             lower += least_sum(columns[~kept], -coefficients[~kept], *box)
         body = self._linear(columns[kept], factor * scaled[kept])
-        if equal is not None:
-            body -= factor * equal
+        if parts:
+            body = body + self._translator.total(parts, 1 / factor)
         self._constrain(body, factor * lower, factor * upper)
 
     def _auxiliary(self, columns: Ints, coefficients: Floats, constant: float) -> Any:
@@ -107,7 +121,8 @@ class Builder:
         # Substituting it would square its coefficients, and SCIP would read small ones as zero.
         self.model.markDoNotAggrVar(variable)
         self.model.markDoNotMultaggrVar(variable)
-        self._add_linear(columns, coefficients, -constant, -constant, variable)
+        itself = Part(-1.0, variable, -math.inf, math.inf)
+        self._add_row(columns, coefficients, -constant, -constant, [itself])
         return variable
 
     def _add_objective(self) -> None:
@@ -133,8 +148,9 @@ class Builder:
         form = sparse.diags(self.gain * units) @ form @ sparse.diags(units)
         rest = expressions.quadratic(self.columns.original, form)
         if OBJECTIVE in problem.formulas:
-            formula = expressions.translate(problem.formulas[OBJECTIVE], self._variable)
-            self._minimise(rest + self.gain * formula)
+            parts = self._translator.summands(problem.formulas[OBJECTIVE])
+            self._minimise(rest + self._translator.total(parts, 1 / self.gain))
+            self._hear_doubt(OBJECTIVE)
         elif rest.terms:
             self._minimise(rest)
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from pyscipopt import Model
 
-from pyomo_ddnorm.hosts.scip.units import column_units, counting_entries
+from pyomo_ddnorm.hosts.scip.frame import Frame
+from pyomo_ddnorm.hosts.scip.units import counting_entries, epigraph_units
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 
 INFINITY = 1e20  # SCIP's
+FAR = 1e15  # as good as that, once it is multiplied by a cost
 
 
 class OutOfRangeError(Exception):
@@ -22,10 +23,10 @@ class OutOfRangeError(Exception):
 class Columns:
     """x followed by the epigraph variables t, as in `cuts.callbacks`."""
 
-    def __init__(self, model: Model, problem: Problem, root: Domain, gain: float) -> None:
-        entries, counting = problem.entries, counting_entries(problem)
+    def __init__(self, model: Model, problem: Problem, frame: Frame, gain: float) -> None:
+        entries, counting, root = problem.entries, counting_entries(problem), frame.root
         self.size, self.root = problem.size, root
-        self.unit = column_units(problem, gain)
+        self.unit = np.r_[frame.units, epigraph_units(problem, frame.units, gain)]
         self.lower = np.r_[root.lower, np.zeros(len(entries))]
         self.upper = np.r_[root.upper, np.where(counting, 1.0, np.inf)]
         self.integer = np.r_[problem.integer, counting]

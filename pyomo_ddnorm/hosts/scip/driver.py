@@ -7,30 +7,31 @@ import numpy as np
 from pyscipopt import SCIP_STAGE, Model
 
 from pyomo_ddnorm.hosts.scip.builder import Builder, OutOfTimeError
-from pyomo_ddnorm.hosts.scip.columns import OutOfRangeError
-from pyomo_ddnorm.hosts.scip.doubts import doubt_of_bounds, has_huge_bounds
+from pyomo_ddnorm.hosts.scip.columns import FAR, OutOfRangeError
+from pyomo_ddnorm.hosts.scip.doubts import doubt_of_bounds, has_huge_bounds, missing_bounds
+from pyomo_ddnorm.hosts.scip.frame import Frame, Framer
 from pyomo_ddnorm.hosts.scip.handler import attach
 from pyomo_ddnorm.hosts.scip.interrupts import clock_hears_interrupts, optimize
 from pyomo_ddnorm.hosts.scip.monitor import Monitor
 from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
+from pyomo_ddnorm.hosts.scip.starts import solve_locally
 from pyomo_ddnorm.hosts.scip.terms import Terms
 from pyomo_ddnorm.hosts.scip.units import first_gain, gain_for
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import is_convex
-from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.propagation import propagate
+from pyomo_ddnorm.search.refutation import refutes
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
 
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
-_RUNS = 5
-_FAR = 1e15
-_REFUTING = 1e-4  # a share of the objective's size
+_RUNS = 6
+_EXPLAINED = 2e-5  # of the objective's size
+_STARTS_BEFORE, _STARTS_AFTER = 3, 5
+_FOR_POINTS_ONLY = {"limits/stallnodes": 2000, "limits/gap": 1e-5}
 _PARAMETERS: dict[str, object] = {
     "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
     "constraints/components/propfreq": -1,
@@ -42,42 +43,65 @@ class _RefutedError(Exception):
     """SCIP's bound cannot be trusted, for the reason given."""
 
 
+class _FallingError(_RefutedError):
+    """The objective falls further than SCIP can follow."""
+
+
+class _BrokeOffError(_RefutedError):
+    """Only the last run is in doubt."""
+
+
 def search(ledger: Ledger, start: Floats | None) -> None:
-    problem = ledger.problem
+    problem, framer = ledger.problem, Framer(ledger)
     first_guess = Incumbents(ledger, np.zeros(problem.size))
     for guess in (start, np.zeros(problem.size)):
         if guess is not None:
             first_guess.consider(guess)
-    root = _derived_domain(ledger)
-    if root is None:
-        ledger.prove(ledger.best)
-        return
-    bound_without_scip = ledger.bound
+    frame = framer.frame()
+    if frame and not ledger.done and not _is_convex(problem):
+        _solve_locally(ledger, frame, _STARTS_BEFORE, 0)
+        frame = framer.frame()
     try:
-        if not ledger.done and (doubt := doubt_of_bounds(problem, root)):
-            _run_for_points(ledger, root)
-            raise _RefutedError(doubt)
-        _run_until_closed(ledger, root)
+        _run_until_closed(ledger, framer, frame)
     except OutOfRangeError as reason:
         ledger.note(f"SCIP could not go on: {reason}")
     except _RefutedError as reason:
-        ledger.retract(bound_without_scip)
         ledger.unbounded = ledger.bound == -math.inf and finds_endless_path(ledger)
-        if not ledger.unbounded:
-            ledger.note(f"SCIP's bound was set aside: {reason}")
+        if not ledger.unbounded and not ledger.closed:
+            is_falling = isinstance(reason, _FallingError) or ledger.best < -FAR
+            warning = ". The model may be unbounded" * (is_falling and ledger.bound == -math.inf)
+            ledger.note(f"SCIP's bound was set aside: {reason}{warning}")
+    if framer.implied and not (ledger.closed or ledger.unbounded):
+        if advice := missing_bounds(problem, framer.implied.domain):
+            ledger.note(advice)
 
 
-def _run_for_points(ledger: Ledger, root: Domain) -> None:
-    _run(ledger, root, first_gain(ledger.problem), _TOLERANCE, proving=False)
-
-
-def _run_until_closed(ledger: Ledger, root: Domain) -> None:
-    gain = first_gain(ledger.problem)
+def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> None:
+    if frame is None:
+        return
+    problem, without_scip = ledger.problem, ledger.bound
+    gain = first_gain(problem, frame)
     tolerance = min(max(ledger.settings.rel_gap / 50, _TIGHT_TOLERANCE), _TOLERANCE)
-    for _ in range(_RUNS):
+    for attempt in range(1, _RUNS + 1):
         if ledger.done:
             return
-        better_gain = _run(ledger, root, gain, tolerance)
+        before, doubt, better_gain = ledger.bound, None, None
+        try:
+            better_gain = _run(ledger, frame, gain, tolerance, attempt)
+        except _RefutedError as reason:
+            doubt = reason
+            ledger.retract(before if isinstance(reason, _BrokeOffError) else without_scip)
+        later = framer.frame()
+        if later is None:
+            return
+        if frame.misfits(later, problem.integer) and not ledger.unbounded:
+            ledger.retract(without_scip)
+            if attempt == _RUNS:
+                raise _FallingError("its best point outgrew every choice of units")
+            frame, gain = later, first_gain(problem, later)
+            continue
+        if doubt is not None:
+            raise doubt
         if better_gain is None and math.isfinite(ledger.best):
             better_gain = gain_for(ledger.best, ledger.settings)
         if better_gain is not None and not 1e-3 * gain < better_gain <= 4 * gain:
@@ -86,46 +110,41 @@ def _run_until_closed(ledger: Ledger, root: Domain) -> None:
             tolerance = max(tolerance / 100, _TIGHTEST_TOLERANCE)
         else:
             break
+        frame = later
     if not ledger.done:
         ledger.note("SCIP's tolerances are too coarse to close the gap of this model")
 
 
-def _derived_domain(ledger: Ledger) -> Domain | None:
-    """The bounds that the rows and the incumbent imply. None if no better point is left."""
-    problem = ledger.problem
-    rows, domain = flatten_rows(problem), Domain.box(problem.lower, problem.upper)
-    if OBJECTIVE not in problem.formulas and is_convex(problem):  # the rest is then at least 0
-        rows.upper[-1] = ledger.best - problem.constant + 1e-9 * abs(problem.constant)
-        if not problem.linear.any():
-            ledger.prove(problem.constant)
-    if not propagate(rows, problem.entries.table, *domain, 5):
-        return None
-    # Only the terms need them, and SCIP is wary in its own way of bounds that rest on rounding.
-    derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
-    lower, upper = (
-        np.where(derived, *pair) for pair in zip(domain, (problem.lower, problem.upper))
-    )
-    return Domain.box(lower, upper)
+def _is_convex(problem: Problem) -> bool:
+    return not problem.formulas and is_convex(problem)
 
 
-def _run(
-    ledger: Ledger, root: Domain, gain: float, tolerance: float, proving: bool = True
-) -> float | None:
+def _solve_locally(ledger: Ledger, frame: Frame, count: int, seed: int) -> None:
+    incumbents = Incumbents(ledger, _TIGHT_TOLERANCE * frame.units, frame.units)
+    solve_locally(incumbents, frame.implied.domain, count, seed)
+
+
+def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: int) -> float | None:
     """One run of SCIP. Returns a better gain if it stopped for want of one."""
     model = Model()
     try:
         model.hideOutput()
         model.setParams(_parameters(ledger, tolerance))
-        builder = Builder(model, ledger.problem, root, gain, ledger.clock)
+        builder = Builder(model, ledger.problem, frame, gain, ledger.clock)
         builder.build()
+        doubt = builder.doubt or doubt_of_bounds(ledger.problem, frame.root)
+        if doubt:
+            model.setParams(_FOR_POINTS_ONLY)
         terms = Terms(model, ledger.problem, builder.columns, tolerance)
-        monitor = Monitor(ledger, builder, terms, proving)
+        monitor = Monitor(ledger, builder, terms, proving=not doubt)
         model.includeEventhdlr(monitor, "monitor", "reports to the ledger")
         if len(ledger.problem.entries) or ledger.settings.cut_callback:
             attach(model, monitor)
         monitor.send_limits()
-        if _optimize(model, monitor):
-            _conclude(model, monitor)
+        _optimize(model, monitor)
+        _conclude(model, monitor, attempt)
+        if doubt and not ledger.unbounded:
+            raise _RefutedError(doubt)
         return monitor.better_gain
     except OutOfTimeError:
         return None
@@ -143,8 +162,7 @@ def _parameters(ledger: Ledger, tolerance: float) -> dict:
     return parameters
 
 
-def _optimize(model: Model, monitor: Monitor) -> bool:
-    """False if SCIP broke down. The bound is then the last that it reported."""
+def _optimize(model: Model, monitor: Monitor) -> None:
     failure = None
     with monitor.streams.muted():
         try:
@@ -154,11 +172,10 @@ def _optimize(model: Model, monitor: Monitor) -> bool:
     if monitor.error is not None:
         raise monitor.error
     if failure is not None:
-        monitor.ledger.note(f"SCIP broke off ({failure}), so the bound is the last that it proved")
-    return failure is None
+        raise _BrokeOffError(f"it broke off ({failure})")
 
 
-def _conclude(model: Model, monitor: Monitor) -> None:
+def _conclude(model: Model, monitor: Monitor, attempt: int) -> None:
     ledger, status, columns = monitor.ledger, model.getStatus(), monitor.terms.columns
     ledger.clock.interrupted |= status == "userinterrupt" and not monitor.must_stop
     if ledger.unbounded:
@@ -167,8 +184,8 @@ def _conclude(model: Model, monitor: Monitor) -> None:
     for point in points:
         monitor.incumbents.accept(point[: columns.size])
     if status in ("unbounded", "inforunbd") or monitor.has_ray:
-        if has_huge_bounds(ledger.problem, columns):
-            raise _RefutedError("it reads a bound of 1e20 or more as infinite")
+        if ledger.bound > -math.inf or has_huge_bounds(ledger.problem, columns):
+            raise _RefutedError("it takes a large number for infinite")
         if monitor.proving:
             _settle_unbounded(ledger, [point[: columns.size] for point in points])
         return
@@ -176,15 +193,11 @@ def _conclude(model: Model, monitor: Monitor) -> None:
     monitor.report()
     if ledger.point is not None:
         monitor.incumbents.improve(ledger.point, rationed=False)
-    if points and abs(points[0] / columns.unit)[: columns.size].max(initial=0) >= _FAR:
-        raise _RefutedError("its best point is as good as infinite. The model may be unbounded")
-    # A point may lie a little below the bound by using the tolerance of the rows.
-    if ledger.best < ledger.bound - _REFUTING * max(
-        abs(ledger.best), 1 / first_gain(ledger.problem)
-    ):
-        raise _RefutedError(
-            "a feasible point lies below it, as near a pole. The model may be unbounded"
-        )
+    if points and abs(points[0] / columns.unit)[: columns.size].max(initial=0) >= FAR:
+        raise _FallingError("its best point is as good as infinite")
+    if not _is_convex(ledger.problem) and not (monitor.better_gain or monitor.is_outgrown):
+        _solve_locally(ledger, monitor.frame, _STARTS_AFTER, attempt)
+    _hold_bound_against_point(ledger, monitor.gain)
     if monitor.given_up < math.inf and not ledger.closed:
         ledger.note("a node could not be split any further, and keeps the bound that it had")
     if monitor.recorder:
@@ -193,6 +206,16 @@ def _conclude(model: Model, monitor: Monitor) -> None:
             unfinished = [node for nodes in model.getOpenNodes() for node in nodes]
             unfinished += filter(None, [model.getCurrentNode()])
         monitor.recorder.finish(unfinished, ledger.bound)
+
+
+def _hold_bound_against_point(ledger: Ledger, gain: float) -> None:
+    """SCIP's tolerances explain a point a little below its bound. One far below refutes it."""
+    if ledger.point is None or ledger.best >= ledger.bound:
+        return
+    explained = _EXPLAINED * max(abs(ledger.best - ledger.problem.constant), 0.1 / gain)
+    if refutes(ledger.problem, ledger.point, ledger.bound - explained):
+        raise _FallingError("a feasible point lies below it")
+    ledger.retract(ledger.best)
 
 
 def _settle_unbounded(ledger: Ledger, far_points: list[Floats]) -> None:
@@ -209,8 +232,7 @@ def _settle_unbounded(ledger: Ledger, far_points: list[Floats]) -> None:
             ledger.prove(math.inf)
     if ledger.point is None:
         return
-    is_linear = not ledger.problem.formulas and is_convex(ledger.problem)
-    if not (is_linear or finds_endless_path(ledger, far_points)):
+    if not (_is_convex(ledger.problem) or finds_endless_path(ledger, far_points)):
         raise _RefutedError("it calls the model unbounded, but no endless path bears that out")
     ledger.unbounded = True
 

@@ -1,43 +1,18 @@
-"""Formulas and the smooth part of the objective, as SCIP's expressions."""
+"""Linear parts and the smooth part of the objective, as SCIP's expressions."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pyscipopt
-from pyscipopt.scip import Expr, Term, buildGenExprObj
+from pyscipopt.scip import Expr, Term
 from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
-from pyomo_ddnorm.problem.formula import FUNCTIONS, Formula
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
 _LARGEST_FACTORED = 2e7  # cells of a matrix that may be made dense
-
-
-def translate(formula: Formula, variable: Callable[[int], Any]) -> Any:
-    """A number, or an expression that keeps the formula's shape: nothing is multiplied out."""
-    if not isinstance(formula, tuple):
-        return float(formula)
-    operator = formula[0]
-    if operator == "x":
-        return buildGenExprObj(variable(formula[1]))
-    operands = [translate(operand, variable) for operand in formula[1:]]
-    if operator == "+":
-        return _total(operands)
-    if operator == "*":
-        return math.prod(operands)
-    if operator == "/":
-        return operands[0] / operands[1]
-    if operator == "^":
-        base, exponent = operands
-        if isinstance(exponent, float):
-            return base**exponent
-        return pyscipopt.exp(exponent * _apply("log", base))
-    return _apply(operator, operands[0])
 
 
 def linear(variables: Sequence[Any], coefficients: Floats) -> Expr:
@@ -84,16 +59,3 @@ def factored_form(problem: Problem) -> tuple[Ints, Floats]:
 def _without_noise(factor: Floats) -> Floats:
     """Zero what a factorisation cannot tell from zero, column by column."""
     return np.where(abs(factor) > 1e-14 * np.linalg.norm(factor, axis=0), factor, 0.0)
-
-
-def _total(operands: list[Any]) -> Any:
-    """In halves, because each addition copies its terms."""
-    if len(operands) <= 2:
-        return sum(operands, 0.0)
-    return _total(operands[::2]) + _total(operands[1::2])
-
-
-def _apply(name: str, operand: Any) -> Any:
-    if isinstance(operand, float):
-        return float(FUNCTIONS[name](operand))
-    return abs(operand) if name == "abs" else getattr(pyscipopt, name)(operand)

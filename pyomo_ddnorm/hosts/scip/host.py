@@ -3,7 +3,7 @@
 import importlib.util
 from typing import Any
 
-from pyomo_ddnorm.hosts.scip.ranges import has_unsafe_power
+from pyomo_ddnorm.hosts.scip.powers import row_with_unsafe_power
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
@@ -18,12 +18,11 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
         need = first_obstacle(problem)
         lack = f"{need}, which needs PySCIPOpt" if need else "PySCIPOpt is missing"
         return f"{lack}: {_INSTALL}"
-    for row, formula in problem.formulas.items():
-        if has_unsafe_power(formula, problem.lower, problem.upper):
-            return (
-                f"{problem.row_name(row)} has a variable exponent on a base that may be zero or "
-                "negative. Bound its variables so that the base is positive"
-            )
+    if (row := row_with_unsafe_power(problem)) is not None:
+        return (
+            f"{problem.row_name(row)} has a variable exponent on a base that may be zero or "
+            "negative. Bound its variables so that the base is positive"
+        )
     return None
 
 

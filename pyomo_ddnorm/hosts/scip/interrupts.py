@@ -2,13 +2,13 @@
 
 import ctypes
 import signal
-import sys
 import threading
 from collections.abc import Callable
 
 import pyscipopt
 from pyscipopt import SCIP_STAGE, Model
 
+from pyomo_ddnorm.hosts.scip.quiet import SILENT_THREAD
 from pyomo_ddnorm.search.clock import Clock
 
 _POLL_SECONDS = 0.05
@@ -22,9 +22,7 @@ def clock_hears_interrupts() -> bool:
 
 def optimize(model: Model, clock: Clock) -> None:
     """Where it can, it has a second thread break off the LP."""
-    # The terminal is muted meanwhile, so no other thread that could write to it may run.
-    is_alone = threading.active_count() == 1 or sys.stdout is not sys.__stdout__
-    break_off = _lp_breaker(model) if is_alone and clock_hears_interrupts() else None
+    break_off = _lp_breaker(model) if clock_hears_interrupts() else None
     if break_off is None:
         model.optimize()
         return
@@ -35,7 +33,7 @@ def optimize(model: Model, clock: Clock) -> None:
             if model.getStage() == SCIP_STAGE.SOLVING and break_off():
                 clock.interrupted = True
 
-    watcher = threading.Thread(target=watch, daemon=True)
+    watcher = threading.Thread(target=watch, name=SILENT_THREAD, daemon=True)
     watcher.start()
     try:
         model.optimizeNogil()

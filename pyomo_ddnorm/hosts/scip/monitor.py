@@ -48,7 +48,8 @@ class Monitor(Eventhdlr):
         self.proving = proving
         self.monitor, self.ledger, self.terms = self, ledger, terms
         self.gain, self.offset, self.outgrowing = builder.gain, builder.offset, builder.outgrowing
-        self.incumbents = Incumbents(ledger, terms.noise[: terms.size])
+        self.incumbents = Incumbents(ledger, terms.noise[: terms.size], builder.frame.units)
+        self.frame, self.is_outgrown = builder.frame, False
         self.streams = Streams()
         self.recorder = None if ledger.tree is None else Recorder(ledger.tree, terms, self._bound)
         self.error: BaseException | None = None
@@ -149,7 +150,7 @@ class Monitor(Eventhdlr):
     def must_stop(self) -> bool:
         ledger = self.ledger
         is_settled = ledger.closed or ledger.unbounded or ledger.clock.expired
-        return bool(is_settled or self.better_gain or self.has_ray)
+        return bool(is_settled or self.better_gain or self.is_outgrown or self.has_ray)
 
     def _look_for_path(self) -> None:
         """While there is no bound at all, and each time that the tree has doubled."""
@@ -177,6 +178,10 @@ class Monitor(Eventhdlr):
             self.has_ray = True  # as SCIP itself would conclude
         if not math.isfinite(best - bound):
             return
+        if self.ledger.point is not None:
+            self.is_outgrown = self.frame.is_outgrown(
+                self.ledger.point, self.ledger.problem.integer
+            )
         least = gain_for(max(abs(bound), abs(best)), self.ledger.settings)
         if least > _MISFIT * self.gain and self.proving and not self.ledger.closed:
             self.better_gain = least

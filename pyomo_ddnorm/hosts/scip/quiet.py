@@ -1,7 +1,7 @@
 """Keep SCIP's libraries off the terminal: its LP solver and its error handler write there directly.
 
-No other thread of the user's runs while SCIP works, and the streams are back during each callback,
-so nothing that Python prints is lost.
+The streams belong to the whole process. So they are back during each callback, and are left alone
+while the user has another thread: a stray line of SCIP's is better than a lost one of theirs.
 """
 
 import ctypes
@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _STREAMS = (1, 2)
-_LOCK = threading.RLock()  # the streams belong to the process, so solves take turns with them
+_LOCK = threading.RLock()  # Ipopt's linear solver cannot run twice at once, so solves take turns
+SILENT_THREAD = "ddsbc: watches for Ctrl-C"
 
 
 class Streams:
@@ -39,8 +40,9 @@ class Streams:
                 self._files = {}
 
     def mute(self) -> None:
-        for stream in self._files:
-            os.dup2(self._nowhere, stream)
+        if sum(thread.name != SILENT_THREAD for thread in threading.enumerate()) == 1:
+            for stream in self._files:
+                os.dup2(self._nowhere, stream)
 
     def unmute(self) -> None:
         if self._files:

@@ -204,7 +204,7 @@ def test_a_pole_or_a_slow_fall_gets_no_bound(formula, lower, upper):
     box = arrays(lower=[lower], upper=[upper])
     result = scip(Problem.create(1, formulas={OBJECTIVE: formula}, **box))
     assert (result.status, result.bound) == (Status.STALLED, -math.inf)
-    assert "may be unbounded" in result.notes[-1]
+    assert any("may be unbounded" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
@@ -238,9 +238,10 @@ def test_an_optimum_beyond_scips_infinity_gets_no_false_verdict(formulas, side, 
 
 
 def test_a_cost_beyond_scips_infinity_is_a_status():
-    fit = squares(np.eye(2), [1, 2])
-    result = scip(Problem.create(2, losses=fit, entries=entries(L0(), 2, weight=1e25)))
-    assert (result.status, result.best) == (Status.STALLED, 5) and result.bound <= 5
+    fit, rows = squares(np.eye(2), [1, 2]), arrays(rows=[[1, 1]], row_lower=[1])
+    result = scip(Problem.create(2, losses=fit, entries=entries(L0(), 2, weight=1e25), **rows))
+    assert result.status is Status.STALLED and result.bound <= 1e25 <= result.best
+    assert "too far apart" in result.notes[0]
 
 
 def test_bounds_keep_nearly_dependent_columns_harmless():

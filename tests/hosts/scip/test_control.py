@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -133,13 +134,14 @@ def test_a_users_cut_raises_the_root_bound():
 
 
 def test_a_users_cut_reaches_a_model_without_terms():
-    """x y <= 1 on [0, 4]^2 implies x + y <= 4.25."""
-    data = arrays(lower=[0, 0], upper=[4, 4], linear=[-1, -1], row_upper=[1])
-    problem = Problem.create(2, formulas={0: ("*", ("x", 0), ("x", 1))}, **data)
-    seen, cut = [], LinearCut(np.arange(2), np.ones(2), 4.25)
-    result = solve(problem, Settings(host="scip", cut_callback=lambda x: seen.append(x) or [cut]))
+    """With x_i x_j <= 1 for each pair in [0, 4]^3, the sum is at most 4.5."""
+    data = arrays(lower=[0] * 3, upper=[4] * 3, linear=[-1] * 3, row_upper=[1] * 3)
+    pairs = {i: ("*", ("x", i), ("x", (i + 1) % 3)) for i in range(3)}
+    seen, cut = [], LinearCut(np.arange(3), np.ones(3), 4.5)
+    settings = Settings(host="scip", cut_callback=lambda x: seen.append(x) or [cut])
+    result = solve(Problem.create(3, formulas=pairs, **data), settings)
     assert seen and result.status is Status.OPTIMAL
-    assert (result.bound, result.best) == pytest.approx((-4.25, -4.25), rel=1e-4)
+    assert (result.bound, result.best) == pytest.approx((-4.5, -4.5), rel=1e-4)
 
 
 @pytest.mark.parametrize("option", ["cut_callback", "incumbent_callback"])
@@ -165,6 +167,23 @@ def test_only_the_user_is_heard(capfd, monkeypatch):
     seen = []
     small(incumbent_callback=lambda *_: seen.append(os.write(2, b"!")))
     assert len(seen) > 1 and capfd.readouterr() == ("", "!" * len(seen))
+
+
+def test_another_thread_loses_no_output(capfd):
+    finished, written = threading.Event(), []
+
+    def talk():
+        while not finished.wait(0.001):
+            written.append(os.write(1, b"!"))
+
+    talker = threading.Thread(target=talk)
+    talker.start()
+    try:
+        solve(hard()[0], Settings(host="scip", node_limit=20))
+    finally:
+        finished.set()
+        talker.join()
+    assert capfd.readouterr().out.count("!") == len(written) > 0
 
 
 def test_the_tree_is_recorded():
@@ -201,7 +220,7 @@ def test_a_node_that_cannot_be_split_keeps_its_bound(monkeypatch):
     assert any("could not be split" in note for note in result.notes)
 
 
-def test_a_breakdown_of_scip_leaves_the_last_bound(monkeypatch):
+def test_a_run_that_broke_off_proves_nothing(monkeypatch):
     class Failing(pyscipopt.Model):
         def optimize(self):
             self.setParam("limits/nodes", 1)
@@ -212,7 +231,7 @@ def test_a_breakdown_of_scip_leaves_the_last_bound(monkeypatch):
 
     monkeypatch.setattr(driver, "Model", Failing)
     result = small()
-    assert result.status is Status.STALLED and 0 < result.bound < SMALL.enumerate()
+    assert (result.status, result.bound) == (Status.STALLED, 0)  # squares and terms are at least 0
     assert any("error in LP solver" in note for note in result.notes)
 
 

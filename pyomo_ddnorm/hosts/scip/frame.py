@@ -1,0 +1,67 @@
+"""What a run of SCIP is set up from: bounds, units and ranges, given the best point so far."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.scip.sizes import variable_units
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.ranges import Ranges
+from pyomo_ddnorm.search.implied import Implications, Implied
+from pyomo_ddnorm.search.ledger import Ledger
+
+_FAR_OUT = 1e6  # in units: how far a free variable is expected to go, when ranges are judged
+_POLE = 1e-9  # SCIP keeps divisors, and the arguments of log, this far from zero
+_MISFIT = 1e4
+
+
+class Frame(NamedTuple):
+    root: Domain  # the bounds that SCIP gets
+    implied: Implied  # at every feasible point
+    likely: Ranges  # at those that beat the best, with no free variable far out
+    units: Floats
+    reference: Floats  # the best point, or the nearest to zero
+
+    def is_outgrown(self, point: Floats, integer: np.ndarray) -> bool:
+        return bool((abs(point) > _MISFIT * self.units)[~integer].any())
+
+    def misfits(self, later: "Frame", integer: np.ndarray) -> bool:
+        """Whether a better point has shown these units to be far off."""
+        is_coarse = (self.units > _MISFIT * later.units) & (later.reference != 0)
+        return bool(is_coarse.any()) or self.is_outgrown(later.reference, integer)
+
+
+class Framer:
+    """`implied` is None if the linear rows alone leave no point."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, problem = ledger, ledger.problem
+        self._given = Domain.box(problem.lower, problem.upper)
+        self._implications = Implications(problem)
+        self.implied = self._implications.within(self._given, np.inf)
+        if self.implied is None:  # nonlinear rows may still hold within their tolerance
+            self._implications = Implications(problem, nonlinear_rows=False)
+            self.implied = self._implications.within(self._given, np.inf)
+
+    def frame(self) -> Frame | None:
+        """Proves what intervals can. None if they leave no better point."""
+        ledger, problem, implied = self._ledger, self._ledger.problem, self.implied
+        better = implied and self._implications.within(implied.domain, ledger.best)
+        ledger.prove(min(better.least, ledger.best) if better else ledger.best)
+        if implied is None or better is None:
+            return None
+        units = variable_units(problem, implied.domain, ledger.point)
+        reference = problem.snap(np.zeros(problem.size)) if ledger.point is None else ledger.point
+        # Only the terms need bounds, and SCIP is wary in its own way of ones that rest on rounding.
+        derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
+        root = Domain.box(*np.where(derived, better.domain[:2], self._given[:2]))
+        return Frame(root, implied, self._likely(better, units), units, reference)
+
+    def _likely(self, better: Implied, units: Floats) -> Ranges:
+        box, curved = better.domain.copy(), self._implications.tape.variables
+        centre = np.clip(0.0, box.lower, box.upper)
+        for bound, sign in ((box.lower, -1), (box.upper, 1)):
+            free = curved[np.isinf(bound[curved])]
+            bound[free] = (centre + sign * _FAR_OUT * units)[free]
+        return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
