@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.rounding import sum_error
 from pyomo_ddnorm.problem.rows import Rows
 from pyomo_ddnorm.scales.pieces import ScaleTable, least_value, side_reach
 
@@ -61,7 +62,9 @@ def _propagate_side(
         j = rows.entry_variable[e]
         paid = least_value(table, rows.entry_scale[e], lower[j], upper[j], hole[j])
         least, size = least + rows.entry_weight[e] * paid, size + rows.entry_weight[e] * paid
-    slack = limit - least + (_MARGIN * max(size, _TINY) if size > 0.0 else 0.0)
+    count = rows.start[i + 1] - rows.start[i] + rows.entry_start[i + 1] - rows.entry_start[i]
+    margin = _MARGIN * max(size, _TINY) + sum_error(count, size)
+    slack = limit - least + (margin if size > 0.0 else 0.0)
     if least == np.inf or (slack < 0.0 and unbounded == 0):
         return -1
     shrank = False

@@ -14,7 +14,6 @@ from pyomo_ddnorm.problem.domain import Domain
 _RELIABLE = 8  # observations of each side
 _LOOKAHEAD = 4  # trials in a row that find no better candidate
 _NEGLIGIBLE = 0.01  # of the largest violation: the paper's rule could pick such for ever
-TOTAL, COUNT = range(2)
 
 
 class Origin(NamedTuple):
@@ -32,20 +31,27 @@ class Child(NamedTuple):
     origin: Origin | None = None
 
 
+class PseudoCosts(NamedTuple):
+    """By side and candidate, the sum and the number of the gains for each unit of distance."""
+
+    total: Floats
+    seen: Floats
+
+
 class Brancher:
-    """history[TOTAL or COUNT, side, candidate] sums the bound's gains for each unit of distance."""
+    """Learns from each branching what the next ones will gain."""
 
     def __init__(self, space: Workspace) -> None:
         self._space = space
-        self.history = np.zeros((2, *space.violations.distance.shape))
+        self.history = PseudoCosts(*np.zeros((2, *space.violations.distance.shape)))
         self._gains = np.zeros(space.violations.distance.shape)
         self._scores = np.zeros(space.violations.distance.shape[1])
 
     def observe(self, origin: Origin, bound: float) -> None:
         gain = min(bound, self._space.incumbent.limit) - origin.bound
         if math.isfinite(gain):
-            self.history[TOTAL, origin.side, origin.candidate] += max(gain, 0.0) / origin.distance
-            self.history[COUNT, origin.side, origin.candidate] += 1
+            self.history.total[origin.side, origin.candidate] += max(gain, 0.0) / origin.distance
+            self.history.seen[origin.side, origin.candidate] += 1
 
     def estimate(self) -> Floats:
         """The gain that each side of each candidate promises."""
@@ -62,7 +68,7 @@ class Brancher:
         candidate, top, misses = self._rank(), -1.0, 0
         while self._scores[candidate] > 0 and misses < _LOOKAHEAD:
             score, self._scores[candidate] = self._scores[candidate], 0.0
-            counts = self.history[COUNT, :, candidate]
+            counts = self.history.seen[:, candidate]
             reliable = min(counts[0], counts[1]) >= _RELIABLE or relaxed == -math.inf
             children = self._children(domain, bound, relaxed, candidate, point)
             if children and not reliable and not space.clock.expired:
@@ -128,7 +134,9 @@ class Brancher:
 
 
 @lean_kernel
-def _rank(history: Floats, distance: Floats, least: float, gains: Floats, scores: Floats) -> int:
+def _rank(
+    history: PseudoCosts, distance: Floats, least: float, gains: Floats, scores: Floats
+) -> int:
     """Score candidates by the product of their gains, and return the best."""
     size, best = len(scores) // 2, 0
     for c in range(len(scores)):
@@ -137,10 +145,10 @@ def _rank(history: Floats, distance: Floats, least: float, gains: Floats, scores
         for side in range(2):
             total, count = least, 1e-3  # the mean of the same kind stands in for a missing history
             for c in range(begin, begin + size):
-                total, count = total + history[TOTAL, side, c], count + history[COUNT, side, c]
+                total, count = total + history.total[side, c], count + history.seen[side, c]
             for c in range(begin, begin + size):
-                seen = history[COUNT, side, c]
-                rate = history[TOTAL, side, c] / seen if seen > 0.0 else total / count
+                seen = history.seen[side, c]
+                rate = history.total[side, c] / seen if seen > 0.0 else total / count
                 gains[side, c] = rate * distance[side, c]
                 scores[c] *= max(gains[side, c], least)
     for c in range(len(scores)):

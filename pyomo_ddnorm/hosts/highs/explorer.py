@@ -1,6 +1,7 @@
 """A worker of the tree: it takes open nodes and searches below them, depth first."""
 
 from collections import Counter
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -43,14 +44,14 @@ class Explorer:
             space.settings, executor=None, cut_callback=None, incumbent_callback=None
         )
         arguments = space.problem, space.model, settings, space.root.copy()
-        history = self._solver.brancher.history.copy()
+        history = deepcopy(self._solver.brancher.history)
         return arguments, space.relaxation.pool.shared(), history, self._solver.visited
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         arguments, cuts, history, visited = state
         Explorer.__init__(self, *arguments)
         self._space.relaxation.pool.add(cuts, local=False)
-        self._solver.brancher.history[:], self._solver.visited = history, visited
+        self._solver.brancher.history, self._solver.visited = deepcopy(history), visited
 
     def fork(self) -> "Explorer":
         twin = Explorer.__new__(Explorer)
@@ -67,7 +68,7 @@ class Explorer:
 
     def explore(self, task: Task, clock: Clock) -> Report:
         space, solver, incumbent = self._space, self._solver, self._space.incumbent
-        space.clock = clock
+        space.clock = incumbent.clock = clock
         incumbent.adopt(task.best, task.point)
         report, stack = Report(), sorted(task.nodes, key=lambda node: -node.bound)
         space.rescale(stack[0].bound)

@@ -9,6 +9,8 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.polish import accepted
 from pyomo_ddnorm.search.settings import Settings
 
 
@@ -20,7 +22,7 @@ class Incumbent:
         self.best = self.cutoff = self.limit = self.dropped = math.inf
         self.point: Floats | None = None
         self.found: list[Floats] = []
-        self._spending = False
+        self._spending, self.clock = False, Clock()
 
     def adopt(self, best: float, point: Floats | None) -> None:
         if best < self.best:
@@ -41,9 +43,12 @@ class Incumbent:
 
     def offer(self, z: Floats) -> bool:
         """Keep the problem's own part of a point, if it is feasible and the best so far."""
+        x: Floats | None
         x = self._problem.snap(z[: self._problem.size])
-        value = self._problem.objective(x)
-        if not (-math.inf < value < self.best and self._problem.is_feasible(x)):
+        if not self._problem.objective(x) < self.best:
+            return False
+        x = accepted(self._problem, x, self.clock)
+        if x is None or not -math.inf < (value := self._problem.objective(x)) < self.best:
             return False
         self.adopt(value, x)
         self.found.append(x)

@@ -9,7 +9,7 @@ from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.fallbacks import branch_blindly, branch_unbounded
 from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
-from pyomo_ddnorm.hosts.highs.tightening import tighten, tightened_rows
+from pyomo_ddnorm.hosts.highs.tightening import enclose, tighten, tightened_rows
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.problem.domain import Domain
 
@@ -82,6 +82,9 @@ class NodeSolver:
         space, incumbent = self.space, self.space.incumbent
         space.rescale(bound)
         outcome, bound = self._relax(domain, bound, None, True)
+        if outcome is Outcome.SOLVED and space.relaxation.bound == -math.inf:
+            bound = max(bound, self._bound_in_a_box(domain))
+            outcome, bound = self._relax(domain, bound, None, True)
         allowance = _ROOT_WORK // space.relaxation.solve_cost
         last, self.paused = space.relaxation.solves + allowance, False
         while outcome is Outcome.SOLVED and bound < incumbent.cutoff and not space.clock.expired:
@@ -89,6 +92,8 @@ class NodeSolver:
             self.heuristics.search(domain, space.relaxation.point.copy())
             space.rescale(bound)
             if bound < incumbent.cutoff and space.narrow(domain):
+                if space.relaxation.certifier.repairs:
+                    enclose(space, domain, incumbent.limit)
                 tighten(space, domain, space.nonconvex, allowance)
             outcome, bound = self._relax(domain, bound, None, True)
             gain = limit - incumbent.limit if limit > incumbent.limit else 0.0
@@ -99,6 +104,15 @@ class NodeSolver:
                 break
         self.visited = space.relaxation.solves, incumbent.limit, space.gap(bound)
         return outcome, bound
+
+    def _bound_in_a_box(self, domain: Domain) -> float:
+        """For duals that prove nothing. A point is above a limit, or in that limit's box."""
+        relaxation, box = self.space.relaxation, domain.copy()
+        value = relaxation.value_found()
+        limit = value + abs(value) + relaxation.units.objective
+        enclose(self.space, box, limit)
+        relaxation.solve(box, self.space.clock)
+        return min(relaxation.bound, limit)
 
     def revisit_root(self) -> None:
         """Strengthen the root again, if a better point or untried diagrams promise to repay it.

@@ -1,12 +1,15 @@
 """Bound tightening by LPs: how far each variable can go before it stops beating the incumbent."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.hosts.highs.lp.columns import COST, LOWER, NONE, UPPER
+from pyomo_ddnorm.hosts.highs.lp.columns import NONE
+from pyomo_ddnorm.hosts.highs.lp.lagrangian import shrink_domain
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
@@ -14,57 +17,107 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 
 _MARGIN = 1e-9  # in a variable's units: rounding must not make a variable nonzero
+_MOST_RAYS = 20
 
 
 def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:
     """Shrink the intervals of these variables, with the LP's objective held under the limit."""
-    relaxation, program = space.relaxation, space.relaxation.program
-    relaxation.load(domain)
-    limit = space.incumbent.limit - space.model.problem.constant
-    cost = relaxation.numbers[COST].copy()
-    used = np.flatnonzero(cost)
-    size = float(np.abs(cost).max(initial=0.0)) or 1.0
-    room = limit / relaxation.units.objective - relaxation.intercept
-    if not program.add_rows(np.array([room / size]), 0 * used, used, cost[used] / size):
-        return
+    relaxation = space.relaxation
     # A bound that some LP's solution has reached cannot be improved.
     pending = np.array([domain.lower < domain.upper] * 2)[:, variables]
     unit, last = relaxation.units.variable[variables], relaxation.solves + most_solves
-    while pending.any() and relaxation.solves < last and not space.clock.expired:
-        k, upward = divmod(int(pending.T.argmax()), 2)
-        pending[upward, k] = False
-        if _push(space, domain, int(variables[k]), -1.0 if upward else 1.0, limit, size):
-            ends = np.array([domain.lower[variables], domain.upper[variables]])
-            pending &= np.abs(relaxation.point[variables] - ends) > 1e-6 * unit
-    program.delete_rows(np.array([relaxation.pool.end]))
+    with _held(space, domain, space.incumbent.limit) as lp:
+        while lp and pending.any() and relaxation.solves < last and not space.clock.expired:
+            k, upward = divmod(int(pending.T.argmax()), 2)
+            pending[upward, k] = False
+            if _push(lp, int(variables[k]), -1.0 if upward else 1.0):
+                ends = np.array([domain.lower[variables], domain.upper[variables]])
+                pending &= np.abs(relaxation.point[variables] - ends) > 1e-6 * unit
 
 
-def _push(space: Workspace, domain: Domain, j: int, sign: float, limit: float, size: float) -> bool:
-    """Minimise sign * z_j, and move its bound as far as the duals prove. True if it was solved."""
+def enclose(space: Workspace, domain: Domain, limit: float) -> None:
+    """Give a second bound to the variables that have one, for the points under a limit.
+
+    One LP maximises their sum. Its duals leave each a cost that is far from zero, so the proof is
+    simple, and so are all later ones. Those on a ray of the LP drop out.
+    """
     relaxation = space.relaxation
-    numbers, unit, mirror = (
-        relaxation.numbers,
-        relaxation.units.variable[j],
-        relaxation.columns.mirror[j],
-    )
-    cost = np.zeros(numbers.shape[1])
-    cost[j] = sign
-    if mirror != NONE:
-        cost[mirror] = -sign
-    relaxation.program.set_columns(numbers[LOWER], numbers[UPPER], cost)
-    if relaxation.run(domain, space.clock) is not Outcome.SOLVED:
+    signs = 1.0 * (domain.lower == -np.inf) - (domain.upper == np.inf)
+    with _held(space, domain, limit) as lp:
+        for _ in range(_MOST_RAYS):
+            if lp is None or not signs.any() or (outcome := lp.minimise(signs)) is Outcome.FAILED:
+                return
+            if outcome is Outcome.SOLVED:
+                value = float(signs @ (relaxation.point[: len(signs)] / relaxation.units.variable))
+                ends = np.where(signs < 0, domain.lower, np.where(signs > 0, domain.upper, 0.0))
+                least = lp.prove(1.0, value - signs @ (ends / relaxation.units.variable))
+                if -math.inf < least <= 0:
+                    shrink_domain(relaxation.terms, relaxation.prices, -least, domain)
+                return
+            ray = relaxation.direction() if outcome is Outcome.UNBOUNDED else None
+            if ray is None:
+                return
+            signs[ray[: len(signs)] != 0] = 0.0
+
+
+class _Held:
+    """The LP with a last row that holds its objective, divided by `size`, under a limit."""
+
+    def __init__(self, space: Workspace, domain: Domain, limit: float, size: float) -> None:
+        self.space, self.domain, self._limit, self._size = space, domain, limit, size
+
+    def minimise(self, costs: Floats) -> Outcome:
+        """`costs` are those of the variables, each in its units."""
+        relaxation = self.space.relaxation
+        lower, upper, _ = relaxation.numbers
+        cost, mirror = np.zeros(len(lower)), relaxation.columns.mirror[: len(costs)]
+        cost[: len(costs)], cost[mirror[mirror != NONE]] = costs, -costs[mirror != NONE]
+        relaxation.program.set_columns(lower, upper, cost)
+        return relaxation.run(self.domain, self.space.clock)
+
+    def prove(self, unit: float, wanted: float, j: int = NONE, sign: float = 0.0) -> float:
+        """sign z_j >= sign z_j + weight (objective - limit) >= the dual bound - weight limit."""
+        relaxation = self.space.relaxation
+        duals, weight, paid = relaxation.duals * unit, 0.0, 0.0
+        if self._limit < math.inf:
+            weight = max(-duals[-1], 0.0) / (self._size * relaxation.units.objective)
+            paid = weight * self._limit
+        slack = 1e-6 * (unit + abs(wanted))
+        certifier = relaxation.certifier
+        least = certifier.prove(self.domain, duals[:-1], weight, wanted + paid, slack, j, sign)
+        if not (abs(least) < math.inf and certifier.tilt_error < 0.1):
+            return -math.inf
+        margin = (1e-12 + 2 * certifier.tilt_error) * abs(least - paid) + 1e-12 * abs(paid)
+        return least - paid - margin
+
+
+@contextmanager
+def _held(space: Workspace, domain: Domain, limit: float) -> Iterator[_Held | None]:
+    """None if the LP refuses the row."""
+    relaxation, limit = space.relaxation, limit - space.model.problem.constant
+    relaxation.load(domain)
+    cost = relaxation.numbers.cost
+    used, size = np.flatnonzero(cost), float(np.abs(cost).max(initial=0.0)) or 1.0
+    room = limit / relaxation.units.objective - relaxation.intercept
+    if not relaxation.program.add_rows(np.array([room / size]), 0 * used, used, cost[used] / size):
+        yield None
+        return
+    yield _Held(space, domain, limit, size)
+    relaxation.program.delete_rows(np.array([relaxation.pool.end]))
+
+
+def _push(lp: _Held, j: int, sign: float) -> bool:
+    """Minimise sign * z_j, and move its bound as far as the duals prove. True if it was solved."""
+    relaxation, domain = lp.space.relaxation, lp.domain
+    if lp.minimise(sign * (np.arange(len(domain.lower)) == j)) is not Outcome.SOLVED:
         return False
-    duals = relaxation.duals * unit
-    weight = max(-duals[-1], 0.0) / (size * relaxation.units.objective) if limit < math.inf else 0.0
-    # sign z_j >= sign z_j + weight (objective - limit) >= the dual bound - weight limit
-    least = relaxation.price(domain, duals, weight, j, sign) - (weight * limit if weight else 0.0)
-    if abs(least) < math.inf:
-        margin = _MARGIN * unit + 1e-12 * (abs(least) + (weight * abs(limit) if weight else 0.0))
-        least = max(least - margin, 0.0) if least >= 0 else least - margin
-        if sign > 0:
-            domain.lower[j] = min(max(domain.lower[j], least), domain.upper[j])
-        else:
-            domain.upper[j] = max(min(domain.upper[j], -least), domain.lower[j])
+    unit = relaxation.units.variable[j]
+    least = lp.prove(unit, sign * relaxation.point[j], j, sign)
+    least = max(least - _MARGIN * unit, 0.0) if least >= 0 else least - _MARGIN * unit
+    if sign > 0:
+        domain.lower[j] = min(max(domain.lower[j], least), domain.upper[j])
+    else:
+        domain.upper[j] = max(min(domain.upper[j], -least), domain.lower[j])
     return True
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.highs.lp.lagrangian import Terms
+from pyomo_ddnorm.hosts.highs.lp.pricing import Terms
 from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
@@ -73,14 +73,14 @@ def _survey(
     """The objective, whether the point looks feasible, and the number of candidates."""
     size, value, feasible, count = len(integer), 0.0, True, 0
     for i in scale_rows:
-        excess[i] = -terms.row_limits[1, i]
+        excess[i] = -terms.row_upper[i]
         for k in range(terms.row_start[i], terms.row_start[i + 1]):
             excess[i] += terms.row_coefficient[k] * point[terms.row_variable[k]]
     for j in range(size):
         z = point[j]
-        value += z * (terms.objective[0, j] + terms.objective[1, j] * z)
-        if terms.objective[2, j] > 0.0:
-            value += terms.objective[2, j] * (max(z, 0.0) + math.log1p(math.exp(-abs(z))))
+        value += z * (terms.linear[j] + terms.ridge[j] * z)
+        if terms.softplus[j] > 0.0:
+            value += terms.softplus[j] * (max(z, 0.0) + math.log1p(math.exp(-abs(z))))
         for k in range(terms.entry_start[j], terms.entry_start[j + 1]):
             paid = scale_value(table, terms.entry_scale[k], z)
             paid = terms.entry_weight[k] * max(

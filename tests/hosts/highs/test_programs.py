@@ -93,4 +93,7 @@ def test_a_spoilt_tableau_is_noticed_and_rebuilt(error):
     while lp.check() is not Outcome.SOLVED:
         lp.set_columns()
     lp.program.tableau.cells[2, 3] += error
-    assert lp.check() is Outcome.SOLVED and lp.program.tableau.errors.max() < 1e-12
+    assert lp.check() is Outcome.SOLVED
+    tableau = lp.program.tableau
+    probe = tableau.variables.probe
+    assert tableau.cells @ probe[tableau.nonbasic] == pytest.approx(probe[tableau.basic], abs=1e-12)

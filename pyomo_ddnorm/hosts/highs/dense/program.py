@@ -7,16 +7,13 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.dense.simplex import DRIFTED, INFEASIBLE, OPTIMAL, optimise
 from pyomo_ddnorm.hosts.highs.dense.tableau import (
-    FIELDS,
-    PROBE,
-    VALUE,
     Tableau,
+    Variables,
     append_rows,
     make_basic,
     replace_row,
     restore_basis,
 )
-from pyomo_ddnorm.hosts.highs.lp.columns import COST, LOWER, UPPER
 from pyomo_ddnorm.hosts.highs.lp.program import HighsProgram, Outcome
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 
@@ -34,8 +31,8 @@ class DenseProgram:
         self._store = self._tableau = _blank(0, width)
         self._resize(height)
         variables = self._tableau.variables
-        variables[:width, PROBE] = 0.5 + np.sqrt(np.arange(width) + 0.3) * 1e3 % 1
-        variables[width:, LOWER], variables[width:, UPPER] = row_lower, row_upper
+        variables.probe[:width] = 0.5 + np.sqrt(np.arange(width) + 0.3) * 1e3 % 1
+        variables.lower[width:], variables.upper[width:] = row_lower, row_upper
         self._tableau.matrix[:] = matrix.toarray()
         self._rebuild(np.zeros(0, np.int64))
 
@@ -45,15 +42,24 @@ class DenseProgram:
         return self._tableau if self._rescuer is None else None
 
     def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
-        columns = self._tableau.variables[: self._width]
-        columns[:, LOWER], columns[:, UPPER], columns[:, COST] = lower, upper, cost
+        variables, width = self._tableau.variables, self._width
+        variables.lower[:width], variables.upper[:width], variables.cost[:width] = (
+            lower,
+            upper,
+            cost,
+        )
 
     def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
         first = len(self._tableau.matrix)
         self._resize(first + len(upper))
-        matrix, added = self._tableau.matrix[first:], self._tableau.variables[-len(upper) :]
-        matrix[:] = added[:] = 0.0
-        matrix[rows, columns], added[:, LOWER], added[:, UPPER] = cells, -np.inf, upper
+        matrix, variables = self._tableau.matrix[first:], self._tableau.variables
+        added = slice(self._width + first, None)
+        matrix[:] = variables.value[added] = 0.0
+        matrix[rows, columns], variables.lower[added], variables.upper[added] = (
+            cells,
+            -np.inf,
+            upper,
+        )
         append_rows(self._tableau, first)
         return True
 
@@ -64,14 +70,16 @@ class DenseProgram:
         kept, staying, renamed = ~doomed, ~doomed[old.basic], np.cumsum(~doomed) - 1
         self._resize(len(old.matrix) - len(rows))
         new = self._tableau
-        new.matrix[:], new.variables[:] = old.matrix[kept[width:]], old.variables[kept]
+        new.matrix[:] = old.matrix[kept[width:]]
+        for target, source in zip(new.variables, old.variables):
+            target[:] = source[kept]
         if doomed[old.nonbasic].any():  # rounding has ruined the cells
             return self._rebuild(np.zeros(0, np.int64))
         new.basic[:], new.nonbasic[:] = renamed[old.basic[staying]], renamed[old.nonbasic]
         new.cells[:], new.squares[:] = old.cells[staying], old.squares[staying]
 
     def set_row_upper(self, row: int, upper: float) -> None:
-        self._tableau.variables[self._width + row, UPPER] = upper
+        self._tableau.variables.upper[self._width + row] = upper
 
     def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None:
         self._tableau.matrix[rows, columns] = cells
@@ -89,16 +97,16 @@ class DenseProgram:
             if ending in (OPTIMAL, INFEASIBLE):
                 return Outcome.SOLVED if ending == OPTIMAL else Outcome.INFEASIBLE
             self._rebuild(np.zeros(0, np.int64))
-        columns, rows = (part.T.copy() for part in np.split(tableau.variables, [self._width]))
+        (lower, upper, cost, *_), width = tableau.variables, self._width
         matrix = sparse.csr_array(tableau.matrix)
-        self._rescuer = HighsProgram(matrix, rows[LOWER], rows[UPPER], often_cut=False)
-        self._rescuer.set_columns(columns[LOWER], columns[UPPER], columns[COST])
+        self._rescuer = HighsProgram(matrix, lower[width:], upper[width:], often_cut=False)
+        self._rescuer.set_columns(lower[:width], upper[:width], cost[:width])
         return self._rescuer.solve(clock, remedy)
 
     def solution(self) -> tuple[Floats, Floats]:
         if self._rescuer is not None:
             return self._rescuer.solution()
-        return self._tableau.variables[: self._width, VALUE].copy(), self._duals
+        return self._tableau.variables.value[: self._width].copy(), self._duals
 
     def dual_ray(self) -> Floats | None:
         return self._duals if self._rescuer is None else self._rescuer.dual_ray()
@@ -107,7 +115,7 @@ class DenseProgram:
         return None if self._rescuer is None else self._rescuer.primal_ray()
 
     def _marks(self, variables: Ints) -> Bools:
-        marks = np.zeros(len(self._tableau.variables), bool)
+        marks = np.zeros(len(self._tableau.variables.value), bool)
         marks[variables] = True
         return marks
 
@@ -115,7 +123,7 @@ class DenseProgram:
         """Compute the cells afresh, with as many of these variables in the basis as can be."""
         tableau, wanted = self._tableau, self._marks(basis)
         tableau.nonbasic[:] = np.arange(self._width)
-        tableau.variables[:, VALUE] = np.nan_to_num(tableau.variables[:, VALUE], posinf=0, neginf=0)
+        tableau.variables.value[:] = np.nan_to_num(tableau.variables.value[:], posinf=0, neginf=0)
         append_rows(tableau, 0)
         restore_basis(tableau, wanted)
 
@@ -123,22 +131,31 @@ class DenseProgram:
         """The tableau is the top of a store, which has room for more rows."""
         if height > len(self._store.matrix):
             self._store = _blank(height + height // 2, self._width)
-            for new, old in zip(self._store, self._tableau):
+            for new, old in zip(_arrays(self._store), _arrays(self._tableau)):
                 new[: len(old)] = old
-        spare = len(self._store.matrix) - height
-        parts = (part[: len(part) - spare] for part in self._store)
-        self._tableau = Tableau._make(parts)._replace(nonbasic=self._store.nonbasic)
+        store, size = self._store, self._width + height
+        self._tableau = Tableau(
+            store.matrix[:height],
+            Variables._make(part[:size] for part in store.variables),
+            store.nonbasic,
+            store.basic[:height],
+            store.cells[:height],
+            store.squares[:height],
+        )
+
+
+def _arrays(tableau: Tableau) -> list[Any]:
+    return [tableau.matrix, *tableau.variables, *tableau[2:]]
 
 
 def _blank(height: int, width: int) -> Tableau:
     return Tableau(
         matrix=np.zeros((height, width)),
-        variables=np.zeros((width + height, FIELDS)),
+        variables=Variables._make(np.zeros((len(Variables._fields), width + height))),
         nonbasic=np.zeros(width, np.int64),
         basic=np.zeros(height, np.int64),
         cells=np.zeros((height, width)),
         squares=np.zeros(height),
-        errors=np.zeros(height),
     )
 
 

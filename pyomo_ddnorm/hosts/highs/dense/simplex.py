@@ -7,16 +7,15 @@ HiGHS needs to start a solve. Nothing here is part of a proof: callers check the
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.dense.tableau import (
-    PROBE,
-    VALUE,
     Tableau,
+    end,
     exchange,
     move,
     read_multipliers,
     room,
     row_multipliers,
 )
-from pyomo_ddnorm.hosts.highs.lp.columns import COST, LOWER, NONE, UPPER
+from pyomo_ddnorm.hosts.highs.lp.columns import NONE
 from pyomo_ddnorm.hosts.highs.lp.program import TOLERANCE
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner, kernel
@@ -30,17 +29,17 @@ _MOST_PHASES = 8
 
 @inner
 def _flip(tableau: Tableau, column: int, way: float) -> None:
-    move(tableau, column, tableau.variables[tableau.nonbasic[column], UPPER if way > 0 else LOWER])
+    move(tableau, column, end(tableau.variables, tableau.nonbasic[column], way))
 
 
 @inner
 def _pivot(tableau: Tableau, row: int, column: int, way: float) -> None:
     """A basic variable leaves at its bound, the upper one if `way` is positive."""
     variables, leaving = tableau.variables, tableau.basic[row]
-    bound = variables[leaving, UPPER if way > 0.0 else LOWER]
-    step = (bound - variables[leaving, VALUE]) / tableau.cells[row, column]
-    move(tableau, column, variables[tableau.nonbasic[column], VALUE] + step)
-    variables[leaving, VALUE] = bound
+    bound = end(variables, leaving, way)
+    step = (bound - variables.value[leaving]) / tableau.cells[row, column]
+    move(tableau, column, variables.value[tableau.nonbasic[column]] + step)
+    variables.value[leaving] = bound
     exchange(tableau, row, column)
 
 
@@ -59,20 +58,20 @@ def _refresh(tableau: Tableau, reduced: Floats, values: Floats, probe: Floats) -
     """
     variables, drift = tableau.variables, 0.0
     for k, v in enumerate(tableau.nonbasic):
-        nearest = UPPER if room(variables, v, 1.0) < room(variables, v, -1.0) else LOWER
-        values[k] = variables[v, nearest] if abs(variables[v, nearest]) < np.inf else 0.0
-        variables[v, VALUE], reduced[k], probe[k] = (
+        nearest = end(variables, v, 1.0 * (room(variables, v, 1.0) < room(variables, v, -1.0)))
+        values[k] = nearest if abs(nearest) < np.inf else 0.0
+        variables.value[v], reduced[k], probe[k] = (
             values[k],
-            variables[v, COST],
-            variables[v, PROBE],
+            variables.cost[v],
+            variables.probe[v],
         )
     for row, v in enumerate(tableau.basic):
         cells = tableau.cells[row]
-        variables[v, VALUE] = dot(cells, values)
-        if variables[v, COST] != 0.0:
-            add_multiple(variables[v, COST], cells, reduced)
-        error = tableau.errors[row] = abs(dot(cells, probe) - variables[v, PROBE])
-        sound = error + abs(variables[v, VALUE]) < np.inf
+        variables.value[v] = dot(cells, values)
+        if variables.cost[v] != 0.0:
+            add_multiple(variables.cost[v], cells, reduced)
+        error = abs(dot(cells, probe) - variables.probe[v])
+        sound = error + abs(variables.value[v]) < np.inf
         drift = max(drift, error / np.sqrt(1.0 + tableau.squares[row])) if sound else np.inf
     return drift
 

@@ -8,29 +8,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.highs.lp.columns import LOWER, NONE, UPPER
+from pyomo_ddnorm.hosts.highs.lp.columns import NONE
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, kernel, lean_kernel, vectorised
 from pyomo_ddnorm.numerics.vectors import add_multiple, copy, dot
 
-# These follow LOWER, UPPER and COST. The PROBE is a fixed, irregular point that meets the
-# equations, so what the cells get wrong about it measures their rounding error.
-VALUE, PROBE = 3, 4
-FIELDS = 5
 NOISE = 1e-13
 _LEAST_PIVOT = 1e-7
+
+
+class Variables(NamedTuple):
+    """`probe` is a fixed, irregular point that meets the equations. What the cells get wrong about
+    it measures their rounding error.
+    """
+
+    lower: Floats
+    upper: Floats
+    cost: Floats
+    value: Floats
+    probe: Floats
 
 
 class Tableau(NamedTuple):
     """Row i of `cells` belongs to variable basic[i], and column k to variable nonbasic[k]."""
 
     matrix: Floats
-    variables: Floats  # [variable, field]
+    variables: Variables
     nonbasic: Ints
     basic: Ints
     cells: Floats
     squares: Floats  # of each row of cells, summed
-    errors: Floats  # of each row of cells at the probe, when last measured
 
 
 @vectorised
@@ -45,20 +52,26 @@ def _add_and_measure(factor: float, source: Floats, target: Floats) -> float:
 
 
 @inner
-def room(variables: Floats, v: int, way: float) -> float:
+def end(variables: Variables, v: int, way: float) -> float:
+    """A variable's upper bound if `way` is positive, else its lower."""
+    return variables.upper[v] if way > 0.0 else variables.lower[v]
+
+
+@inner
+def room(variables: Variables, v: int, way: float) -> float:
     """How far a variable can go, upward if `way` is positive."""
     if way > 0.0:
-        return variables[v, UPPER] - variables[v, VALUE]
-    return variables[v, VALUE] - variables[v, LOWER]
+        return variables.upper[v] - variables.value[v]
+    return variables.value[v] - variables.lower[v]
 
 
 @inner
 def move(tableau: Tableau, column: int, value: float) -> None:
     """Give a nonbasic variable a new value, which the basic ones follow."""
     variables, v = tableau.variables, tableau.nonbasic[column]
-    step, variables[v, VALUE] = value - variables[v, VALUE], value
+    step, variables.value[v] = value - variables.value[v], value
     for row in range(len(tableau.basic)):
-        variables[tableau.basic[row], VALUE] += step * tableau.cells[row, column]
+        variables.value[tableau.basic[row]] += step * tableau.cells[row, column]
 
 
 @inner
@@ -108,8 +121,8 @@ def _express(tableau: Tableau, i: int, equation: Floats) -> None:
     body, width, probe = tableau.matrix[i], len(equation), 0.0
     for k in range(width):
         equation[k] = body[tableau.nonbasic[k]] if tableau.nonbasic[k] < width else 0.0
-        probe += body[k] * tableau.variables[k, PROBE]
-    tableau.variables[width + i, PROBE] = probe
+        probe += body[k] * tableau.variables.probe[k]
+    tableau.variables.probe[width + i] = probe
     for row in range(len(tableau.basic)):
         if tableau.basic[row] < width and body[tableau.basic[row]] != 0.0:
             add_multiple(body[tableau.basic[row]], tableau.cells[row], equation)

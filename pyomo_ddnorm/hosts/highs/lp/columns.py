@@ -27,10 +27,23 @@ from pyomo_ddnorm.scales.pieces import (
 )
 
 NONE = -1
-INTERCEPT, PLUS, MINUS = range(3)
-LOWER, UPPER, COST = range(3)
 # In a variable's units. A steep chord would turn the LP's tolerance on x into a free budget.
 _SHORTEST_CHORD, _NEGLIGIBLE = 1e-6, 1e-8
+
+
+class Numbers(NamedTuple):
+    """Of each column of the LP."""
+
+    lower: Floats
+    upper: Floats
+    cost: Floats
+
+
+class Lines(NamedTuple):
+    """Entry e's chord is intercept[e] + slopes[e] @ (plus, minus)."""
+
+    intercept: Floats
+    slopes: Floats
 
 
 class Columns(NamedTuple):
@@ -91,29 +104,30 @@ def _write_chord(
     upper: float,
     hole: float,
     unit: float,
-    line: Floats,
-) -> None:
-    """line[INTERCEPT] + line[PLUS] plus + line[MINUS] minus lies below the scale on a domain."""
-    line[INTERCEPT] = 0.0 if holds_zero(lower, upper, hole) else np.inf
+    slopes: Floats,
+) -> float:
+    """Write the slopes of a chord below the scale on a domain, and return its intercept."""
+    intercept = 0.0 if holds_zero(lower, upper, hole) else np.inf
     for sweep in range(2):  # the first finds the intercept that both sides can share
         for negative in range(2):
             side = 2 * scale + negative
             near, far = side_range(lower, upper, hole, negative == 1)
             if near > far:
-                line[PLUS + negative] = 0.0
+                slopes[negative] = 0.0
                 continue
             negligible = far < _NEGLIGIBLE * unit
             far = max(far, near + _SHORTEST_CHORD * max(unit, near))
-            start = side_floor(table, side, near, hole) if sweep == 0 else line[INTERCEPT]
+            start = side_floor(table, side, near, hole) if sweep == 0 else intercept
             if negligible:
                 slope = 0.0
             elif far == np.inf:
                 slope = table.pieces[table.first[side + 1] - 1, C1]
             else:
                 slope = (side_value(table, side, far) - start) / (far - near if sweep == 0 else far)
-            line[PLUS + negative] = max(slope, 0.0)
+            slopes[negative] = max(slope, 0.0)
             if sweep == 0:
-                line[INTERCEPT] = min(line[INTERCEPT], start - slope * near)
+                intercept = min(intercept, start - slope * near)
+    return intercept
 
 
 @lean_kernel
@@ -122,24 +136,24 @@ def stage(
     table: ScaleTable,
     domain: Domain,
     guide: Domain,
-    lines: Floats,
-    numbers: Floats,
+    lines: Lines,
+    numbers: Numbers,
     cells: Floats,
     forced: Floats,
 ) -> None:
     """Write the LP of a domain, with the chords of `guide`, which is the same but in heuristics.
 
-    `numbers` gets each column's LOWER, UPPER and COST, `cells` each cell's coefficients on the
-    column and on its mirror, and `forced` the sum of each row's intercepts.
+    `cells` gets each cell's coefficients on the column and on its mirror, and `forced` the
+    sum of each row's intercepts.
     """
     size = len(domain.lower)
     for j in range(size):
         low, high = domain.lower[j] / columns.unit[j], domain.upper[j] / columns.unit[j]
         mirror = columns.mirror[j]
         if mirror != NONE:
-            numbers[LOWER, mirror], numbers[UPPER, mirror] = max(-high, 0.0), max(-low, 0.0)
+            numbers.lower[mirror], numbers.upper[mirror] = max(-high, 0.0), max(-low, 0.0)
             low, high = max(low, 0.0), max(high, 0.0)
-        numbers[LOWER, j], numbers[UPPER, j] = low, high
+        numbers.lower[j], numbers.upper[j] = low, high
     for c in range(len(cells)):
         base = columns.cell_base[c] * columns.unit[columns.cell_variable[c]]
         cells[c, 0], cells[c, 1], forced[columns.cell_row[c]] = base, -base, 0.0
@@ -148,25 +162,25 @@ def stage(
         lower, upper, hole, unit = guide.lower[j], guide.upper[j], guide.hole[j], columns.unit[j]
         if c == NONE:
             least = least_value(table, scale, domain.lower[j], domain.upper[j], domain.hole[j])
-            numbers[LOWER, columns.column[size + e]] = least / columns.unit[size + e]
+            numbers.lower[columns.column[size + e]] = least / columns.unit[size + e]
             continue
-        _write_chord(table, scale, lower, upper, hole, unit, lines[e])
-        plus, minus = lines[e, PLUS] * unit, lines[e, MINUS] * unit
+        lines.intercept[e] = _write_chord(table, scale, lower, upper, hole, unit, lines.slopes[e])
+        plus, minus = lines.slopes[e, 0] * unit, lines.slopes[e, 1] * unit
         upright = columns.mirror[j] != NONE or domain.upper[j] > 0.0
         cells[c, 0] += columns.weight[e] * (plus if upright else -minus)
         cells[c, 1] += columns.weight[e] * minus
-        forced[columns.cell_row[c]] += columns.weight[e] * lines[e, INTERCEPT]
+        forced[columns.cell_row[c]] += columns.weight[e] * lines.intercept[e]
     for c in range(len(cells)):
         j = columns.cell_variable[c]
         if columns.cell_row[c] == len(forced) - 1:
-            numbers[COST, j] = cells[c, 0]
+            numbers.cost[j] = cells[c, 0]
             if columns.mirror[j] != NONE:
-                numbers[COST, columns.mirror[j]] = cells[c, 1]
+                numbers.cost[columns.mirror[j]] = cells[c, 1]
 
 
 @lean_kernel
 def read_point(
-    columns: Columns, domain: Domain, lines: Floats, values: Floats, noise: float, point: Floats
+    columns: Columns, domain: Domain, lines: Lines, values: Floats, noise: float, point: Floats
 ) -> None:
     """The point of an LP solution, inside the domain. Sizes up to `noise` units count as zero."""
     size = len(domain.lower)
@@ -182,4 +196,4 @@ def read_point(
     for e in range(len(columns.cell)):
         if columns.cell[e] != NONE:
             x = point[columns.variable[e]]
-            point[size + e] = lines[e, INTERCEPT] + abs(x) * lines[e, PLUS if x > 0.0 else MINUS]
+            point[size + e] = lines.intercept[e] + abs(x) * lines.slopes[e, int(x < 0.0)]

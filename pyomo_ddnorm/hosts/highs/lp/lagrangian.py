@@ -5,182 +5,107 @@ With multipliers on the rows, the problem falls apart into one function for each
     phi_j(z) = cost_j z + curvature_j z^2 + sum of multiplier_e scale_e(z),
 
 and each is minimised exactly on its domain. Level sets of phi_j then shrink that domain.
+A cost is known only to within its error, so phi_j also pays error_j |z|.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.lp.pool import CutRows
-from pyomo_ddnorm.hosts.highs.lp.scaling import Units
-from pyomo_ddnorm.hosts.highs.lp.separable import Separable
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.hosts.highs.lp.pricing import Correction, Prices, Terms, price_rows, settle_cost
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.rounding import UNIT, sum_error, two_sum
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.scales.arcs import (
-    ARC_COLUMNS,
-    SIGN,
-    SPARE_ARCS,
-    arc_capacity,
-    build_arcs,
-    sublevel_domain,
-    tilted_minimum,
-)
-from pyomo_ddnorm.scales.pieces import C1, C2, END, FORM, PARAM, POWER, ScaleTable, scale_value
+from pyomo_ddnorm.scales.arcs import SIGN, build_arcs, sublevel_domain, tilted_minimum
+from pyomo_ddnorm.scales.pieces import C1, C2, FORM, PARAM, POWER, ScaleTable, scale_value
 
-# A cost that would run a variable to infinity counts as zero, if it is no more than this share of
-# the terms that it is the sum of. The bound then holds for data that differ by that share.
-CANCELLATION = 1e-10
-_ROUNDING = 1e-15
-COST, SIZE, LEAST = range(3)
-
-
-class Terms(NamedTuple):
-    """A separable problem, with its rows in the LP's units and its entries sorted by variable."""
-
-    row_start: Ints
-    row_variable: Ints
-    row_coefficient: Floats
-    row_limits: Floats  # lower, then upper
-    objective: Floats  # linear, ridge and softplus weights
-    entry_start: Ints
-    entry: Ints
-    entry_scale: Ints
-    entry_row: Ints
-    entry_weight: Floats
-
-
-class Prices(NamedTuple):
-    """Work arrays, which describe each phi_j after a call of `dual_bound`."""
-
-    of_point: Floats  # COST, the SIZE of the terms in it, and the LEAST of phi_j
-    multiplier: Floats  # in the order of Terms.entry
-    arcs: Floats
-    arc_start: Ints
-
-
-def flatten_terms(model: Separable, units: Units) -> tuple[Terms, Prices]:
-    problem, entries = model.problem, model.problem.entries
-    rows = sparse.csr_array(problem.rows)
-    order = np.argsort(entries.variable, kind="stable")
-    terms = Terms(
-        rows.indptr.astype(np.int64),
-        rows.indices.astype(np.int64),
-        rows.data / np.repeat(units.row, np.diff(rows.indptr)),
-        np.array([problem.row_lower, problem.row_upper]) / units.row,
-        np.array([problem.linear, problem.ridge, model.softplus], float),
-        np.searchsorted(entries.variable[order], np.arange(problem.size + 1)),
-        order,
-        entries.scale[order],
-        entries.owner[order],
-        (entries.weight / np.append(units.row, 1.0)[entries.owner])[order],
-    )
-    arcs = (SPARE_ARCS + 2) * problem.size + 2 * arc_capacity(entries.table, entries.scale).sum()
-    prices = Prices(
-        np.zeros((3, problem.size + len(entries) + len(model.smooth))),
-        np.zeros(len(entries)),
-        np.zeros((arcs, ARC_COLUMNS)),
-        np.zeros(problem.size + 1, np.int64),
-    )
-    return terms, prices
-
-
-@inner
-def _charge(
-    start: int, end: int, columns: Ints, cells: Floats, dual: float, of_point: Floats
-) -> None:
-    for k in range(start, end):
-        of_point[COST, columns[k]] -= dual * cells[k]
-        of_point[SIZE, columns[k]] += abs(dual * cells[k])
-
-
-@inner
-def _price_rows(
-    terms: Terms, cuts: CutRows, duals: Floats, of_point: Floats
-) -> tuple[float, float]:
-    """Subtract the rows from the costs. Returns what their limits add, and the size of that sum.
-
-    Duals that are noise, or that lean on a missing limit, become zero.
-    """
-    rows, total, size, largest = terms.row_limits.shape[1], 0.0, 0.0, 0.0
-    for i in range(len(duals)):
-        largest = max(largest, abs(duals[i]))
-    for i in range(rows + len(cuts.bound)):
-        dual, k = duals[i], i - rows
-        if k < 0:
-            limit = terms.row_limits[0 if dual > 0.0 else 1, i]
-        else:
-            limit = cuts.bound[k] if dual < 0.0 else np.inf
-        if abs(limit) == np.inf or not abs(dual) > 1e-14 * largest:
-            duals[i] = 0.0
-            continue
-        total, size = total + dual * limit, size + abs(dual * limit)
-        if k < 0:
-            start, end = terms.row_start[i], terms.row_start[i + 1]
-            _charge(start, end, terms.row_variable, terms.row_coefficient, dual, of_point)
-        else:
-            _charge(cuts.start[k], cuts.start[k + 1], cuts.column, cuts.coefficient, dual, of_point)
-    return total, size
-
-
-@inner
-def _forgive(cost: float, size: float, least: float, most: float) -> float:
-    """A cost outside [least, most] has no minimum. Move it inside if only rounding is to blame."""
-    inside = min(max(cost, least), most)
-    return inside if abs(inside - cost) <= CANCELLATION * size else cost
+_ROUNDING = 1e-15  # of the sizes of the bound's parts, each of which takes a few operations
+_FARTHEST = 1e9  # in a variable's units: a bound beyond this would only spoil the LP
 
 
 @inner
 def _final_slope(arcs: Floats, k: int, sign: float) -> float:
     """How fast an outermost arc grows in the end, or inf if no cost can outrun it."""
-    steep = arcs[k, C2] > 0.0 or (arcs[k, FORM] == POWER and arcs[k, PARAM] > 1.0)
-    return arcs[k, C1] if arcs[k, END] == np.inf and arcs[k, SIGN] == sign and not steep else np.inf
+    steep = arcs[k, C2] != 0.0 or (arcs[k, FORM] == POWER and arcs[k, PARAM] > 1.0)
+    return arcs[k, C1] if arcs[k, SIGN] == sign and not steep else np.inf
 
 
 @inner
-def _softplus_minimum(weight: float, cost: float, size: float, lower: float, upper: float) -> float:
-    share = -_forgive(cost, size + weight, -weight, 0.0) / weight
+def _aim(prices: Prices, j: int, rise: float, fall: float, pinned: bool) -> tuple[float, float]:
+    """The cost and its error. phi_j is level far out at a cost of -rise or of fall.
+
+    The nearer of those is the `target`, which a correction gives to a pinned variable exactly.
+    """
+    cost = prices.cost[j]
+    if not pinned:
+        prices.target[j] = -rise if abs(cost + rise) <= abs(cost - fall) else fall
+    prices.miss[j] = (prices.target[j] - cost) - prices.rest[j]
+    if pinned:
+        prices.cost[j] = prices.target[j]
+        return prices.target[j], 0.0
+    return cost, prices.error[j] + abs(prices.rest[j])
+
+
+@inner
+def _linear_minimum(cost: float, error: float, lower: float, upper: float) -> float:
+    """cost z - error |z| is concave, so it is least at an end."""
+    left, right = cost - math.copysign(error, lower), cost - math.copysign(error, upper)
+    return min(left * lower if left != 0.0 else 0.0, right * upper if right != 0.0 else 0.0)
+
+
+@inner
+def _softplus_minimum(weight: float, cost: float, lower: float, upper: float) -> float:
+    share = -cost / weight
     z = -np.inf if share <= 0.0 else np.inf if share >= 1.0 else math.log(share / (1.0 - share))
     z = min(max(z, lower), upper)
     if abs(z) == np.inf:
-        return 0.0 if 0.0 <= share <= 1.0 else -np.inf
-    return weight * (math.log1p(math.exp(-abs(z))) + z * ((z > 0.0) - share))
+        return 0.0 if -weight <= cost <= 0.0 else -np.inf
+    least = weight * (math.log1p(math.exp(-abs(z))) + z * ((z > 0.0) - share))
+    return least - _ROUNDING * abs(cost * z)
 
 
 @inner
 def _minimise(
-    terms: Terms, table: ScaleTable, prices: Prices, domain: Domain, j: int, weight: float
+    terms: Terms,
+    table: ScaleTable,
+    prices: Prices,
+    domain: Domain,
+    j: int,
+    weight: float,
+    pinned: bool,
 ) -> float:
     """The least of phi_j. Its arcs are stored, unless it is linear or a softplus."""
     lower, upper, at = domain.lower[j], domain.upper[j], prices.arc_start[j]
     begin, end = terms.entry_start[j], terms.entry_start[j + 1]
-    cost, size = prices.of_point[COST, j], prices.of_point[SIZE, j]
-    curvature, softplus = weight * terms.objective[1, j], weight * terms.objective[2, j]
+    curvature, softplus = weight * terms.ridge[j], weight * terms.softplus[j]
     prices.arc_start[j + 1] = at
-    if abs(cost) <= 4.0 * _ROUNDING * size:
-        cost = 0.0
     if softplus > 0.0:
-        return _softplus_minimum(softplus, cost, size, lower, upper)
+        cost, error = _aim(prices, j, softplus, 0.0, pinned)
+        error += 2.0 * UNIT * abs(cost) if error > 0.0 else 0.0
+        low = _softplus_minimum(softplus, cost - error, lower, upper)
+        return min(low, _softplus_minimum(softplus, cost + error, lower, upper))
     if (begin == end and curvature == 0.0) or lower == upper == 0.0:
-        least, most = 0.0 if upper == np.inf else -np.inf, 0.0 if lower == -np.inf else np.inf
-        cost = prices.of_point[COST, j] = _forgive(cost, size, least, most)
-        return cost * (lower if cost > 0.0 else upper) if cost != 0.0 else 0.0
-    scales, multipliers, arcs = (
-        terms.entry_scale[begin:end],
-        prices.multiplier[begin:end],
-        prices.arcs,
-    )
+        cost, error = _aim(prices, j, 0.0, 0.0, pinned)
+        return _linear_minimum(cost, error, lower, upper)
+    scales, multipliers = terms.entry_scale[begin:end], prices.multiplier[begin:end]
+    arcs = prices.arcs
     last = build_arcs(table, scales, multipliers, curvature, lower, upper, domain.hole[j], arcs, at)
     prices.arc_start[j + 1] = last
-    if last > at:
-        cost = _forgive(
-            cost, size, -_final_slope(arcs, last - 1, 1.0), _final_slope(arcs, at, -1.0)
-        )
-    prices.of_point[COST, j] = cost
-    return tilted_minimum(arcs, at, last, -cost)[0]
+    if last == at:
+        return np.inf
+    rise, fall = _final_slope(arcs, last - 1, 1.0), _final_slope(arcs, at, -1.0)
+    # The slope of |z| alone is its multiplier, exactly. Any other is a rounded sum.
+    exact = multipliers[0] if end - begin == 1 else 0.0
+    spare = 1.0 - sum_error(end - begin + 16, 1.0)
+    rise, fall = rise if rise == exact else spare * rise, fall if fall == exact else spare * fall
+    cost, error = _aim(prices, j, rise, fall, pinned)
+    for k in range(at, last):
+        if error > 0.0 or arcs[k, C1] != exact:
+            arcs[k, C1] -= error + sum_error(end - begin, abs(arcs[k, C1]))
+    least, where = tilted_minimum(arcs, at, last, -cost)
+    return least - _ROUNDING * abs(cost * where) if least > -np.inf else least
 
 
 @lean_kernel
@@ -190,32 +115,34 @@ def dual_bound(
     cuts: CutRows,
     domain: Domain,
     duals: Floats,
+    correction: Correction,
     weight: float,
     tilted: int,
     tilt: float,
     prices: Prices,
 ) -> float:
     """A lower bound on weight * (objective - constant) + tilt * z[tilted] over feasible points."""
-    size, of_point = len(domain.lower), prices.of_point
-    for k in range(of_point.shape[1]):
-        cost = weight * terms.objective[0, k] if k < size else 0.0
-        of_point[COST, k] = cost + (tilt if k == tilted else 0.0)
-        of_point[SIZE, k] = abs(of_point[COST, k])
-    total, magnitude = _price_rows(terms, cuts, duals, of_point)
+    size, rest = len(domain.lower), 0.0
+    total, magnitude = price_rows(terms, cuts, duals, correction, weight, tilted, tilt, prices)
     for j in range(size):
+        overpaid, sound = 0.0, settle_cost(prices, j, len(duals))
         for k in range(terms.entry_start[j], terms.entry_start[j + 1]):
-            price = weight if terms.entry_row[k] == OBJECTIVE else -duals[terms.entry_row[k]]
-            multiplier = price * terms.entry_weight[k] + of_point[COST, size + terms.entry[k]]
+            t = size + terms.entry[k]
+            sound &= settle_cost(prices, t, len(duals))
+            doubt = prices.error[t] + abs(prices.rest[t])
+            multiplier = prices.cost[t] - (doubt + 2.0 * UNIT * abs(prices.cost[t])) * (doubt > 0.0)
             prices.multiplier[k] = max(multiplier, 0.0)
             if multiplier < 0.0:  # cuts on t_e have overpaid it
                 left = scale_value(table, terms.entry_scale[k], domain.lower[j])
                 right = scale_value(table, terms.entry_scale[k], domain.upper[j])
-                total += multiplier * max(left, right)
-        least = of_point[LEAST, j] = _minimise(terms, table, prices, domain, j, weight)
-        total, magnitude = total + least, magnitude + abs(least)
+                overpaid += multiplier * max(left, right)
+        pinned = len(correction.pinned) > 0 and correction.pinned[j]
+        least = prices.least[j] = _minimise(terms, table, prices, domain, j, weight, pinned)
+        total, lost = two_sum(total, least + overpaid if sound else -np.inf)
+        rest, magnitude = rest + lost, magnitude + abs(least) + abs(overpaid)
     if total == np.inf:
         return total
-    return total - _ROUNDING * magnitude if total == total else -np.inf
+    return total + rest - _ROUNDING * magnitude if abs(total) < np.inf else -np.inf
 
 
 @lean_kernel
@@ -223,17 +150,19 @@ def shrink_domain(terms: Terms, prices: Prices, gap: float, domain: Domain) -> N
     """Keep the points at which phi_j exceeds its least by at most `gap`."""
     lower, upper, hole = domain
     for j in range(len(lower)):
-        cost, least = prices.of_point[COST, j], prices.of_point[LEAST, j]
+        cost, least = prices.cost[j], prices.least[j]
         level = least + gap + 1e-12 * (abs(least) + gap)
         begin, end = prices.arc_start[j], prices.arc_start[j + 1]
-        if lower[j] == upper[j] or terms.objective[2, j] > 0.0:
+        low, high, error = -np.inf, np.inf, prices.error[j] + abs(prices.rest[j])
+        if lower[j] == upper[j] or terms.softplus[j] > 0.0:
             continue
         if begin < end:
             low, high, rim = sublevel_domain(prices.arcs, begin, end, -cost, level)
-            lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
             if terms.entry_start[j] < terms.entry_start[j + 1]:
                 hole[j] = max(hole[j], rim)
-        elif cost > 0.0:
-            upper[j] = min(upper[j], level / cost)
-        elif cost < 0.0:
-            lower[j] = max(lower[j], level / cost)
+        elif abs(cost) > error:
+            edge = level / (abs(cost) - math.copysign(error, level))
+            low, high = (low, edge) if cost > 0.0 else (-edge, high)
+        far = _FARTHEST * terms.unit[j]
+        lower[j] = max(lower[j], low if low > -far else -np.inf)
+        upper[j] = min(upper[j], high if high < far else np.inf)

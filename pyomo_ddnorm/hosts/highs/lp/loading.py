@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.dense.program import Program
-from pyomo_ddnorm.hosts.highs.lp.columns import COST, LOWER, NONE, UPPER, Columns, stage
+from pyomo_ddnorm.hosts.highs.lp.columns import NONE, Columns, Lines, Numbers, stage
 from pyomo_ddnorm.hosts.highs.lp.scaling import Units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Floats
@@ -27,8 +27,9 @@ class Staging:
         self._columns, self._table = columns, model.problem.entries.table
         self._upper = model.problem.row_upper / units.row
         plain, cost = _without_chords(model, columns, units)
-        self.numbers = np.array([np.zeros(len(cost)), np.full(len(cost), np.inf), cost])
-        self.lines, self.forced = np.zeros((len(columns.cell), 3)), np.zeros(len(units.row) + 1)
+        self.numbers = Numbers(np.zeros(len(cost)), np.full(len(cost), np.inf), cost)
+        self.lines = Lines(np.zeros(len(columns.cell)), np.zeros((len(columns.cell), 2)))
+        self.forced = np.zeros(len(units.row) + 1)
         self._cells = np.zeros((len(columns.cell_row), 2))
         # The cells of rows come before the objective's. Each has a place or two in the matrix.
         rows = columns.cell_row[columns.cell_row < len(units.row)]
@@ -59,10 +60,10 @@ class Staging:
 
     def load(self, program: Program) -> None:
         numbers = self.numbers
-        program.set_columns(numbers[LOWER], numbers[UPPER], numbers[COST])
+        program.set_columns(numbers.lower, numbers.upper, numbers.cost)
         if not self._scale_rows:
             return
-        cells, movable = self._coefficients(), (numbers[LOWER] != 0) | (numbers[UPPER] != 0)
+        cells, movable = self._coefficients(), (numbers.lower != 0) | (numbers.upper != 0)
         changed = ((cells != self._loaded) & movable[self._places]).nonzero()[0]
         self._loaded[changed] = cells[changed]
         program.set_cells(self._rows[changed], self._places[changed], cells[changed])
@@ -71,7 +72,7 @@ class Staging:
 
     def _coefficients(self) -> Floats:
         cells = self._cells.ravel()[self._used]
-        short = self.numbers[UPPER] - self.numbers[LOWER] < _SHORT
+        short = self.numbers.upper - self.numbers.lower < _SHORT
         return np.where((cells == 0) & short[self._places], _PLACEHOLDER, cells)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.dense.program import Program
 from pyomo_ddnorm.hosts.highs.lp.columns import NONE, Columns
+from pyomo_ddnorm.hosts.highs.lp.scaling import power_of_two
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel
 
@@ -54,7 +55,7 @@ class CutPool:
         coefficient = np.concatenate([cut.coefficients for cut in cuts])
         unit = np.zeros(count)
         np.maximum.at(unit, owner, np.abs(coefficient) * layout.unit[column])
-        unit[unit == 0] = 1.0
+        unit = power_of_two(np.where(unit > 0, unit, 1.0))
         coefficient, limit = coefficient / unit[owner], np.array([cut.bound for cut in cuts]) / unit
         places = np.column_stack([layout.column[column], layout.mirror[column]])
         cells = (coefficient * layout.unit[column])[:, None] * [1.0, -1.0]

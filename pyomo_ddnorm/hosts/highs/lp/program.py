@@ -36,7 +36,9 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
 REMEDIES = len(_REMEDIES)
-_LONG = 20_000  # an LP of this size polls the time as it runs
+LONG = 20_000  # an LP of this size polls the time as it runs
+# After new rows, HiGHS computes steepest-edge weights in quadratic time and ignores the clock.
+_TALL, _DEVEX = 3000, 1
 
 
 class Outcome(Enum):
@@ -68,8 +70,10 @@ class HighsProgram:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
         set_options(self.highs, {"simplex_iteration_limit": iteration_limit(sum(matrix.shape))})
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
-        self._long = solve_cost(matrix) > _LONG
+        self._long = solve_cost(matrix) > LONG
         self._cold = self._long
+        if matrix.shape[0] > _TALL:
+            set_options(self.highs, {"simplex_dual_edge_weight_strategy": _DEVEX})
         # A warm solve takes few pivots, and one after new chords is often primal feasible.
         self._warm: dict[str, Any] = {"simplex_strategy": _DUAL if often_cut else _EITHER}
         self._warm |= {} if self._long else {"dual_simplex_cost_perturbation_multiplier": 0.0}

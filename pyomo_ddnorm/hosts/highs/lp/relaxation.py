@@ -4,24 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ddnorm.hosts.highs.dense.basics import shrink_basics
 from pyomo_ddnorm.hosts.highs.dense.program import new_program
-from pyomo_ddnorm.hosts.highs.lp.basics import shrink_basics
-from pyomo_ddnorm.hosts.highs.lp.columns import (
-    COST,
-    LOWER,
-    NONE,
-    UPPER,
-    lay_out,
-    read_point,
-)
-from pyomo_ddnorm.hosts.highs.lp.lagrangian import dual_bound, flatten_terms, shrink_domain
+from pyomo_ddnorm.hosts.highs.lp.certificate import Certifier
+from pyomo_ddnorm.hosts.highs.lp.columns import lay_out, read_point
+from pyomo_ddnorm.hosts.highs.lp.lagrangian import shrink_domain
 from pyomo_ddnorm.hosts.highs.lp.loading import Staging
 from pyomo_ddnorm.hosts.highs.lp.pool import CutPool
-from pyomo_ddnorm.hosts.highs.lp.program import REMEDIES, TOLERANCE, Outcome, solve_cost
+from pyomo_ddnorm.hosts.highs.lp.pricing import flatten_terms
+from pyomo_ddnorm.hosts.highs.lp.program import LONG, REMEDIES, TOLERANCE, Outcome, solve_cost
 from pyomo_ddnorm.hosts.highs.lp.scaling import choose_units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.domain import Domain
+
+_SHORTFALL = 1e-9  # of the LP's value: a bound that is lower by more is worth repairing
 
 
 class Relaxation:
@@ -37,10 +34,11 @@ class Relaxation:
         self.terms, self.prices = flatten_terms(model, self.units)
         self._staging = Staging(model, self.columns, self.units, domain)
         matrix, self.numbers = self._staging.matrix, self._staging.numbers
-        lower, upper = self.terms.row_limits
+        lower, upper = self.terms.row_lower, self.terms.row_upper
         self.program = new_program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
         self.solve_cost = solve_cost(matrix)
         self.pool = CutPool(self.program, self.columns, matrix.shape[0])
+        self.certifier = Certifier(self.terms, self.prices, self.table, self.pool)
         self.point, self.bound = np.zeros(len(self.columns.unit)), -np.inf
         self.values, self.duals = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[0])
         self.solves = 0
@@ -57,9 +55,11 @@ class Relaxation:
         for remedy in range(REMEDIES + 1):
             outcome = self.run(domain, clock, remedy)
             if outcome is Outcome.SOLVED:
-                self.bound = self.price(domain, self.duals * self.units.objective, 1.0)
+                unit, value = self.units.objective, self._value()
+                slack = _SHORTFALL * (abs(value) + unit)
+                self.bound = self.certifier.prove(domain, self.duals * unit, 1.0, value, slack)
                 self.bound += self.model.problem.constant
-                if self.bound > -np.inf:
+                if self.bound > -np.inf or self.solve_cost > LONG:
                     return outcome
             elif outcome is Outcome.INFEASIBLE:
                 if self._proves_infeasible(domain):
@@ -83,7 +83,7 @@ class Relaxation:
     def find_point(self, domain: Domain, clock: Any) -> Outcome:
         """Any point of the LP, whatever it costs."""
         self.load(domain)
-        self.program.set_columns(self.numbers[LOWER], self.numbers[UPPER], 0 * self.numbers[COST])
+        self.program.set_columns(self.numbers.lower, self.numbers.upper, 0 * self.numbers.cost)
         return self.run(domain, clock)
 
     @property
@@ -93,15 +93,6 @@ class Relaxation:
 
     def read(self, domain: Domain, noise: float) -> None:
         read_point(self.columns, domain, self._staging.lines, self.values, noise, self.point)
-
-    def price(
-        self, domain: Domain, duals: Floats, weight: float, tilted: int = NONE, tilt: float = 0.0
-    ) -> float:
-        """See `dual_bound`."""
-        cuts = self.pool.rows
-        return dual_bound(
-            self.terms, self.table, cuts, domain, duals, weight, tilted, tilt, self.prices
-        )
 
     def shrink(self, domain: Domain, limit: float) -> None:
         """After `solve`, drop parts of the domain where the objective is above `limit`."""
@@ -120,8 +111,14 @@ class Relaxation:
     def staleness(self, domain: Domain) -> float:
         """How much more the last solution costs with the chords of a smaller domain."""
         self._staging.write(domain, domain)
-        cost = (self.numbers[COST] @ self.values + self.intercept) * self.units.objective
-        return float(cost + self.model.problem.constant - self.bound)
+        return self.value_found() - self.bound
+
+    def value_found(self) -> float:
+        """The LP's own objective at its last solution, which is no proof."""
+        return self._value() + self.model.problem.constant
+
+    def _value(self) -> float:
+        return float(self.numbers.cost @ self.values + self.intercept) * self.units.objective
 
     def _proves_infeasible(self, domain: Domain) -> bool:
         """Farkas's lemma: with no objective, any positive bound is a contradiction."""
@@ -129,7 +126,8 @@ class Relaxation:
         if ray is None:
             return False
         self.pool.record(ray)
-        return self.price(domain, ray, 0.0) > 1e-12 * np.abs(ray).max()
+        least = 1e-12 * np.abs(ray).max(initial=0.0)
+        return self.certifier.prove(domain, ray, 0.0, 2 * least, least) > least
 
     def direction(self) -> Floats | None:
         """How the point moves along the ray of an unbounded LP."""

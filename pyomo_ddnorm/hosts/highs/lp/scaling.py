@@ -45,9 +45,9 @@ def choose_units(model: Separable, domain: Domain, value: float) -> Units:
     )
     return Units(
         variable,
-        _power_of_two(entry / entries.weight),
-        _power_of_two(np.where(row > 0, row, 1.0)),
-        float(objective) / _OBJECTIVE_SIZE,
+        power_of_two(entry / entries.weight),
+        power_of_two(np.where(row > 0, row, 1.0)),
+        float(power_of_two(objective / _OBJECTIVE_SIZE)),
     )
 
 
@@ -80,7 +80,7 @@ def _variable_units(
     units[problem.integer] = 1.0
     reach = np.maximum(-domain.lower, domain.upper)
     nearest = np.abs(np.clip(0.0, domain.lower, domain.upper))
-    return _power_of_two(np.clip(units, nearest, np.where(reach > 1e-9 * units, reach, np.inf)))
+    return power_of_two(np.clip(units, nearest, np.where(reach > 1e-9 * units, reach, np.inf)))
 
 
 def _natural_units(model: Separable, value: float) -> Floats:
@@ -98,6 +98,6 @@ def _means(groups: Ints, values: Floats, count: int) -> Floats:
     return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, None, count), 1)
 
 
-def _power_of_two(sizes: Floats) -> Floats:
+def power_of_two(sizes: Floats) -> Floats:
     """Scaling by these adds no rounding error."""
     return np.exp2(np.round(np.log2(sizes)))

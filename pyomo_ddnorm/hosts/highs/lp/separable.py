@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
 from pyomo_ddnorm.problem.copies import one_atom_each
 from pyomo_ddnorm.problem.domain import Domain
@@ -17,7 +18,7 @@ from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
 _MOST_DENSE_CELLS = 20_000_000
-_HARMLESS_BLUR, _LEAST_CUT = 1e-10, 1e-7
+_LEAST_PIVOT, _SMALL_CUT = 1e-9, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +99,19 @@ def _spread(block: _Block, size: int) -> Any:
 
 
 def _factored_form(used: Ints, form: Floats) -> _Block:
-    """x' form x = |F x|^2, by a Cholesky factor that stops at the form's rank."""
-    size = np.sqrt(form.diagonal())
-    factor, order, rank, _ = linalg.lapack.dpstrf(form / np.outer(size, size), ROUNDING * len(used))
-    matrix = _without_noise(np.triu(factor[:rank])) * size[order - 1]
-    return _Block(matrix, used[order - 1], np.zeros(rank), ridge=1.0)
+    """x' form x >= |F x|^2, by a Cholesky factor of the form less the factor's own rounding.
+
+    A form that is singular to within rounding is taken to be singular, as in `is_convex`.
+    """
+    size, count = np.sqrt(form.diagonal()), len(used)
+    form = form / np.outer(size, size)
+    for shift in 2 * UNIT * count * (count + 4), 0.0:
+        factor, order, rank, _ = linalg.lapack.dpstrf(
+            form - shift * np.eye(count), ROUNDING * count
+        )
+        if rank == count:
+            break
+    return _Block(np.triu(factor[:rank]) * size[order - 1], used[order - 1], np.zeros(rank), 1.0)
 
 
 def _loss_block(loss: Loss) -> _Block:
@@ -111,34 +120,25 @@ def _loss_block(loss: Loss) -> _Block:
         signs = -loss.target[kept]
         matrix = sparse.diags(signs) @ loss.matrix[kept]
         return _Block(matrix, loss.columns, signs * loss.offset[kept], softplus=loss.weights[kept])
-    roots = np.sqrt(loss.weights[kept])
-    matrix, offset = (
-        sparse.diags(roots) @ loss.matrix[kept],
-        roots * (loss.offset - loss.target)[kept],
-    )
-    height, width = matrix.shape
+    matrix, offset = loss.matrix[kept], (loss.offset - loss.target)[kept]
+    plain = _Block(matrix, loss.columns, offset, ridge=loss.weights[kept])
+    (height, width), roots = matrix.shape, np.sqrt(loss.weights[kept])
+    if not 0 < width < height:
+        return plain
     if sparse.issparse(matrix):
         if height * width > _MOST_DENSE_CELLS or matrix.nnz < width * width // 2:
-            return _Block(matrix, loss.columns, offset, ridge=1.0)
+            return plain
         matrix = matrix.toarray()
-    if not matrix.size:
-        return _Block(matrix, loss.columns, offset, ridge=1.0)
     # |X x + offset|^2 = |R x + Q' offset|^2 + what lies outside the range of X
+    matrix, offset = roots[:, None] * matrix, roots * offset
     size = np.linalg.norm(matrix, axis=0)
     q, r, order = linalg.qr(matrix / np.where(size > 0, size, 1.0), mode="economic", pivoting=True)
-    rank = int((np.abs(r.diagonal()) > ROUNDING).sum())
-    inside = q[:, :rank].T @ offset
-    outside = float(np.sum((offset - q[:, :rank] @ inside) ** 2))
-    factor = _without_noise(r[:rank]) * size[order]
+    if not abs(r[-1, -1]) > _LEAST_PIVOT:  # a factor would turn exact dependence into noise
+        return plain
+    inside, squares = q.T @ offset, float(offset @ offset)
+    outside = float(np.sum((offset - q @ inside) ** 2))
     # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - cut) a^2 - b^2 / cut.
-    blur = np.finfo(float).eps / abs(r[rank - 1, rank - 1]) if rank else 0.0
-    if blur <= _HARMLESS_BLUR:
-        return _Block(factor, loss.columns[order], inside, ridge=1.0, constant=outside)
-    cut = max(blur, _LEAST_CUT)
-    constant = outside - blur**2 / cut * float(offset @ offset)
-    return _Block(factor, loss.columns[order], inside, ridge=1.0 - cut, constant=constant)
-
-
-def _without_noise(factor: Floats) -> Floats:
-    """Zero the cells that are rounding errors, in a factor with columns of length 1."""
-    return np.where(np.abs(factor) > 0.1 * ROUNDING, factor, 0.0)
+    blur = 2 * UNIT * np.sqrt(width) / abs(r[-1, -1])
+    cut = max(blur, min(blur * np.sqrt(squares / outside) if outside else 1.0, _SMALL_CUT))
+    constant = (1.0 - cut) * outside - blur**2 / cut * squares
+    return _Block(r * size[order], loss.columns[order], inside, ridge=1.0 - cut, constant=constant)
