@@ -1,27 +1,42 @@
-"""First derivatives of a problem at a point, for local steps. No bound rests on them."""
+"""Derivatives of a problem at a point, for local steps. No bound rests on them."""
 
 import numpy as np
 from scipy import sparse, special
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
 _STEP = 1e-7
 
 
-def gradient(problem: Problem, x: Floats) -> Floats:
-    """Of the objective. A slope that does not exist counts as 0."""
+def smooth_gradient(problem: Problem, x: Floats) -> Floats:
+    """Of the objective without its formula and its terms."""
     total = problem.linear + 2 * problem.ridge * x
     if problem.quadratic is not None:
         total += 2 * (problem.quadratic @ x)
     for loss in problem.losses:
-        fit = loss.matrix @ x[loss.columns] + loss.offset
-        if loss.kind == "squared":
-            pull = 2 * (fit - loss.target)
-        else:
-            pull = -loss.target * special.expit(-loss.target * fit)
-        total[loss.columns] += loss.matrix.T @ (loss.weights * pull)
+        total[loss.columns] += loss.matrix.T @ _loss_derivatives(loss, x)[0]
+    return total
+
+
+def smooth_hessian(problem: Problem, x: Floats, chosen: Ints) -> Floats:
+    """Of the same, as a dense matrix over some variables in rising order."""
+    total = np.diag(2 * problem.ridge[chosen])
+    if problem.quadratic is not None:
+        total += 2 * sparse.csr_array(problem.quadratic)[chosen][:, chosen].toarray()
+    for loss in problem.losses:
+        used = np.flatnonzero(np.isin(loss.columns, chosen))
+        part, places = loss.matrix[:, used], np.searchsorted(chosen, loss.columns[used])
+        part = part.toarray() if sparse.issparse(part) else part
+        total[np.ix_(places, places)] += part.T @ (_loss_derivatives(loss, x)[1][:, None] * part)
+    return total
+
+
+def gradient(problem: Problem, x: Floats) -> Floats:
+    """Of the objective. A slope that does not exist counts as 0."""
+    total = smooth_gradient(problem, x)
     if OBJECTIVE in problem.formulas:
         np.add.at(total, *problem.objective_tape.slopes(x)[1:])
     own = problem.entries.owner == OBJECTIVE
@@ -49,6 +64,14 @@ def curved_slopes(problem: Problem, x: Floats) -> tuple[Ints, Ints, Floats]:
         np.append(columns, entries.variable[own]),
         np.append(slopes, _entry_slopes(problem, x)[own]),
     )
+
+
+def _loss_derivatives(loss: Loss, x: Floats) -> tuple[Floats, Floats]:
+    """The first and the second, in the fit of each observation."""
+    if loss.kind == "squared":
+        return 2 * loss.weights * (loss.fit(x) - loss.target), 2 * loss.weights
+    wrong = special.expit(-loss.target * loss.fit(x))
+    return -loss.weights * loss.target * wrong, loss.weights * wrong * (1 - wrong)
 
 
 def _entry_slopes(problem: Problem, x: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Nonlinear expressions as nested tuples.
 
-A formula is a number, ("x", index), or (operator, *operands). "+" and "*" take any number of
-operands, "/" and "^" take two, and each name in FUNCTIONS takes one. It may be very deep, and
+A formula is a number, ("x", index), or (operator, *operands). "+", "*" and "max" take any number
+of operands, "/" and "^" take two, and each name in FUNCTIONS takes one. It may be very deep, and
 one tuple may stand in many places, so walk it with `nodes` or `fold`: comparing it would recurse.
 """
 
@@ -16,6 +16,12 @@ Formula = float | tuple[Any, ...]
 Value = TypeVar("Value")
 
 FUNCTIONS = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "asinh", "softplus")
+
+
+class LossFormula(tuple):
+    """A sum that remembers the loss which it spells out."""
+
+    loss: Loss
 
 
 def is_operation(formula: Formula) -> bool:
@@ -78,4 +84,6 @@ def loss_formula(loss: Loss) -> Formula:
             parts.append(times(weight, ("^", total(affine(linear, offset - target)), 2.0)))
         elif weight:
             parts.append(times(weight, ("softplus", times(-target, total(affine(linear, offset))))))
-    return total(parts)
+    formula = LossFormula(("+", *(parts or [0.0])))
+    formula.loss = loss
+    return formula

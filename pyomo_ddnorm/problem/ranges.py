@@ -12,6 +12,7 @@ from pyomo_ddnorm.problem.tape import (
     DIVIDE,
     EXP,
     LOG,
+    MAXIMUM,
     MULTIPLY,
     NUMBER,
     RAISE,
@@ -134,6 +135,8 @@ def _image(code: int, a: Range, b: Range, pole: float) -> Range:
         return a[0] + b[0], a[1] + b[1]
     if code <= DIVIDE:
         return _product(a, b if code == MULTIPLY else _reciprocal(b, pole))
+    if code == MAXIMUM:
+        return max(a[0], b[0]), max(a[1], b[1])
     if code == RAISE:
         if b[0] == b[1]:
             return _power(a, b[0], pole)
@@ -198,6 +201,8 @@ def _backward(steps: Steps, lower: Floats, upper: Floats, low: Floats, high: Flo
             a, b = _other_factor(value, b), _other_factor(value, a)
         elif code == DIVIDE:
             a, b = _product(value, b), _other_factor(a, value)
+        elif code == MAXIMUM:
+            a = b = -np.inf, value[1]
         elif code == RAISE:
             a = _base(value, b[0], a) if b[0] == b[1] else a
         else:

@@ -8,9 +8,9 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.problem.formula import FUNCTIONS, Formula, is_operation, nodes
 
-NUMBER, VARIABLE, ADD, MULTIPLY, DIVIDE, RAISE = range(6)
-ABS, EXP, LOG, SQRT, SIN, COS, TANH, ASINH, SOFTPLUS = range(6, 15)
-_CODES = {name: code for code, name in enumerate(("+", "*", "/", "^", *FUNCTIONS), ADD)}
+NUMBER, VARIABLE, ADD, MULTIPLY, DIVIDE, RAISE, MAXIMUM = range(7)
+ABS, EXP, LOG, SQRT, SIN, COS, TANH, ASINH, SOFTPLUS = range(7, 16)
+_CODES = {name: code for code, name in enumerate(("+", "*", "/", "^", "max", *FUNCTIONS), ADD)}
 
 
 class Steps(NamedTuple):
@@ -105,6 +105,8 @@ def operate(code: int, a: float, b: float) -> float:
         if code <= MULTIPLY:
             return a + b if code == ADD else a * b
         return a / b if code == DIVIDE else a**b
+    if code == MAXIMUM:
+        return max(a, b)
     if code <= LOG:
         return abs(a) if code == ABS else np.exp(a) if code == EXP else np.log(a)
     if code <= COS:
@@ -122,6 +124,8 @@ def _operand_slopes(code: int, a: float, b: float, value: float) -> tuple[float,
         return 1.0 / b, -value / b
     if code == RAISE:
         return b * a ** (b - 1.0), value * np.log(a)
+    if code == MAXIMUM:
+        return (1.0, 0.0) if a >= b else (0.0, 1.0)
     if code <= LOG:
         return np.sign(a) if code == ABS else value if code == EXP else 1.0 / a, 0.0
     if code <= COS:

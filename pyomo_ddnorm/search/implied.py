@@ -73,8 +73,9 @@ class Implications:
     def _linear_range(self, domain: Domain) -> tuple[Floats, Floats]:
         part, count = self._linear, len(self.tape.owners)
         ends = np.sort([part.data * domain.lower[part.col], part.data * domain.upper[part.col]], 0)
-        low, high = ends + _MARGIN * np.abs(ends) * [[-1], [1]]
-        return np.bincount(part.row, low, count) + 0.0, np.bincount(part.row, high, count) + 0.0
+        padded = ends + _MARGIN * np.abs(ends) * [[-1], [1]]
+        low, high = (np.bincount(part.row, end, count).astype(float) for end in padded)
+        return low, high
 
 
 def _left_over(lower: Floats, upper: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Local steps that turn a nearly feasible point into one that the problem accepts, or a better one.
 
-They look only at values and slopes, so they serve a user's function and a nonlinear row alike.
+All hosts share them. `settle` and `shed` choose the zeros, `polish` and `descend` lower the
+objective with those zeros, and `restore` and `accepted` meet the rows.
 """
 
 from typing import Any
@@ -14,6 +15,7 @@ from pyomo_ddnorm.problem.derivatives import jacobian
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.descent import local_minimum
+from pyomo_ddnorm.search.face import stationary_point
 
 _NEWTON_STEPS = 12
 _DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
@@ -72,9 +74,7 @@ def restore(
         if not np.isfinite(miss).all() or not free.any() or clock.expired:
             return None
         held = held | (miss != 0)  # a row that was once broken stays where it is put
-        miss[~problem.broken_rows(x, 0.0)] = (
-            0.0  # the rounding of large rows would swamp small ones
-        )
+        miss[~problem.broken_rows(x, 0.0)] = 0.0  # a large row's rounding would swamp small rows
         slopes = jacobian(problem, x)[np.flatnonzero(held)][:, np.flatnonzero(free)]
         step = units[free] * least_norm(slopes @ sparse.diags_array(units[free]), miss[held])
         if not step.any() or not np.isfinite(step).all():
@@ -112,17 +112,39 @@ def shed(problem: Problem, x: Floats) -> Floats:
     return x
 
 
+def polish(problem: Problem, x: Floats, clock: Clock, units: Floats | None = None) -> Floats:
+    """The best point near x with the same integers, zeros and signs. It may break rows slightly.
+
+    For a point that is already on the right bounds, such as an LP's, where Newton's method is fast.
+    """
+    x = problem.snap(x)
+    if not _has_second_derivatives(problem):
+        return descend(problem, x, clock, units)
+    units = np.ones(problem.size) if units is None else units
+    return stationary_point(problem, x, *_same_signs(problem, x), units)
+
+
 def descend(problem: Problem, x: Floats, clock: Clock, units: Floats | None = None) -> Floats:
-    """Seek a local minimum with the integers, zeros and signs of x. It may break rows slightly."""
+    """As `polish`, but from any point: variables may leave their bounds, and rows their limits."""
     free = np.flatnonzero(_movable(problem, x))
     if not len(free) or len(free) * (len(free) + len(problem.row_upper)) > _DENSE_CELLS:
-        return x
-    signed = _counts_zeros(problem)
-    lower = np.where(signed & (x > 0), np.maximum(problem.lower, 0), problem.lower)
-    upper = np.where(signed & (x < 0), np.minimum(problem.upper, 0), problem.upper)
+        return polish(problem, x, clock, units) if _has_second_derivatives(problem) else x
+    lower, upper = _same_signs(problem, x)
     sizes = np.where(abs(x) > 1e-6, np.maximum(abs(x), 0.0 if units is None else units / 16), 0.0)
     sizes = np.where(sizes > 0, sizes, 1.0 if units is None else units)
     return local_minimum(problem, x, free, lower[free], upper[free], sizes[free], clock)
+
+
+def _has_second_derivatives(problem: Problem) -> bool:
+    return not problem.formulas and all(scale.exact for scale in problem.entries.scales)
+
+
+def _same_signs(problem: Problem, x: Floats) -> tuple[Floats, Floats]:
+    """Bounds that hold the integers, and keep each counted variable on its side of zero."""
+    counted = _counts_zeros(problem)
+    lower = np.where(counted & (x >= 0), np.maximum(problem.lower, 0), problem.lower)
+    upper = np.where(counted & (x <= 0), np.minimum(problem.upper, 0), problem.upper)
+    return np.where(problem.integer, x, lower), np.where(problem.integer, x, upper)
 
 
 def _counts_zeros(problem: Problem) -> Bools:

@@ -15,6 +15,7 @@ PLAIN = {
     "*": lambda *parts: math.prod(parts),
     "/": operator.truediv,
     "^": math.pow,
+    "max": max,
     "abs": abs,
     "softplus": lambda u: float(np.logaddexp(0, u)),
 }
@@ -35,11 +36,11 @@ def plain_value(formula, x):
 def random_formula(rng, depth):
     if depth == 0:
         return ("x", int(rng.integers(3))) if rng.random() < 0.8 else float(rng.normal())
-    name = str(rng.choice(["+", "*", "/", "^"] * 3 + list(FUNCTIONS)))
+    name = str(rng.choice(["+", "*", "/", "^"] * 3 + ["max"] + list(FUNCTIONS)))
     operands = [random_formula(rng, depth - 1) for _ in range(3)]
     if name == "^" and rng.random() < 0.8:
         operands[1] = float(rng.choice([-3, -2, -1, -0.5, 0, 0.3, 2, 3, 2.5]))
-    return name, *operands[: {"+": 3, "*": 2, "/": 2, "^": 2}.get(name, 1)]
+    return name, *operands[: {"+": 3, "max": 3, "*": 2, "/": 2, "^": 2}.get(name, 1)]
 
 
 def test_values_and_slopes_agree_with_plain_arithmetic():

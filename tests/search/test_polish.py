@@ -13,7 +13,7 @@ from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.polish import descend, restore, settle, shed
+from pyomo_ddnorm.search.polish import descend, polish, restore, settle, shed
 from tests.hosts.scip.grid import arrays, entries, squares
 
 X0, X1, X2 = (("x", j) for j in range(3))
@@ -66,3 +66,18 @@ def test_descent_follows_a_budget():
     problem = Problem.create(3, losses=fit, entries=terms, **arrays(row_upper=[1]))
     found = descend(problem, np.array([0.9, 0.1, 0]), Clock())
     assert found == pytest.approx([math.sqrt(0.5), math.sqrt(0.5), 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["squared", "logistic"])
+def test_polishing_reaches_the_minimum_of_a_face(kind):
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((30, 3))
+    labels = np.sign(matrix[:, 0] - matrix[:, 2] + rng.standard_normal(30))
+    data = arrays(rows=[[1, 1, 1]], row_lower=[0.1], row_upper=[0.1])
+    fit, terms = squares(matrix, labels, kind=kind), entries(Lp(0.5), 3, weight=0.2)
+    problem = Problem.create(3, losses=fit, entries=terms, **data)
+    least = optimize.minimize_scalar(
+        lambda t: problem.objective(np.array([t, 0, 0.1 - t])), bounds=(0.2, 5), method="bounded"
+    )
+    found = polish(problem, np.array([0.6, 0, -0.5]), Clock())
+    assert found == pytest.approx([least.x, 0, 0.1 - least.x], abs=1e-5)

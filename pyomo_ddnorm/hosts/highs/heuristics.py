@@ -7,13 +7,13 @@ from pyomo_ddnorm.diagram.paths import round_into
 from pyomo_ddnorm.hosts.highs.branching import Brancher
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
-from pyomo_ddnorm.hosts.highs.polish import polish
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
+from pyomo_ddnorm.search.polish import polish
 
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
@@ -53,9 +53,8 @@ class Heuristics:
     def polish(self, point: Floats) -> None:
         """Offer the best point of a point's face, and make the LP exact there."""
         space = self._space
-        x = polish(
-            space.problem, space.model, point[: space.problem.size], space.relaxation.units.variable
-        )
+        size, units = space.problem.size, space.relaxation.units.variable
+        x = polish(space.problem, point[:size], space.clock, units[:size])
         if space.incumbent.offer(x):
             z = space.model.extend(x)[space.tangents.variables]
             self._cutter.add(space.tangents.at(z), local=False)

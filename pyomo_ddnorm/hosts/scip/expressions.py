@@ -8,6 +8,7 @@ from pyscipopt.scip import Expr, Term
 from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
@@ -49,11 +50,8 @@ def factored_loss(loss: Loss) -> tuple[Any, Floats]:
 def factored_form(problem: Problem) -> tuple[Ints, Floats]:
     """The variables of a convex quadratic form, and R such that with their ridge it is |R x|^2."""
     used, form = coupled_form(problem)
-    size = np.sqrt(form.diagonal())
-    triangle, order, rank, _ = linalg.lapack.dpstrf(
-        form / np.outer(size, size), tol=ROUNDING * len(used)
-    )
-    return used[order - 1], _without_noise(np.triu(triangle)[:rank] * size[order - 1])
+    factor, order = pivoted_cholesky(form, ROUNDING * len(used))
+    return used[order], _without_noise(factor)
 
 
 def _without_noise(factor: Floats) -> Floats:

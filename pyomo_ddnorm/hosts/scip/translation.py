@@ -101,6 +101,8 @@ class Translator:
         a, b = parts[0], parts[-1]
         if operator == "+":
             return self._sum(parts, result)[:2]
+        if operator == "max":
+            return self._maximum(parts)[:2]
         if operator == "*":
             bodies = [part.body for part in parts if not isinstance(part.body, float)]
             return math.prod(part.unit for part in parts), math.prod(bodies[1:], start=bodies[0])
@@ -127,6 +129,15 @@ class Translator:
         nearest = max(result.low, -result.high)
         unit = power_of_two(min(unit, max(1e5 * nearest, 1.0)) if nearest > 0 else unit or 1.0)
         return result._replace(unit=unit, body=self.total(parts, unit))
+
+    def _maximum(self, parts: list[Part]) -> Part:
+        """Of two, (a + b + |a - b|) / 2. That holds each twice, so it gets a variable."""
+        if len(parts) == 1:
+            return parts[0]
+        a, b = self._maximum(parts[::2]), self._maximum(parts[1::2])
+        unit = power_of_two(max(abs(a.unit), abs(b.unit)) or 1.0)
+        body = self.total([a, b], 2 * unit) + abs(self.total([a, b.times(-1)], 2 * unit))
+        return self._as_variable(Part(unit, body, max(a.low, b.low), max(a.high, b.high)))
 
     def _softplus(self, u: Part) -> Any:
         """For a large u, the s with exp(-s) + exp(u - s) = 1, in which nothing passes 1."""
@@ -166,6 +177,11 @@ class Translator:
         if not is_large or isinstance(part.body, float):
             self._shapes[id(node)] = depth, count
             return part
+        return self._as_variable(part)
+
+    def _as_variable(self, part: Part) -> Part:
+        if isinstance(part.body, float):
+            return Part(part.unit * part.body, 1.0, part.low, part.high)
         variable = self._variable(*part.times(1 / part.unit)[2:])
         self._model.addCons(part.body - variable == 0)
         return part._replace(body=variable)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel
+from pyomo_ddnorm.problem.derivatives import smooth_gradient, smooth_hessian
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import ScaleTable, piece_beyond, piece_derivatives
@@ -15,16 +15,15 @@ _MOST_UNKNOWNS = 400
 _MOST_CELLS = 4_000_000
 
 
-def polish(problem: Problem, model: Separable, x: Floats, units: Floats) -> Floats:
-    """A nearby stationary point with the same integers, zeros and signs. It may be infeasible."""
-    x, scaled = problem.snap(x), np.isin(np.arange(problem.size), problem.entries.variable)
-    lower = np.where(scaled & (x >= 0), np.maximum(problem.lower, 0), problem.lower)
-    upper = np.where(scaled & (x <= 0), np.minimum(problem.upper, 0), problem.upper)
-    free = np.flatnonzero((lower < x) & (x < upper) & ~problem.integer)
-    height = len(problem.row_upper) + len(model.offset)
+def stationary_point(
+    problem: Problem, x: Floats, lower: Floats, upper: Floats, units: Floats
+) -> Floats:
+    """Moves the variables that lie strictly inside these bounds. The problem has no formulas."""
+    x, free = x.copy(), np.flatnonzero((lower < x) & (x < upper))
+    height = len(problem.row_upper) + sum(len(loss.target) for loss in problem.losses)
     if not 0 < len(free) <= _MOST_UNKNOWNS or len(free) * height > _MOST_CELLS:
         return x
-    face = _Face(problem, model, free, units[free])
+    face = _Face(problem, free, units[free])
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
             step = face.step(x, (lower[free] < x[free]) & (x[free] < upper[free]))
@@ -43,10 +42,10 @@ def polish(problem: Problem, model: Separable, x: Floats, units: Floats) -> Floa
 class _Face:
     """Steps in the free variables, in their units. A row that has been reached stays active."""
 
-    def __init__(self, problem: Problem, model: Separable, free: Ints, units: Floats) -> None:
-        self._problem, self._model, self._free, self._units = problem, model, free, units
+    def __init__(self, problem: Problem, free: Ints, units: Floats) -> None:
+        self._problem, self._free, self._units = problem, free, units
         self._rows = sparse.csr_array(problem.rows)[:, free].toarray() * units
-        self._extension = sparse.csr_array(model.matrix)[:, free].toarray() * units
+        self._hessian: Floats | None = None
         self._active = np.zeros(len(problem.row_upper), bool)
         self._duals = np.zeros(len(problem.row_upper))
 
@@ -78,14 +77,10 @@ class _Face:
         return step * self._units * shares[~self._active & (change != 0)].min(initial=1.0)
 
     def _smooth_derivatives(self, x: Floats) -> tuple[Floats, Floats]:
-        model, free, size = self._model, self._free, len(x)
-        z, ridge = model.extend(x), model.problem.ridge
-        share = np.exp(-np.logaddexp(0, -z))
-        first = model.problem.linear + 2 * ridge * z + model.softplus * share
-        second = 2 * ridge + model.softplus * share * (1 - share)
-        hessian = self._extension.T @ (second[size:, None] * self._extension)
-        gradient = first[free] * self._units + first[size:] @ self._extension
-        return gradient, hessian + np.diag(second[free] * self._units**2)
+        problem, free, units = self._problem, self._free, self._units
+        if self._hessian is None or any(loss.kind != "squared" for loss in problem.losses):
+            self._hessian = smooth_hessian(problem, x, free) * np.outer(units, units)
+        return smooth_gradient(problem, x)[free] * units, self._hessian
 
     def _term_derivatives(self, x: Floats) -> tuple[Floats, Floats]:
         """First and second derivatives of the scale terms in each row, and last the objective's."""
