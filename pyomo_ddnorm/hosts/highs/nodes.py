@@ -70,6 +70,14 @@ class NodeSolver:
         if bound >= space.incumbent.cutoff:
             return bound, []
         if not space.violations.count:
+            outcome = space.relaxation.refine(domain, space.clock)
+            bound = max(bound, space.incumbent.round_up(space.relaxation.bound))
+            if outcome is Outcome.SOLVED:
+                space.survey()
+            if bound >= space.incumbent.cutoff:
+                return bound, []
+            space.violations.update(space.relaxation, 0.0)
+        if not space.violations.count:
             space.relaxation.read(domain, 0.0)
             space.violations.update(space.relaxation, 0.0)
         return bound, self.brancher.branch(domain, bound)

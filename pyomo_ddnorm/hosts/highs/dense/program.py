@@ -98,10 +98,13 @@ class DenseProgram:
                 return Outcome.SOLVED if ending == OPTIMAL else Outcome.INFEASIBLE
             self._rebuild(np.zeros(0, np.int64))
         (lower, upper, cost, *_), width = tableau.variables, self._width
-        matrix = sparse.csr_array(tableau.matrix)
-        self._rescuer = HighsProgram(matrix, lower[width:], upper[width:], often_cut=False)
+        self._rescuer = HighsProgram(*self.rows(), often_cut=False)
         self._rescuer.set_columns(lower[:width], upper[:width], cost[:width])
         return self._rescuer.solve(clock, remedy)
+
+    def rows(self) -> tuple[Any, Floats, Floats]:
+        lower, upper = (part[self._width :] for part in self._tableau.variables[:2])
+        return sparse.csr_array(self._tableau.matrix), lower, upper
 
     def solution(self) -> tuple[Floats, Floats]:
         if self._rescuer is not None:

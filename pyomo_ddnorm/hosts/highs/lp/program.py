@@ -5,6 +5,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.highs import (
@@ -39,6 +40,7 @@ REMEDIES = len(_REMEDIES)
 LONG = 20_000  # an LP of this size polls the time as it runs
 # After new rows, HiGHS computes steepest-edge weights in quadratic time and ignores the clock.
 _TALL, _DEVEX = 3000, 1
+_MOST_GROWTH = 1e30
 
 
 class Outcome(Enum):
@@ -71,7 +73,7 @@ class HighsProgram:
         set_options(self.highs, {"simplex_iteration_limit": iteration_limit(sum(matrix.shape))})
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
         self._long = solve_cost(matrix) > LONG
-        self._cold = self._long
+        self._cold, self._check_basis = self._long, False
         if matrix.shape[0] > _TALL:
             set_options(self.highs, {"simplex_dual_edge_weight_strategy": _DEVEX})
         # A warm solve takes few pivots, and one after new chords is often primal feasible.
@@ -104,8 +106,11 @@ class HighsProgram:
         """Warm, or with remedy number 1 to REMEDIES. `clock` has `remaining` and `expired`."""
         options = _REMEDIES[remedy - 1] if remedy else {"presolve": "on"} if self._cold else None
         if options is None:
+            if self._check_basis and not self._basis_is_sound():
+                check(self.highs.clearSolver())
+            self._check_basis = False
             return self._run(clock)
-        self._cold = False
+        self._cold, self._check_basis = False, True
         check(self.highs.clearSolver())
         set_options(self.highs, _OPTIONS | options)
         outcome = self._run(clock)
@@ -115,8 +120,29 @@ class HighsProgram:
     def _run(self, clock: Any) -> Outcome:
         highs = self.highs
         ran = run_watched(highs, clock, highs.cbSimplexInterrupt) if self._long else run(highs)
-        status = highs.getModelStatus().value if ran else None
-        return _OUTCOMES.get(status, Outcome.FAILED)
+        self._check_basis |= highs.getNumRow() > _TALL
+        return _OUTCOMES.get(highs.getModelStatus().value if ran else -1, Outcome.FAILED)
+
+    def _basis_is_sound(self) -> bool:
+        """A recursion that is solved backward grows without limit, and postsolve may leave one.
+
+        If a value's square overflows, HiGHS's dual simplex calls itself until the process dies.
+        """
+        highs, error = self.highs, highspy.HighsStatus.kError
+        if not highs.getBasis().valid or not highs.getNumNz():
+            return True
+        if highs.getBasicVariables()[0] == error:
+            return False
+        status, values = highs.getBasisSolve(1.5 + np.sin(np.arange(highs.getNumRow())))
+        return status != error and bool(np.abs(values).max(initial=0.0) < _MOST_GROWTH)
+
+    def rows(self) -> tuple[Any, Floats, Floats]:
+        """The matrix, and its rows' lower and upper limits."""
+        check(self.highs.ensureColwise())
+        lp = self.highs.getLp()
+        cells = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+        matrix = sparse.csc_array(cells, (lp.num_row_, lp.num_col_), float)
+        return matrix, np.array(lp.row_lower_), np.array(lp.row_upper_)
 
     def solution(self) -> tuple[Floats, Floats]:
         """The columns' values and the rows' duals."""

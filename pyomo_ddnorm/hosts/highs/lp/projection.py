@@ -29,7 +29,7 @@ class Step(NamedTuple):
 def dense_step(matrix: Floats, miss: Floats, error: Floats) -> Step | None:
     """With any P such that |I - M'P| < 1, the step P (M'P)^-1 miss is exact and near P miss."""
     q, r, order = linalg.qr(matrix, mode="economic", pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(r.diagonal()) > _LEAST_PIVOT)
+    rank = int((np.abs(r.diagonal()) > _LEAST_PIVOT).sum())
     if not rank:
         return None
     met, inverse = order[:rank], linalg.lapack.dtrtri(r[:rank, :rank])[0]

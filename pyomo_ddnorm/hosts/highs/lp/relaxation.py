@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.dense.basics import shrink_basics
-from pyomo_ddnorm.hosts.highs.dense.program import new_program
+from pyomo_ddnorm.hosts.highs.dense.program import Program, new_program
 from pyomo_ddnorm.hosts.highs.lp.certificate import Certifier
 from pyomo_ddnorm.hosts.highs.lp.columns import lay_out, read_point
 from pyomo_ddnorm.hosts.highs.lp.lagrangian import shrink_domain
 from pyomo_ddnorm.hosts.highs.lp.loading import Staging
+from pyomo_ddnorm.hosts.highs.lp.magnify import MAGNIFICATION, magnified
 from pyomo_ddnorm.hosts.highs.lp.pool import CutPool
 from pyomo_ddnorm.hosts.highs.lp.pricing import flatten_terms
 from pyomo_ddnorm.hosts.highs.lp.program import LONG, REMEDIES, TOLERANCE, Outcome, solve_cost
@@ -54,20 +55,36 @@ class Relaxation:
         self.bound = -np.inf
         for remedy in range(REMEDIES + 1):
             outcome = self.run(domain, clock, remedy)
-            if outcome is Outcome.SOLVED:
-                unit, value = self.units.objective, self._value()
-                slack = _SHORTFALL * (abs(value) + unit)
-                self.bound = self.certifier.prove(domain, self.duals * unit, 1.0, value, slack)
-                self.bound += self.model.problem.constant
-                if self.bound > -np.inf or self.solve_cost > LONG:
-                    return outcome
-            elif outcome is Outcome.INFEASIBLE:
-                if self._proves_infeasible(domain):
-                    self.bound = np.inf
-                    return outcome
-                outcome = Outcome.FAILED
-            if outcome is Outcome.UNBOUNDED or clock.expired:
+            outcome = self._prove(outcome, self.program, domain)
+            if self.bound > -np.inf or outcome is Outcome.UNBOUNDED or clock.expired:
                 break
+            if outcome is Outcome.SOLVED and self.solve_cost > LONG:
+                break
+        return outcome
+
+    def refine(self, domain: Domain, clock: Any) -> Outcome:
+        """After a solve that has found a point, solve again to a much finer tolerance."""
+        program = magnified(self.program.rows(), self.numbers, self.values)
+        self.solves += 1
+        outcome = program.solve(clock)
+        if outcome is Outcome.SOLVED:
+            steps, self.duals = program.solution()
+            self.values = self.values + steps / MAGNIFICATION
+            self.pool.record(self.duals)
+            self.read(domain, TOLERANCE / MAGNIFICATION)
+        return self._prove(outcome, program, domain)
+
+    def _prove(self, outcome: Outcome, program: Program, domain: Domain) -> Outcome:
+        """Set `bound`. A claim of infeasibility that has no proof is a failure."""
+        if outcome is Outcome.SOLVED:
+            unit, value = self.units.objective, self._value()
+            slack = _SHORTFALL * (abs(value) + unit)
+            self.bound = self.certifier.prove(domain, self.duals * unit, 1.0, value, slack)
+            self.bound += self.model.problem.constant
+        elif outcome is Outcome.INFEASIBLE:
+            if not self._proves_infeasible(program.dual_ray(), domain):
+                return Outcome.FAILED
+            self.bound = np.inf
         return outcome
 
     def run(self, domain: Domain, clock: Any, remedy: int = 0) -> Outcome:
@@ -120,13 +137,12 @@ class Relaxation:
     def _value(self) -> float:
         return float(self.numbers.cost @ self.values + self.intercept) * self.units.objective
 
-    def _proves_infeasible(self, domain: Domain) -> bool:
+    def _proves_infeasible(self, ray: Floats | None, domain: Domain) -> bool:
         """Farkas's lemma: with no objective, any positive bound is a contradiction."""
-        ray = self.program.dual_ray()
         if ray is None:
             return False
         self.pool.record(ray)
-        least = 1e-12 * np.abs(ray).max(initial=0.0)
+        least = 1e-14 * np.abs(ray).max(initial=0.0)
         return self.certifier.prove(domain, ray, 0.0, 2 * least, least) > least
 
     def direction(self) -> Floats | None:

@@ -11,6 +11,8 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 
 _SWEEPS = 6
+_UNFELT = 1e-9  # of its row's limit: a cell that can add no more has no say in the units
+_WIDEST_ROW, _MOST_BITS = 60, 200  # powers of two: decaying cells and long chains must not overflow
 _OBJECTIVE_SIZE = 100.0  # of a good point's value, in the LP
 _STEEPEST_COST = 1e6
 _LEAST_RESIDUAL = 1e-9  # of the sum of squares at zero: a perfect fit must not shrink the units
@@ -58,15 +60,20 @@ def _variable_units(
 
     That is set by the rows' limits, or by what the squares may cost, whichever is smaller.
     """
-    problem, logs = model.problem, np.log2(np.abs(cells.data))
+    problem, reach = model.problem, np.maximum(-domain.lower, domain.upper)
+    limits = np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0)
+    limits = np.abs(limits).max(axis=0)
+    most = np.abs(cells.data) * reach[cells.col]
+    felt = (most == 0) | (most >= _UNFELT * limits[cells.row])
+    cells = sparse.coo_array((cells.data[felt], (cells.row[felt], cells.col[felt])), cells.shape)
+    logs = np.log2(np.abs(cells.data))
     height, own_rows = len(problem.row_upper), len(problem.row_upper) - len(model.offset)
-    column = np.zeros(problem.size)
+    column, largest = np.zeros(problem.size), np.full(height, -np.inf)
+    np.maximum.at(largest, cells.row, logs)
+    logs = np.maximum(logs, largest[cells.row] - _WIDEST_ROW)
     for _ in range(_SWEEPS):
         row = _means(cells.row, logs + column[cells.col], height)
         column = _means(cells.col, row[cells.row] - logs, problem.size)
-    limits = np.abs(np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0)).max(
-        axis=0
-    )
     sized = np.intersect1d(np.flatnonzero(limits[:own_rows]), cells.row)
     natural, in_rows = _natural_units(model, value), np.isin(np.arange(problem.size), cells.col)
     smooth = model.smooth[in_rows[model.smooth] & (natural[model.smooth] < np.inf)]
@@ -75,10 +82,13 @@ def _variable_units(
         (np.median(each) for each in estimates if len(each)),
         default=-column.sum() / max(len(column), 1),
     )
-    units = np.where(in_rows, np.minimum(np.exp2(column + shift), natural), natural)
+    units = np.where(
+        in_rows,
+        np.minimum(np.exp2(np.clip(column + shift, -_MOST_BITS, _MOST_BITS)), natural),
+        natural,
+    )
     units = np.where(units < np.inf, units, 1.0)
     units[problem.integer] = 1.0
-    reach = np.maximum(-domain.lower, domain.upper)
     nearest = np.abs(np.clip(0.0, domain.lower, domain.upper))
     return power_of_two(np.clip(units, nearest, np.where(reach > 1e-9 * units, reach, np.inf)))
 

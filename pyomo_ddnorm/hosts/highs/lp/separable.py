@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
 from pyomo_ddnorm.problem.copies import one_atom_each
@@ -18,7 +19,7 @@ from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
 _MOST_DENSE_CELLS = 20_000_000
-_LEAST_PIVOT, _SMALL_CUT = 1e-9, 1e-7
+_LEAST_PIVOT, _MOST_CUT = 1e-11, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +107,10 @@ def _factored_form(used: Ints, form: Floats) -> _Block:
     size, count = np.sqrt(form.diagonal()), len(used)
     form = form / np.outer(size, size)
     for shift in 2 * UNIT * count * (count + 4), 0.0:
-        factor, order, rank, _ = linalg.lapack.dpstrf(
-            form - shift * np.eye(count), ROUNDING * count
-        )
-        if rank == count:
+        factor, order = pivoted_cholesky(form - shift * np.eye(count), ROUNDING * count)
+        if len(factor) == count:
             break
-    return _Block(np.triu(factor[:rank]) * size[order - 1], used[order - 1], np.zeros(rank), 1.0)
+    return _Block(factor * size[order], used[order], np.zeros(len(factor)), ridge=1.0)
 
 
 def _loss_block(loss: Loss) -> _Block:
@@ -139,6 +138,8 @@ def _loss_block(loss: Loss) -> _Block:
     outside = float(np.sum((offset - q @ inside) ** 2))
     # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - cut) a^2 - b^2 / cut.
     blur = 2 * UNIT * np.sqrt(width) / abs(r[-1, -1])
-    cut = max(blur, min(blur * np.sqrt(squares / outside) if outside else 1.0, _SMALL_CUT))
+    cut = blur * np.sqrt(squares / (outside + 1e-12 * squares)) if squares else blur
+    if cut > _MOST_CUT:
+        return plain
     constant = (1.0 - cut) * outside - blur**2 / cut * squares
     return _Block(r * size[order], loss.columns[order], inside, ridge=1.0 - cut, constant=constant)
