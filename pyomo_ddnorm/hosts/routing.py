@@ -10,7 +10,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import HOSTS, Settings
 
 # Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it.
-_SPECIALISTS: dict[str, int] = {}
+_SPECIALISTS = {"chain": 24}
 
 
 class UnsupportedModelError(ValueError):
@@ -18,9 +18,14 @@ class UnsupportedModelError(ValueError):
 
 
 def run_host(name: str, ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
-    """A host's `run` returns a `HandOver` if another host should finish its work."""
+    """A host's `run` returns a `HandOver` if another host should finish its work.
+
+    A hand-over to "auto" goes to the host that would have been chosen but for the specialists.
+    """
     while hand_over := _host(name).run(ledger, start, memory):
         name, start = hand_over.host, hand_over.start
+        if name == "auto":
+            name = _general_host(ledger.problem, ledger.settings)[0]
         ledger.note(f"The {name} host took over, because {hand_over.reason}.")
 
 
@@ -37,8 +42,20 @@ def choose_host(problem: Problem, settings: Settings) -> tuple[str, str]:
         if refusal := _host(name).refusal(problem, settings):
             raise UnsupportedModelError(f"host '{name}' cannot take this model: {refusal}")
         return name, "asked for"
+    return _specialist(problem, settings) or _general_host(problem, settings)
+
+
+def _specialist(problem: Problem, settings: Settings) -> tuple[str, str] | None:
+    for name, least in _SPECIALISTS.items():
+        if problem.size >= least and _host(name).refusal(problem, settings) is None:
+            if reason := _host(name).preference(problem, settings):
+                return name, reason
+    return None
+
+
+def _general_host(problem: Problem, settings: Settings) -> tuple[str, str]:
     able, refusal = [], None
-    for name in HOSTS:
+    for name in (name for name in HOSTS if name not in _SPECIALISTS):
         refusal = _host(name).refusal(problem, settings)
         if refusal is None:
             if reason := _host(name).preference(problem, settings):
@@ -53,12 +70,7 @@ def has_specialist(problem: Problem, settings: Settings) -> bool:
     """Whether the problem, as it stands, goes to a host that needs its structure left alone."""
     if settings.host != "auto" or settings.method == "paper":
         return settings.host in _SPECIALISTS
-    return any(
-        problem.size >= least
-        and _host(name).refusal(problem, settings) is None
-        and _host(name).preference(problem, settings)
-        for name, least in _SPECIALISTS.items()
-    )
+    return _specialist(problem, settings) is not None
 
 
 def _host(name: str) -> ModuleType:

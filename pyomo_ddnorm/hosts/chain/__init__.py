@@ -1,0 +1,1 @@
+"""The `chain` host: diagrams whose nodes are functions of the next variable."""

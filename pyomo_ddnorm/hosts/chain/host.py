@@ -1,0 +1,89 @@
+"""Which problems the `chain` host takes, and what it does with those it cannot finish."""
+
+import math
+from typing import Any
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.budgets import Budgets, read_budgets
+from pyomo_ddnorm.presolve.chains import Chain, find_chain
+from pyomo_ddnorm.presolve.trends import Trend, find_trend
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import relative_gap
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import HandOver
+
+_MOST_STATES = 4096  # of all limits on counts together
+_LINKS_PER_STRAY = 8  # with more left out, the diagram says little about the model
+_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
+
+
+def refusal(problem: Problem, settings: Settings) -> str | None:
+    if settings.diagram == "off":
+        return "it works by diagrams, and diagram='off'"
+    if settings.record_tree or settings.cut_callback is not None:
+        return "it records no tree and takes no cuts"
+    if _structure(problem) is None:
+        return "its costs and constraints do not lie along a chain or a tree"
+    return None
+
+
+def preference(problem: Problem, settings: Settings) -> str | None:
+    found = _structure(problem)
+    if found is None or not len(problem.entries):
+        return None
+    strays = found.left_out + max(len(found.forms.budgets) - 2, 0)
+    if strays and found.links < max(_LINKS_PER_STRAY * strays, found.size / 2):
+        return None
+    if not found.links and len(found.forms.budgets):
+        return None
+    return "a trend with kinks" if isinstance(found, Trend) else "costs along a chain or a tree"
+
+
+def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
+    """Nothing here is worth remembering."""
+    from pyomo_ddnorm.hosts.chain.kinks import KinkDiagram  # other hosts need not load these
+    from pyomo_ddnorm.hosts.chain.queries import Diagram, Stopped
+    from pyomo_ddnorm.hosts.chain.search import Search
+    from pyomo_ddnorm.hosts.chain.values import ValueDiagram
+
+    found = _structure(ledger.problem)
+    if found is None:
+        return HandOver("auto", "the model is no longer a chain", start)
+    budgets = read_budgets(ledger.problem, found.forms.budgets)
+    diagram: Diagram
+    if isinstance(found, Trend):
+        diagram, counted = KinkDiagram(found, budgets, ledger), _counted(budgets)[:1]
+    else:
+        diagram, counted = ValueDiagram(found, budgets, ledger), _counted(budgets)
+    whole = not found.left_out and len(counted) == len(budgets.limit)
+    ledger.prove(found.costs.floor - found.costs.rounding(0.0))
+    try:
+        Search(diagram, budgets, ledger).run(counted, may_branch=whole)
+    except Stopped:
+        if not ledger.done:
+            ledger.note("The diagram outgrew its memory. A smaller width needs less.")
+        return None
+    finally:
+        if ledger.nodes <= 1:
+            ledger.root_bound = ledger.bound
+    if ledger.done:
+        return None
+    if relative_gap(ledger.bound, ledger.best) <= _ROUNDING_GAP and whole:
+        ledger.note("Rounding errors kept the bound from rising further.")
+        return None
+    reason = "the diagram left a gap" if whole else "some of the model lies off the chain"
+    return HandOver("auto", reason, start if ledger.point is None else ledger.point)
+
+
+def _structure(problem: Problem) -> Chain | Trend | None:
+    return find_trend(problem) or find_chain(problem)
+
+
+def _counted(budgets: Budgets) -> tuple[int, ...]:
+    """The limits on counts that fit into the state, the tightest first."""
+    chosen: list[int] = []
+    for b in budgets.limit.argsort():
+        if budgets.counts[b] and 0 < math.prod(budgets.limit[[*chosen, b]] + 1) <= _MOST_STATES:
+            chosen.append(int(b))
+    return tuple(chosen)

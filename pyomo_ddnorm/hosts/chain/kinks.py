@@ -1,0 +1,140 @@
+"""The diagram of a trend with few kinks."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.chain.quadratics import COLUMNS
+from pyomo_ddnorm.hosts.chain.queries import LEAST_WIDTH, Path, Query, Stopped
+from pyomo_ddnorm.hosts.chain.segments import Kinks, Segments, Series, advance
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.presolve.budgets import Budgets
+from pyomo_ddnorm.presolve.sites import sums
+from pyomo_ddnorm.presolve.trends import Trend
+from pyomo_ddnorm.search.ledger import Ledger
+
+_MOST_ROWS = 1 << 22  # of kinks, and of open segments
+
+
+class KinkDiagram:
+    """A decision is (position, whether it pays for a kink or has none)."""
+
+    def __init__(self, trend: Trend, budgets: Budgets, ledger: Ledger) -> None:
+        self.trend, self.budgets, self.ledger = trend, budgets, ledger
+        size, costs = trend.size, trend.costs
+        self._position = trend.site[ledger.problem.entries.variable] - size
+        self._time, self._weight = np.r_[0.0, np.cumsum(trend.step)], costs.curve[:size].copy()
+        self._centre = self._weight @ costs.at[:size] / (self._weight.sum() or 1)
+        self._target = np.where(self._weight > 0, costs.at[:size] - self._centre, 0.0)
+
+    def starts(self) -> list[Floats]:
+        size, seen = self.trend.size, self._weight > 0
+        line = np.zeros(2)
+        if seen.sum() > 1:
+            line = np.polyfit(self._time[seen], self._target[seen], 1, w=self._weight[seen] ** 0.5)
+        return [self._columns(np.array([0, size - 1]), np.polyval(line, self._time[[0, -1]]))]
+
+    def sharpen(self, query: Query, point: Floats, allowed: float) -> bool:
+        """The costs are exact."""
+        return False
+
+    def shortest(self, query: Query) -> Path:
+        series, work = self._series(query), self.ledger.diagrams
+        segments, kinks, counts = self._forward(series)
+        work.built, work.width = work.built + 1, max(work.width, int(counts[3]))
+        if not counts[1]:
+            return Path(math.inf)
+        levels, nodes = segments.levels[: counts[1]], segments.node[: counts[1]]
+        used, refund = kinks.used[nodes], query.refund(self.budgets)
+        bounds = levels[:, 2] - query.refunds(self.budgets, used.max() + 1)[used]
+        if query.counted and counts[4]:  # a merged kink may have paid for more than it counts
+            bounds = levels[:, 2] - refund
+        best = int(np.argmin(bounds))
+        path = [nodes[best]]
+        while path[-1]:
+            path.append(kinks.parent[path[-1]])
+        rounding = self._rounding(max(levels[best, 2], bounds[best] + refund))
+        positions = np.r_[kinks.position[path[::-1]], self.trend.size - 1]
+        heights = self._heights(positions, kinks.rows[path[::-1]], levels[best, 1])
+        found = self.trend.costs.floor + bounds[best] - rounding
+        merged = kinks.position[path][kinks.merged[path]]
+        free = ~series.forced & (series.price < np.inf)
+        earlier = 1 + np.flatnonzero(free[1 : merged.max(initial=0) + 1])
+        branches = tuple((t, pays) for t in earlier[-1:] for pays in (False, True))
+        return Path(found, rounding, self._columns(positions, heights), math.inf, branches)
+
+    def _series(self, query: Query) -> Series:
+        size, steps = self.trend.size, query.steps(self.budgets)
+        price = sums(self._position, self.budgets.priced(query.prices), size)
+        step, forced = sums(self._position, steps, size).astype(np.int64), np.zeros(size, bool)
+        price[self._position[steps < 0]] = np.inf
+        for t, pays in query.decisions:
+            forced[t], price[t] = pays, price[t] if pays else np.inf
+        limit = int(query.radices(self.budgets)[0]) - 1
+        width = max(self.ledger.settings.width, LEAST_WIDTH) * (limit + 1)
+        slack = float(query.slack) if query.counted else -1.0
+        data = self._time, self._weight, self._target
+        return Series(*data, price, step, forced, limit, width, slack)
+
+    def _forward(self, series: Series) -> tuple[Segments, Kinks, Ints]:
+        room = 1024
+        rows, whole = np.zeros((room, COLUMNS)), np.zeros((4, room), np.int64)
+        segments = Segments(np.zeros((room, 6)), whole[0], rows.copy(), np.zeros(room))
+        kinks = Kinks(rows, whole[1], whole[2], whole[3], np.zeros(room, bool))
+        counts = np.array([0, 1, 1, 0, 0])
+        while counts[0] < self.trend.size:
+            segments = _with_room(segments, 2 * counts[1] + 2)
+            kinks = _with_room(kinks, counts[2] + counts[1] + 2)
+            if self.ledger.clock.expired:
+                raise Stopped
+            advance(series, segments, kinks, np.empty((8 * len(segments.node), COLUMNS)), counts)
+        return segments, kinks, counts
+
+    def _rounding(self, value: float) -> float:
+        """Each step errs in the cost, and as if it had moved the data by a few roundings."""
+        trend, size = self.trend, self.trend.size
+        reach = np.abs(self._target).max()
+        blur = 16 * UNIT * (size * reach * trend.step.max() / trend.step.min())
+        if not trend.exact:  # a rounded second difference bends a line a little at every step
+            blur += 4 * UNIT * size**2 * (reach + abs(self._centre))
+        moved = 2 * blur * math.sqrt(self._weight.sum() * value)
+        own = 64 * UNIT * (size * value + abs(trend.costs.floor))
+        return moved + own + trend.costs.rounding(value)
+
+    def _heights(self, positions: Ints, priors: Floats, last: float) -> Floats:
+        """From the last height back, each the best given the next and the cost before it."""
+        heights = np.full(len(positions), last)
+        for k in range(len(positions) - 2, -1, -1):
+            first, end = positions[k], positions[k + 1]
+            span = slice(first + (k > 0), end)
+            share = (self._time[end] - self._time[span]) / (self._time[end] - self._time[first])
+            pull, (_, at, _, _, curve) = self._weight[span] * share, priors[k]
+            miss = self._target[span] - heights[k + 1]
+            if total := curve + pull @ share:
+                rise = (curve * (at - heights[k + 1]) + pull @ miss) / total
+            heights[k] = heights[k + 1] + (rise if total else 0.0)
+        return heights
+
+    def _columns(self, positions: Ints, heights: Floats) -> Floats:
+        """Rises are multiples of one power of 2, so even steps leave second differences of 0."""
+        trend, size = self.trend, self.ledger.problem.size
+        slopes = np.diff(heights) / np.diff(self._time[positions])
+        rises = np.r_[heights[0] + self._centre, np.repeat(slopes, np.diff(positions)) * trend.step]
+        if (trend.step == 1).all():
+            grain = 4 * math.ulp(np.abs(heights + self._centre).max())
+            rises = np.round(rises / grain) * grain
+        point = trend.forms.columns(np.cumsum(rises)[trend.place], size)
+        straight = np.zeros(len(trend.costs.at), bool)
+        straight[trend.size : 2 * trend.size] = True
+        straight[trend.size + positions] = False
+        return np.where(straight[trend.site[:size]], 0.0, point)
+
+
+def _with_room(arrays: Any, room: int) -> Any:
+    if room <= len(arrays[0]):
+        return arrays
+    if room > _MOST_ROWS:
+        raise Stopped
+    return type(arrays)(*(np.resize(part, (2 * room, *part.shape[1:])) for part in arrays))

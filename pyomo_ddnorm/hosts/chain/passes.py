@@ -1,0 +1,124 @@
+"""One shortest path through a chain's diagram, in bounded memory and under the clock.
+
+When the tape is full, it starts again from the families that are still needed. The backward pass
+then repeats the forward one from each such checkpoint.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.chain.arcs import Arcs
+from pyomo_ddnorm.hosts.chain.backtrack import Trace, retreat
+from pyomo_ddnorm.hosts.chain.envelopes import Envelope
+from pyomo_ddnorm.hosts.chain.quadratics import COLUMNS, Full
+from pyomo_ddnorm.hosts.chain.queries import Stopped
+from pyomo_ddnorm.hosts.chain.sweep import Layout, Progress, Tape, advance
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.search.clock import Clock
+
+MOST_ROWS = 1 << 23  # 320 MB on the tape
+_MOST_SAVED_ROWS = 1 << 23  # in all checkpoints together
+_MOST_SCRATCH_ROWS = 1 << 22
+
+
+class _Checkpoint(NamedTuple):
+    vertex: int
+    merges: int
+    live: Ints
+    states: Ints
+    first: Ints
+    rows: Floats
+    split: Floats
+
+
+class Pass:
+    def __init__(self, layout: Layout, arcs: Arcs, clock: Clock) -> None:
+        self.layout, self.arcs, self.clock = layout, arcs, clock
+        self.size = size = len(layout.parent)
+        self.progress = Progress(np.zeros(4, np.int64), np.zeros(1))
+        families = np.zeros((2, size + 1, 2), np.int64)
+        room = min(24 * (size + 2) * layout.states, MOST_ROWS)
+        self.tape = Tape(np.empty((room, COLUMNS)), *_index(room), *families)
+        self._checkpoints = [self._checkpoint()]
+        self._starts = np.zeros(layout.states + 1, np.int64)
+        self._make_scratch(1024)
+
+    def forward(self) -> tuple[Floats, float]:
+        """The least cost in each count state, and the most that rounding can have added to it."""
+        self._run(self.size, may_restart=True)
+        f, states = self.tape.family[self.size]
+        first = self.tape.first[f : f + states + 1]
+        values = np.minimum.reduceat(self.tape.rows[: first[-1], 2], first[:-1])
+        return values, float(self.progress.error[0])
+
+    def backward(self, state: int) -> Trace:
+        size = self.size
+        trace = Trace(np.zeros(size + 1), np.zeros(size + 1, np.int64), *np.zeros((3, size)))
+        trace.state[size], stop = state, size
+        for checkpoint in reversed(self._checkpoints):
+            if stop < size:
+                self._restore(checkpoint)
+                self._run(stop, may_restart=False)
+            retreat(self.layout, self.arcs, self.tape, trace, checkpoint.vertex, stop)
+            stop = checkpoint.vertex
+        return trace
+
+    def _run(self, stop: int, may_restart: bool) -> None:
+        counts = self.progress.counts
+        while counts[0] < stop:
+            if self.clock.expired:
+                raise Stopped
+            try:
+                scratch = self._envelope, self._message, self._starts
+                advance(self.layout, self.arcs, self.tape, self.progress, *scratch, stop)
+            except Full:
+                self._make_room(may_restart)
+
+    def _make_room(self, may_restart: bool) -> None:
+        """A step needs room on the tape in proportion to its scratch space."""
+        tape, counts, scratch = self.tape, self.progress.counts, len(self._message)
+        used, room = tape.first[counts[1]], len(tape.rows)
+        if room - used > 2 * scratch:
+            if scratch >= _MOST_SCRATCH_ROWS:
+                raise Stopped
+            self._make_scratch(2 * scratch)
+        elif may_restart and room >= MOST_ROWS and counts[0] > self._checkpoints[-1].vertex:
+            self._checkpoints.append(self._checkpoint())
+            if sum(len(checkpoint.rows) for checkpoint in self._checkpoints) > _MOST_SAVED_ROWS:
+                raise Stopped
+            self._restore(self._checkpoints[-1])
+        else:
+            room = 2 * room if room >= MOST_ROWS else min(4 * room, MOST_ROWS)
+            rows, (first, split) = np.empty((room, COLUMNS)), _index(room)
+            rows[:used], split[: counts[1]] = tape.rows[:used], tape.split[: counts[1]]
+            first[: counts[1] + 1] = tape.first[: counts[1] + 1]
+            self.tape = tape._replace(rows=rows, first=first, split=split)
+
+    def _make_scratch(self, room: int) -> None:
+        self._envelope, self._message = Envelope.with_room(room), np.empty((room, COLUMNS))
+
+    def _checkpoint(self) -> _Checkpoint:
+        tape, (vertex, _, _, merges) = self.tape, self.progress.counts
+        live = vertex + np.flatnonzero(tape.family[vertex:, 1])
+        functions = _ranges(*tape.family[live].T)
+        lengths = tape.first[functions + 1] - tape.first[functions]
+        rows, first = tape.rows[_ranges(tape.first[functions], lengths)], np.cumsum(lengths)
+        states, split = tape.family[live, 1], tape.split[functions]
+        return _Checkpoint(vertex, merges, live, states, first, rows, split)
+
+    def _restore(self, saved: _Checkpoint) -> None:
+        tape, count = self.tape, len(saved.split)
+        tape.rows[: len(saved.rows)], tape.split[:count] = saved.rows, saved.split
+        tape.first[1 : count + 1], tape.family[:] = saved.first, 0
+        tape.family[saved.live] = np.c_[np.cumsum(saved.states) - saved.states, saved.states]
+        self.progress.counts[[0, 1, 3]] = saved.vertex, count, saved.merges
+
+
+def _index(room: int) -> tuple[Ints, Floats]:
+    return np.zeros(room + 1, np.int64), np.empty(room)
+
+
+def _ranges(starts: Ints, lengths: Ints) -> Ints:
+    """All of start:start + length, one run after another."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

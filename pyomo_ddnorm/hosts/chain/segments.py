@@ -1,0 +1,244 @@
+"""The forward pass for a trend. A node is a kink, and its state is the height there.
+
+An arc is a straight segment that skips layers (Fearnhead, Maidstone and Letchford 2019). While it
+is open it is a weighted regression, in which its node's quadratic is one more observation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.chain.envelopes import write_least
+from pyomo_ddnorm.hosts.chain.quadratics import (
+    Quadratic,
+    combined,
+    constant,
+    end_of,
+    extremes,
+    load,
+    same,
+    store,
+)
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+
+_WORK_PER_CALL = 1 << 19
+
+
+class Series(NamedTuple):
+    """A kink at t costs price[t], which may be infinite, and adds step[t] to the count."""
+
+    time: Floats
+    weight: Floats
+    target: Floats
+    price: Floats
+    step: Ints
+    forced: Bools
+    limit: int
+    width: int
+    slack: float  # negative if counts are not kept apart
+
+
+class Fit(NamedTuple):
+    """A line's least cost, and what it takes to add an observation."""
+
+    cost: float
+    weight: float
+    time: float  # the mean, as is the height
+    height: float
+    spread: float  # of the times about their mean
+    slope: float
+
+
+class Segments(NamedTuple):
+    fits: Floats
+    node: Ints
+    levels: Floats  # each one's cost as a quadratic in the present height
+    above: Floats  # how near it comes to the envelope
+
+
+class Kinks(NamedTuple):
+    rows: Floats  # the cost so far, as a quadratic in the kink's height
+    position: Ints
+    parent: Ints
+    used: Ints  # the count
+    merged: Bools
+
+
+@inner
+def _observed(fit: Fit, time: float, target: float, weight: float) -> Fit:
+    if fit.weight == 0.0:
+        return Fit(fit.cost, weight, time, target, 0.0, 0.0)
+    lag, total = time - fit.time, fit.weight + weight
+    miss, share = target - fit.height - fit.slope * lag, weight / total
+    spread = fit.spread + share * fit.weight * lag * lag
+    if spread == 0.0:
+        return fit
+    return Fit(
+        fit.cost + share * fit.weight * miss * miss * (fit.spread / spread),
+        total,
+        fit.time + share * lag,
+        fit.height + share * (target - fit.height),
+        spread,
+        fit.slope + share * fit.weight * lag * miss / spread,
+    )
+
+
+@inner
+def _level(fit: Fit, time: float) -> Quadratic:
+    lag = time - fit.time
+    curve = fit.weight if lag == 0.0 else 0.0
+    if fit.spread > 0.0:
+        curve = 1.0 / (1.0 / fit.weight + lag * lag / fit.spread)
+    return Quadratic(fit.height + fit.slope * lag, fit.cost, 0.0, curve)
+
+
+@inner
+def _load_fit(fits: Floats, i: int) -> Fit:
+    return Fit(fits[i, 0], fits[i, 1], fits[i, 2], fits[i, 3], fits[i, 4], fits[i, 5])
+
+
+@inner
+def _store_fit(fits: Floats, i: int, fit: Fit) -> None:
+    fits[i, 0], fits[i, 1], fits[i, 2], fits[i, 3], fits[i, 4], fits[i, 5] = fit
+
+
+@lean_kernel
+def advance(series: Series, open_: Segments, kinks: Kinks, scratch: Floats, counts: Ints) -> None:
+    """Go on for a while, or until an array is too short for a step. `counts` holds the next
+    position, the open segments, the kinks, the most kinks in a layer, and the merges.
+    """
+    work, last = 0, len(series.time) - 1
+    while counts[0] <= last and work < _WORK_PER_CALL:
+        t, count = counts[0], counts[1]
+        if 2 * count + 2 > len(open_.node) or counts[2] + count + 2 > len(kinks.parent):
+            return
+        best = 0
+        for i in range(count):
+            fit = _load_fit(open_.fits, i)
+            if series.weight[t] > 0.0:
+                fit = _observed(fit, series.time[t], series.target[t], series.weight[t])
+                _store_fit(open_.fits, i, fit)
+            store(open_.levels, i, np.inf, _level(fit, series.time[t]))
+            best = i if fit.cost < load(open_.levels, best).value else best
+        if 0 < t < last and series.price[t] < np.inf and count:
+            _branch_off(series, open_, kinks, scratch, counts, best)
+        counts[0] += 1
+        work += count + 1
+
+
+@inner
+def _branch_off(
+    series: Series, open_: Segments, kinks: Kinks, scratch: Floats, counts: Ints, best: int
+) -> None:
+    """Open a segment at each height where a kink can pay, and close those that no longer can.
+
+    Any height and slope can be had from the best segment for two kinks, and any slope from the
+    envelope for one.
+    """
+    t, count, first = counts[0], counts[1], counts[2]
+    levels, slack = open_.levels, series.slack
+    if counts[4] and slack >= 0.0:  # after a merge, the envelope is no longer made of true paths
+        slack = np.inf
+    store(scratch, 0, np.inf, constant(load(levels, best).value + series.price[t + 1]))
+    stop, _ = _lower(scratch, 1, load(levels, best))
+    for i in range(count):  # against the envelope so far, which can only keep a segment too long
+        stop, open_.above[i] = _lower(scratch, stop, load(levels, i))
+    if slack < 0.0:
+        _open_owners(series, open_, kinks, scratch[:stop], counts, -1, best)
+    else:
+        for used in range(series.limit - series.step[t] + 1):
+            store(scratch, 0, np.inf, constant(np.inf))
+            stop = 1
+            for i in range(count):
+                if kinks.used[open_.node[i]] == used and open_.above[i] <= slack:
+                    stop = _lower(scratch, stop, load(levels, i))[0]
+            _open_owners(series, open_, kinks, scratch[:stop], counts, used, -1)
+    if counts[2] - first > series.width:
+        _merge(kinks, first, counts, series.width)
+    counts[3], kept = max(counts[3], counts[2] - first), 0
+    for i in range(count):
+        if open_.above[i] < series.price[t] + max(slack, 0.0) and not series.forced[t]:
+            _store_fit(open_.fits, kept, _load_fit(open_.fits, i))
+            open_.node[kept] = open_.node[i]
+            kept += 1
+    for node in range(first, counts[2]):
+        q = load(kinks.rows, node)
+        _store_fit(
+            open_.fits,
+            kept,
+            Fit(q.value + series.price[t], q.curve, series.time[t], q.at, 0.0, 0.0),
+        )
+        open_.node[kept] = node
+        kept += 1
+    counts[1] = kept
+
+
+@inner
+def _lower(rows: Floats, stop: int, q: Quadratic) -> tuple[int, float]:
+    """Lower the function in rows[:stop] to q. Returns its stop, and how far q was above it."""
+    above, left = np.inf, -np.inf
+    for i in range(stop):
+        right, p = end_of(rows, i), load(rows, i)
+        if p.value == np.inf:
+            above = -np.inf
+        else:
+            above = min(above, extremes(combined(q, -1.0, p, left, right), left, right)[0])
+        left = right
+    if above >= 0.0:
+        return stop, above
+    store(rows, stop, np.inf, q)
+    free = stop + 1
+    stop = write_least(rows, 0, stop, free) - free
+    for i in range(stop):
+        store(rows, i, end_of(rows, free + i), load(rows, free + i))
+    return stop, above
+
+
+@inner
+def _open_owners(
+    series: Series,
+    open_: Segments,
+    kinks: Kinks,
+    envelope: Floats,
+    counts: Ints,
+    used: int,
+    best: int,
+) -> None:
+    """Make a kink of each segment that is a part of the envelope, among those of one count."""
+    t = counts[0]
+    for i in range(counts[1]):
+        q, parent, owns = load(open_.levels, i), open_.node[i], i == best
+        if kinks.used[parent] != used if used >= 0 else open_.above[i] > 0.0 and not owns:
+            continue
+        for k in range(len(envelope)):
+            if same(load(envelope, k), q):
+                store(envelope, k, np.inf, constant(-np.inf))  # an equal segment need not follow
+                owns = True
+        if owns:
+            node = counts[2]
+            store(kinks.rows, node, np.inf, q)
+            kinks.position[node], kinks.parent[node], kinks.merged[node] = t, parent, False
+            kinks.used[node] = kinks.used[parent] + series.step[t]
+            counts[2] += 1
+
+
+@inner
+def _merge(kinks: Kinks, first: int, counts: Ints, width: int) -> None:
+    """Keep the lowest kinks of a layer. The rest become one constant, which is below them all."""
+    last = first + width - 1
+    for node in range(first, last + 1):
+        low = node
+        for other in range(node, counts[2]):
+            if load(kinks.rows, other).value < load(kinks.rows, low).value:
+                low = other
+        p, q = load(kinks.rows, node), load(kinks.rows, low)
+        store(kinks.rows, node, np.inf, q)
+        store(kinks.rows, low, np.inf, p)
+        kinks.parent[node], kinks.parent[low] = kinks.parent[low], kinks.parent[node]
+        kinks.used[node], kinks.used[low] = kinks.used[low], kinks.used[node]
+    for other in range(last, counts[2]):
+        kinks.used[last] = min(kinks.used[last], kinks.used[other])
+    store(kinks.rows, last, np.inf, constant(load(kinks.rows, last).value))
+    kinks.merged[last], counts[2] = True, last + 1
+    counts[4] += 1

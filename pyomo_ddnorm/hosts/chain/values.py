@@ -1,0 +1,155 @@
+"""The diagram of a chain or a tree, whose state is the value of the next vertex."""
+
+import math
+
+import numpy as np
+
+from pyomo_ddnorm.hosts.chain.arcs import Arcs, Terms, fill_arcs
+from pyomo_ddnorm.hosts.chain.backtrack import Trace, settle
+from pyomo_ddnorm.hosts.chain.knots import Knots
+from pyomo_ddnorm.hosts.chain.passes import Pass
+from pyomo_ddnorm.hosts.chain.quadratics import COLUMNS, Full
+from pyomo_ddnorm.hosts.chain.queries import LEAST_WIDTH, Path, Query
+from pyomo_ddnorm.hosts.chain.sweep import Layout
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.presolve.budgets import Budgets
+from pyomo_ddnorm.presolve.chains import Chain
+from pyomo_ddnorm.search.ledger import Ledger
+
+_ROUNDING_SHARE = 0.05  # of the gap allowed: beyond it, the pass is repeated about its own point
+
+
+class ValueDiagram:
+    """A decision is (vertex, lower, upper)."""
+
+    def __init__(self, chain: Chain, budgets: Budgets, ledger: Ledger) -> None:
+        self.chain, self.budgets, self.ledger = chain, budgets, ledger
+        self._entries, self._sites = ledger.problem.entries, 2 * chain.size + 1
+        site = chain.placed.site[self._entries.variable]
+        self._order = np.argsort(site, kind="stable")[: np.count_nonzero(site < self._sites)]
+        self._first = np.searchsorted(site[self._order], np.arange(self._sites + 1))
+        self._column = self._entries.variable[self._order]
+        self._scale = self._entries.scale[self._order]
+        self._knots = Knots(self._entries.table, self._scale, self._typical_size())
+        self._centre = np.zeros(chain.size + 1)
+
+    def starts(self) -> list[Floats]:
+        size = self.chain.size
+        return [self._columns(x) for x in (self.chain.costs.at[:size], np.zeros(size))]
+
+    def sharpen(self, query: Query, point: Floats, allowed: float) -> bool:
+        weights = self.budgets.priced(query.prices)[self._order]
+        return self._knots.sharpen(point[self._column], weights, allowed)
+
+    def shortest(self, query: Query) -> Path:
+        """Rounding grows with the data's distance from the centre, and with the ceiling."""
+        arcs, costs = self._arcs(query), self.chain.costs
+        ceiling = self.ledger.best + query.refund(self.budgets) - costs.floor
+        path, value, x = self._path(query, arcs, 1.001 * max(ceiling, 0.0))
+        allowed = self.ledger.settings.tolerance(min(self.ledger.best, costs.floor + value))
+        if x is not None and not path.rounding <= _ROUNDING_SHARE * allowed:
+            self._centre = x
+            again = self._path(query, arcs, min(1.001 * ceiling, 2 * abs(value) + 1e-300))[0]
+            if again.point is None:
+                again = path._replace(bound=again.bound)
+            return again._replace(bound=max(path.bound, again.bound))
+        return path
+
+    def _path(self, query: Query, arcs: Arcs, ceiling: float) -> tuple[Path, float, Floats | None]:
+        """The path, its priced cost above the floor, and its vertices."""
+        chain, work = self.chain, self.ledger.diagrams
+        layout = self._layout(query, ceiling)
+        sweep = Pass(layout, arcs, self.ledger.clock)
+        values, rounding = sweep.forward()
+        work.built, work.width = work.built + 1, max(work.width, int(sweep.progress.counts[2]))
+        bounds = values - query.refunds(self.budgets, len(values))
+        state, refund = int(np.argmin(bounds)), query.refund(self.budgets)
+        least = min(bounds[state], ceiling - refund)
+        if least == math.inf:
+            return Path(math.inf), math.inf, None
+        rounding += chain.costs.rounding(ceiling) + 8 * UNIT * (abs(chain.costs.floor) + refund)
+        bound = chain.costs.floor + least - rounding
+        if values[state] == math.inf:
+            return Path(bound, rounding), math.inf, None
+        trace, x = sweep.backward(state), np.zeros(chain.size + 1)
+        settle(layout, chain.offset, arcs, trace, x)
+        point = self._columns(x[:-1], trace.link)
+        return Path(bound, rounding, point, *self._branches(layout, trace)), values[state], x
+
+    def _branches(self, layout: Layout, trace: Trace) -> tuple[float, tuple[tuple, ...]]:
+        """Halve the nodes of the layer whose merging took the most off the path."""
+        parent = self.chain.parent
+        split = trace.split + layout.centre[parent]
+        room = 64 * UNIT * (np.abs(split) + layout.blur[parent]) + 1e-140
+        inside = (layout.lower[parent] + room < split) & (split < layout.upper[parent] - room)
+        loss = np.where(inside & (trace.loss > 0), trace.loss, 0.0)
+        v = int(np.argmax(loss))
+        halves = (parent[v], -math.inf, split[v]), (parent[v], split[v], math.inf)
+        return float(loss.sum()), halves if loss[v] else ()
+
+    def _layout(self, query: Query, ceiling: float) -> Layout:
+        chain, centre, size = self.chain, self._centre, self.chain.size
+        lower, upper = chain.costs.lower[: size + 1].copy(), chain.costs.upper[: size + 1].copy()
+        for v, low, high in query.decisions:
+            lower[v], upper[v] = max(lower[v], low), min(upper[v], high)
+        pull = chain.gain * centre[chain.parent]
+        offset = np.where(chain.parent < size, (pull - centre[:-1]) + chain.offset, 0.0)
+        plain = chain.exact & (np.abs(chain.gain) == 1)
+        link_blur = np.where(plain, 0.0, np.abs(pull) + np.abs(offset) + 1e-300)
+        link_blur += np.abs(chain.offset)
+        blur = np.r_[link_blur + np.abs(offset), 0.0] + (not chain.exact) * np.abs(centre)
+        link_blur /= np.abs(chain.gain)
+        np.maximum.at(blur, chain.parent, link_blur + np.abs(offset / chain.gain))
+        site, factor, shift = chain.placed.of(self._column)
+        np.maximum.at(blur, site[site < size], np.abs(shift / factor)[site < size])
+        radices = query.radices(self.budgets)
+        width = max(self.ledger.settings.width, LEAST_WIDTH)
+        slack = math.inf if len(self._knots.values) else float(query.slack)
+        arrays = chain.parent, chain.gain, offset, centre, lower, upper, blur, link_blur, radices
+        return Layout(*arrays, int(radices.prod()), width, float(ceiling), slack)
+
+    def _arcs(self, query: Query) -> Arcs:
+        chain, costs, sites = self.chain, self.chain.costs, self._sites
+        terms = Terms(
+            self._first,
+            self._scale,
+            chain.placed.factor[self._column],
+            chain.placed.shift[self._column],
+            self.budgets.priced(query.prices)[self._order],
+            query.steps(self.budgets)[self._order],
+            self._knots.first,
+            self._knots.values,
+        )
+        parts = costs.lower, costs.at, costs.value, costs.slope, costs.curve, costs.upper
+        smooth, radices = np.column_stack(parts)[:sites], query.radices(self.budgets)
+        room = sites + 4 * len(self._scale) + 2 * len(terms.knots) + 256
+        while True:
+            first, step = np.zeros(sites + 1, np.int64), np.empty(room, np.int64)
+            arcs = Arcs(first, np.empty(room), np.empty((room, COLUMNS)), step)
+            try:
+                fill_arcs(smooth, chain.integer, terms, self._entries.table, radices, arcs)
+                return arcs
+            except Full:
+                room *= 4
+
+    def _columns(self, x: Floats, links: Floats | None = None) -> Floats:
+        chain, size = self.chain, self.ledger.problem.size
+        x = np.clip(x, chain.costs.lower[: chain.size], chain.costs.upper[: chain.size])
+        point = chain.forms.columns(x[chain.place], size)
+        if links is not None:
+            site, factor, shift = chain.placed.of(slice(size))
+            known = np.full(len(chain.costs.at), np.nan)
+            known[chain.size + 1 : self._sites] = links
+            exact = factor * known[site] + shift
+            point = np.where(np.isnan(exact), point, exact)
+        return point
+
+    def _typical_size(self) -> float:
+        """Of the data, where the first knots go."""
+        costs, size = self.chain.costs, self.chain.size
+        data = np.r_[costs.at[:size], self.chain.offset]
+        data = data[np.r_[costs.curve[:size], costs.curve[size + 1 : self._sites]] > 0]
+        ranges = (costs.upper - costs.lower)[:size]
+        ranges = ranges[np.isfinite(ranges)]
+        return float((np.ptp(data) if len(data) else 0) or ranges.max(initial=0) or 1)
