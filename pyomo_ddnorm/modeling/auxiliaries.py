@@ -50,6 +50,8 @@ class Auxiliaries:
 
 def lookup_in(columns: Columns, point: Floats) -> Callable[[Any], float]:
     def lookup(variable: Any) -> float:
-        return number(variable) if variable.fixed else float(point[columns.free[id(variable)]])
+        if (column := columns.free.get(id(variable))) is not None:
+            return float(point[column])
+        return number(variable) if variable.fixed else 0.0  # as in the unused side of an Expr_if
 
     return lookup

@@ -8,17 +8,18 @@ import numpy as np
 
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
-from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Radius
+from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Radius, uncrossed
 from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
+from pyomo_ddnorm.modeling.limits import Box, Lever, Limits
 from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.objective import smooth_fields
-from pyomo_ddnorm.modeling.sides import ball_as_sum, small_side
+from pyomo_ddnorm.modeling.sides import ball_as_sum, room, small_side
 from pyomo_ddnorm.modeling.slips import Slips
 from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem, Sos
+from pyomo_ddnorm.problem.problem import Problem, Sos
 from pyomo_ddnorm.scales.base import Scale
 
 
@@ -29,7 +30,7 @@ class Builder:
         self.columns = Columns()
         self.contradiction: str | None = None
         self._walker = Walker(self.columns, poll)
-        self.slips = Slips(self.columns)
+        self.slips, self.limits = Slips(self.columns), Limits()
         self._objective, self._objective_name = Form(), "the objective"
         self._rows: list[tuple[float, Linear, float, Any]] = []
         self._terms: list[tuple[int, list[Term]]] = []
@@ -52,6 +53,7 @@ class Builder:
         self._terms.append((OBJECTIVE, form.terms))
 
     def add_constraint(self, constraint: Any) -> None:
+        self.limits.constraints.append(constraint)
         with blaming("constraint", constraint):
             lower, body, upper = constraint.to_bounded_expression()
             if body is None:
@@ -67,9 +69,12 @@ class Builder:
                 raise ModelError(f"it holds the constant {form.constant}, so no point meets it")
             form.net_terms()
             if form.has_terms:
-                self._add_scale_row(*small_side(form, lower, upper), constraint)
-            else:
-                self._add_row(lower - form.constant, form, upper - form.constant, constraint)
+                small, upper = small_side(form, lower, upper)
+                self._add_scale_row(small, upper, constraint, 1.0 if small is form else -1.0)
+                return
+            lower, upper = uncrossed(lower, upper)
+            lower, upper, slack = room(lower, body, form, upper)
+            self._add_row(lower, form, upper, constraint, slack)
 
     def add_sos(self, ordered_set: Any) -> None:
         with blaming("SOS constraint", ordered_set):
@@ -107,40 +112,46 @@ class Builder:
             **fields,
         )
 
-    def _add_scale_row(self, form: Form, upper: float, owner: Any) -> None:
-        """form <= upper."""
+    def _add_scale_row(self, form: Form, upper: float, owner: Any, sign: float = 1.0) -> None:
+        """form <= upper, which is `sign` times the constraint."""
+        lever = Lever([1.0])
         if len(form.norms) == 1 and not (form.terms or form.is_curved):
             norm = form.norms[0]
             if norm.p == math.inf and not form.nonzeros():
-                self._add_box(norm, (upper - form.constant) / norm.weight, owner)
+                self._add_box(norm, (upper - form.constant) / norm.weight, owner, sign)
                 return
             if norm.p < math.inf:
-                form, upper = ball_as_sum(form, upper, self.columns)
+                form, upper, lever = ball_as_sum(form, upper, self.columns)
         self._replace_norms(form)
-        room = upper - form.constant
-        if -CANCELLED * abs(form.constant) <= room < 0:  # fixed entries use up the budget exactly
-            room = 0.0
-        if room < 0 and not (form.nonzeros() or form.is_curved):
+        budget = upper - form.constant
+        if -CANCELLED * abs(form.constant) <= budget < 0:  # fixed entries use it up exactly
+            budget = 0.0
+        if budget < 0 and not (form.nonzeros() or form.is_curved):
             self._contradict(f"No point meets constraint '{owner.name}'.")
         self._terms.append((len(self._rows), form.terms))
-        self._add_row(-math.inf, form, room, owner)
+        self.limits.levers[len(self._rows)] = Lever([sign * a for a in lever.slopes], lever.switch)
+        self._add_row(-math.inf, form, budget, owner)
 
-    def _add_row(self, lower: float, form: Form, upper: float, owner: Any) -> None:
-        """The form's constant has gone into the bounds."""
+    def _add_row(
+        self, lower: float, form: Form, upper: float, owner: Any, slack: float = 0.0
+    ) -> None:
+        """The form's constant has gone into the bounds, which may miss by `slack`."""
         parts = list(formulas.curved(form)) if form.is_curved else []
         empty = not (parts or form.terms or form.nonzeros())
-        if lower - upper > ROW_TOLERANCE or empty and max(lower, -upper) > ROW_TOLERANCE:
+        if lower - upper > slack or empty and max(lower, -upper) > slack:
             self._contradict(f"No point meets constraint '{owner.name}'.")
         if parts:
             self._formulas[len(self._rows)] = formulas.total(parts)
         if not empty:
             self._rows.append((min(lower, upper), form.linear, upper, owner))
 
-    def _add_box(self, norm: NormTerm, radius: float, owner: Any) -> None:
+    def _add_box(self, norm: NormTerm, radius: float, owner: Any, sign: float) -> None:
         if radius < norm.floor * (1 - CANCELLED):
             self._contradict(f"No point meets constraint '{owner.name}'.")
         for term in norm.terms:
-            self.columns.restrict(term.column, radius / term.weight)
+            size, slope = radius / term.weight, sign / (norm.weight * term.weight)
+            self.columns.restrict(term.column, size)
+            self.limits.boxes.append(Box(owner, term.column, size, slope))
 
     def _replace_norms(self, form: Form) -> None:
         """Each norm becomes a variable r that lies above it."""

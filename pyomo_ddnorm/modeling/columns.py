@@ -13,6 +13,7 @@ from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.numerics.arrays import Floats
 
 Linear = dict[int, float]
+_CROSSING = 1e-15  # a few units in the last place
 _UNITS = frozenset((1.0, -1.0))
 _SHORT = 32  # parts of a sum, whose rounding is then far below CANCELLED
 
@@ -136,8 +137,8 @@ class Columns:
         """Requires |x[column]| <= size."""
         if self.integer[column]:
             size = _whole(size, math.floor)
-        self.lower[column] = max(self.lower[column], -size)
-        self.upper[column] = min(self.upper[column], size)
+        ends = max(self.lower[column], -size), min(self.upper[column], size)
+        self.lower[column], self.upper[column] = uncrossed(*ends)
 
     def _add(self, owner: Any, lower: float, upper: float, integer: bool) -> int:
         self.owners.append(owner)
@@ -158,7 +159,7 @@ class Columns:
             upper = min(_bound(variable, variable._ub, -math.inf), upper)
         if integer:
             return _whole(lower, math.ceil), _whole(upper, math.floor), True
-        return lower, upper, False
+        return (lower, upper, False) if lower <= upper else (*uncrossed(lower, upper), False)
 
     def _domain(self, variable: Any) -> tuple[float, float, bool]:
         if not (variable.is_continuous() or variable.is_integer()):
@@ -191,6 +192,16 @@ class Columns:
             0.0 if 0 < -upper <= CANCELLED * above else upper,
             whole,
         )
+
+
+def uncrossed(lower: float, upper: float) -> tuple[float, float]:
+    """Bounds that cross by rounding alone, as 0.1 + 0.2 and 0.3 do, meet at the one nearer 0.
+
+    Beside 0 itself, rounding is that of numbers near 1.
+    """
+    nearer = min(lower, upper, key=abs)
+    meet = 0 < lower - upper <= _CROSSING * (abs(nearer) or 1.0)
+    return (nearer, nearer) if meet else (lower, upper)
 
 
 def fixed_value(variable: Any) -> float:

@@ -28,16 +28,17 @@ class Function:
     """What Pyomo asks of an external function. These never change, so clones share them."""
 
     name: str
+    units: Any = None
+    argument_units: Sequence[Any] = ()  # of the first arguments. Nothing is asked of the rest.
 
     def getname(self, *_: Any, **__: Any) -> str:
         return self.name
 
-    def get_units(self) -> None:
-        """The value has no unit."""
+    def get_units(self) -> Any:
+        return self.units
 
-    def get_arg_units(self) -> list[Any]:
-        """Nothing is asked of the arguments' units."""
-        return []
+    def get_arg_units(self) -> Sequence[Any]:
+        return self.argument_units
 
     @property
     def _function(self) -> str:
@@ -63,6 +64,7 @@ class BuiltIn(Function):
 
     name: str
     scale: Callable[..., Scale]
+    units: Any = None
 
     def evaluate(self, args: Sequence[float]) -> float:
         return float(self.scale(*args[1:]).value(np.array([float(args[0])]))[0])
@@ -87,6 +89,8 @@ class Norm(Function):
     """Its arguments are (p, *x), and then one weight for each x if it is `weighted`."""
 
     weighted: bool
+    units: Any = None
+    argument_units: Sequence[Any] = ()
     name = "norm"
 
     def split(self, args: Sequence[Any]) -> tuple[Any, Sequence[Any], Sequence[Any]]:

@@ -1,25 +1,38 @@
 """From a Pyomo model to a `Problem`. The model is never changed."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_ddnorm.modeling.auxiliaries import Auxiliaries
 from pyomo_ddnorm.modeling.builder import Builder
 from pyomo_ddnorm.modeling.columns import Columns, Names
 from pyomo_ddnorm.modeling.errors import ModelError, warn
+from pyomo_ddnorm.modeling.limits import Limits
 from pyomo_ddnorm.modeling.magnitudes import require_ordinary_problem
 from pyomo_ddnorm.problem.problem import Problem
 
 _UNDERSTOOD = {Block, Constraint, Objective, SOSConstraint, Suffix}
 _UNDISCRETISED = {"DerivativeVar", "Integral"}  # they change their ctype once they are
+_BIG_M = (
+    "Apply TransformationFactory('gdp.bigm').apply_to(model, bigM=M) first. Pyomo cannot work out "
+    "M for a scale term, so give the most by which its constraint can be broken: n - k for "
+    "l0(x) <= k over n entries"
+)
+_RECIPES = {
+    "Disjunct": _BIG_M,
+    "Disjunction": _BIG_M,
+    "LogicalConstraint": "Apply the transformation core.logical_to_linear first",
+    **dict.fromkeys(_UNDISCRETISED, "Discretise the model first, and declare its terms after that"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,7 @@ class Reading:
     sign: int = 1
     contradiction: str | None = None
     warnings: Sequence[str] = ()
+    limits: Limits = field(default_factory=Limits)
 
     @property
     def row_owners(self) -> list[Any]:
@@ -46,12 +60,24 @@ class Reading:
         return Auxiliaries(self.problem, self.columns, self.row_owners)
 
 
+class Selection(NamedTuple):
+    """What to read in place of a model's active components, where it is not None."""
+
+    objectives: list[Any] | None = None
+    constraints: list[Any] | None = None
+
+
 def read_model(
-    model: Any, known_matrices: Sequence[Any] = (), poll: Callable[[], None] = lambda: None
+    model: Any,
+    known_matrices: Sequence[Any] = (),
+    poll: Callable[[], None] = lambda: None,
+    selection: Selection | None = None,
 ) -> Reading:
     """Reads all that is active. A loss matrix that equals one of `known_matrices` becomes it."""
+    require_model(model)
     _refuse_unknown_components(model)
-    objectives = active(model, Objective)
+    objectives, constraints = selection or Selection()
+    objectives = active(model, Objective) if objectives is None else objectives
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise ModelError(f"there are several active objectives ({names}): deactivate all but one")
@@ -59,15 +85,14 @@ def read_model(
     with PauseGC():
         for objective in objectives:
             builder.set_objective(objective)
-        for constraint in active(model, Constraint):
+        for constraint in active(model, Constraint) if constraints is None else constraints:
             builder.add_constraint(constraint)
         for ordered_set in active(model, SOSConstraint):
             builder.add_sos(ordered_set)
         problem = builder.problem(model.model(), known_matrices)
         warnings = builder.slips.warnings(model.model())
-        reading = Reading(
-            problem, builder.columns, objective_sign(model), builder.contradiction, warnings
-        )
+        sign, contradiction = objective_sign(objectives), builder.contradiction
+        reading = Reading(problem, builder.columns, sign, contradiction, warnings, builder.limits)
         del builder  # or the next collection would go through all of its forms
     require_ordinary_problem(problem, known_matrices)
     for message in warnings:
@@ -89,25 +114,33 @@ def read_constraint(constraint: Any) -> Reading:
     return Reading(problem, builder.columns, contradiction=builder.contradiction)
 
 
-def objective_sign(model: Any) -> int:
+def objective_sign(objectives: list[Any]) -> int:
     """-1 if the model maximises, and else 1."""
-    return min((int(objective.sense) for objective in active(model, Objective)), default=1)
+    return min((int(objective.sense) for objective in objectives), default=1)
 
 
 def active(model: Any, ctype: type) -> list[Any]:
     return list(model.component_data_objects(ctype, active=True, descend_into=True))
 
 
-def _refuse_unknown_components(model: Any) -> None:
+def require_model(model: Any) -> None:
+    if isinstance(model, ICategorizedObject):
+        raise ModelError(
+            "ddsbc does not take pyomo.kernel models. Build the model with pyomo.environ: "
+            "ConcreteModel, Var, Constraint and Objective take the place of block, variable, "
+            "constraint and objective, and the expressions stay as they are."
+        )
     if not isinstance(model, BlockData):
         raise ModelError(f"a model or block of pyomo.environ is needed, not {type(model).__name__}")
     if not model.parent_component().is_constructed():
         raise ModelError(f"model '{model.name}' is abstract: call create_instance() first")
+
+
+def _refuse_unknown_components(model: Any) -> None:
     for component in _unknown_components(model):
-        raise ModelError(
-            f"{component.ctype.__name__} '{component.name}' is not supported. Transform it into "
-            "constraints first (as gdp.bigm does for a disjunction), or deactivate it."
-        )
+        kind = component.ctype.__name__
+        recipe = _RECIPES.get(kind, "Transform it into constraints first, or deactivate it")
+        raise ModelError(f"{kind} '{component.name}' is not supported. {recipe}.")
 
 
 def _unknown_components(model: Any) -> Iterable[Any]:

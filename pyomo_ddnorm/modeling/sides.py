@@ -1,11 +1,17 @@
-"""Bringing a constraint with scale terms into the shape `terms + rest <= bound`."""
+"""The limits of a constraint. One with scale terms gets the shape `terms + rest <= bound`."""
 
 import math
+from contextlib import suppress
+from typing import Any
 
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number, value_and_size
 from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form
+from pyomo_ddnorm.modeling.limits import Lever
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE
 
+_NEAR = 1e-3  # a limit this close to 0 may be what is left of constants that cancel
 _WELL_SCALED = 1e6  # a budget radius^p further from 1 than this factor is divided out
 
 
@@ -23,12 +29,14 @@ def small_side(form: Form, lower: float, upper: float) -> tuple[Form, float]:
     if wrong or not idle:
         raise ModelError(
             f"{brief((wrong or [signed[0][1]])[0])} is bounded from below, by >=, by == or by a "
-            "negative weight, but a scale term can only stand on the small side of an inequality"
+            "negative weight, but a scale term can only stand on the small side of an inequality. "
+            "To ask for at least k nonzeros, say how small one may be: give each entry a binary z "
+            "with x >= least * z, and require sum(z) >= k."
         )
     return form, upper
 
 
-def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float]:
+def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float, Lever]:
     """norm(x, p) <= r as sum |x|^p <= r^p. Any other shape comes back as it is.
 
     r may depend on one binary variable b, as it does after `gdp.bigm`: r^p is linear in b too.
@@ -38,7 +46,7 @@ def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float
         columns.integer[j] and 0 <= columns.lower[j] <= columns.upper[j] <= 1 for j in linear
     ]
     if is_binary not in ([], [True]):
-        return form, upper
+        return form, upper, Lever([1.0])
     radii = [(upper - form.constant - step) / norm.weight for step in (0.0, *linear.values())]
     try:
         budgets = [radius**norm.p if radius >= 0 else -1.0 for radius in radii]
@@ -51,4 +59,20 @@ def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float
     switch = {column: budgets[0] - budgets[1] for column in linear}
     ball = Form()
     ball.add(Form(norm.floor, switch, terms=norm.terms), 1 / unit)
-    return ball, budgets[0] / unit
+    slopes = [norm.p * b / (r * norm.weight * unit) if r else 0.0 for r, b in zip(radii, budgets)]
+    return ball, budgets[0] / unit, Lever(slopes, next(iter(linear), None))
+
+
+def room(lower: float, body: Any, form: Form, upper: float) -> tuple[float, float, float]:
+    """The limits less the form's constant, and by how much they may miss by the row rule.
+
+    In x + 0.1 + 0.2 == 0.3 the limit is nothing but rounding, and would shut out x = 0.
+    """
+    low, high = lower - form.constant, upper - form.constant
+    size = abs(form.constant) + min(abs(lower), abs(upper))
+    if form.is_affine and (0 < low <= _NEAR or 0 < -high <= _NEAR):
+        with suppress(ValueError, ArithmeticError):  # as in 0 * log(x)
+            size += value_and_size(body, lambda x: number(x) if x.fixed else 0.0)[1]
+    if 0 < max(low, -high) <= CANCELLED * size:
+        low, high = (0.0, 0.0) if low == high else (min(low, 0.0), max(high, 0.0))
+    return low, high, ROW_TOLERANCE * min(size, 1.0) + CANCELLED * size

@@ -4,13 +4,15 @@ In each, `x` is a variable, an indexed variable, a slice, or any iterable of lin
 A parameter, like `weights`, is a number, a mutable Param, or one of those for each entry.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import ExternalFunctionExpression, ProductExpression, SumExpression
 
+from pyomo_ddnorm.modeling import units
 from pyomo_ddnorm.modeling.arguments import Vector, is_number, numeric
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.nodes import (
@@ -92,9 +94,10 @@ def norm(x: Any, p: Any, *, weights: Any = None) -> Any:
     p = numeric(p, "norm: p")
     if is_number(p) and not p >= 0:
         raise ModelError(f"norm needs p >= 0, not {p:g}")
-    args = (p, *vector.entries, *(() if weights is None else vector.weights(weights)))
+    factors = [] if weights is None else vector.weights(weights)
     call = NettedScaleTerm if any(map(is_netted, vector.entries)) else ExternalFunctionExpression
-    return call(args, Norm(weighted=weights is not None))
+    function = Norm(weights is not None, **units.of_norm(p, vector.entries, factors))
+    return call((p, *vector.entries, *factors), function)
 
 
 def _built_in(function: BuiltIn, x: Any, weights: Any, **given: Any) -> Any:
@@ -108,7 +111,20 @@ def _built_in(function: BuiltIn, x: Any, weights: Any, **given: Any) -> Any:
                 function.scale(*values)
             except ValueError as error:
                 raise ModelError(f"{error} (at the entry {brief(entry)})") from None
-    return _sum(vector, repeat(function), parameters, weights)
+    functions: Iterable[Function] = repeat(function)
+    if function.scale is power and units.are_in_use():
+        functions = _with_units(function, vector.entries, parameters[0])
+    return _sum(vector, functions, parameters, weights)
+
+
+def _with_units(function: BuiltIn, entries: list[Any], powers: list[Any]) -> Iterator[BuiltIn]:
+    """|x| has the unit of x. Entries with one unit share a function, as do those with none."""
+    by_unit: dict[str, BuiltIn] = {}
+    first = next((entry for entry in entries if not is_number(entry)), 0)
+    for entry, p in zip(entries, powers):
+        like = first if is_number(entry) else entry  # a plain number goes with the others
+        unit = units.units_of(like) if is_number(p) and p == 1 else None
+        yield by_unit.setdefault(str(unit), replace(function, units=unit))
 
 
 def _sum(

@@ -20,6 +20,7 @@ from pyomo.core.expr import (
     UnaryFunctionExpression,
     is_fixed,
 )
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
@@ -28,6 +29,7 @@ from pyomo_ddnorm.modeling.columns import Columns, Linear, fixed_value
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.modeling.nodes import BuiltIn, Norm, function_of
+from pyomo_ddnorm.problem.formula import times
 
 # Summands that are still to be read, and the factor that multiplies them all.
 Pending = tuple[Sequence[Any], float]
@@ -35,6 +37,10 @@ Pending = tuple[Sequence[Any], float]
 Steps = Generator[Any, Form, Pending | None]
 _POLL_EVERY = 5_000  # nodes
 _LONG = 16
+_IF_RECIPE = (
+    ". Write a charge for x != 0 as l0(x), and any cost that grows with |x| as scale(x, f). For "
+    "other cases, write a Disjunction of the two and apply gdp.bigm."
+)
 
 
 class _Shared(NamedTuple):
@@ -267,6 +273,18 @@ class Walker:
             form.formulas.append((factor, formulas.apply(name, formulas.whole(operand))))
         return None
 
+    def _extreme(self, node: Any, factor: float, form: Form) -> Steps:
+        """The least of some expressions is minus the largest of their negatives."""
+        sign, sides = 1.0 if isinstance(node, MaxExpression) else -1.0, []
+        for side in node.args:
+            sides.append((yield side))
+        if all(side.is_constant for side in sides):
+            form.constant += factor * sign * max(sign * side.constant for side in sides)
+        else:
+            operands = (times(sign, formulas.whole(side)) for side in sides)
+            form.formulas.append((factor * sign, ("max", *operands)))
+        return None
+
     def _call(self, node: Any, factor: float, form: Form) -> Pending | None:
         if function_of(node) is None:
             return self._unsupported(node, factor)
@@ -304,7 +322,8 @@ class Walker:
 
     def _unsupported(self, node: Any, factor: float) -> Pending:
         if not is_fixed(node):
-            raise ModelError(f"{brief(node)} is not supported while it depends on a variable")
+            recipe = _IF_RECIPE if isinstance(node, Expr_ifExpression) else ""
+            raise ModelError(f"{brief(node)} is not supported while it holds a variable{recipe}")
         return (number(node),), factor
 
     def _require_finite(self, form: Form, is_side: bool) -> None:
@@ -368,5 +387,7 @@ _RULES: dict[type, Callable[[Walker, Any, float, Form], Any]] = {
     DivisionExpression: Walker._division,
     PowExpression: Walker._power,
     UnaryFunctionExpression: Walker._function,
+    MaxExpression: Walker._extreme,
+    MinExpression: Walker._extreme,
     ExternalFunctionExpression: Walker._call,
 }

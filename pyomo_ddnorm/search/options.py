@@ -62,9 +62,9 @@ def _width(value: Any) -> int:
 
 
 def _flag(value: Any) -> bool:
-    if str(value).lower() not in ("true", "false", "1", "0"):
+    if str(value).lower() not in ("true", "false", "1", "0", "on", "off"):
         raise ValueError("True or False")
-    return str(value).lower() in ("true", "1")
+    return str(value).lower() in ("true", "1", "on")
 
 
 def _one_of(*choices: str) -> Check:
@@ -108,6 +108,16 @@ OPTIONS: dict[str, tuple[Check, str]] = {
     "cut_callback": (_function, "Given a relaxation's values, returns linear inequalities."),
     "incumbent_callback": (_function, "Given each better point. A true result stops the search."),
 }
+# What HiGHS, GLPK and CBC call them, so that a script for those needs no change.
+_ALIASES = {
+    "mip_rel_gap": "rel_gap",
+    "mipgap": "rel_gap",
+    "ratioGap": "rel_gap",
+    "mip_abs_gap": "abs_gap",
+    "tmlim": "time_limit",
+    "seconds": "time_limit",
+    "mip_max_nodes": "node_limit",
+}
 
 
 def require_known(names: Iterable[str], known: Iterable[str] = OPTIONS) -> None:
@@ -131,7 +141,8 @@ def checked(name: str, value: Any) -> Any:
 def settings_from(*layers: Mapping[str, Any]) -> Settings:
     """Later layers override earlier ones. None stands for an option that is not given."""
     given: dict[str, Any] = {}
-    for layer in layers:
+    for spelled in layers:
+        layer = {_ALIASES.get(name, name): value for name, value in spelled.items()}
         require_known(layer)
         given |= {name: checked(name, value) for name, value in layer.items() if value is not None}
     return Settings(**given)

@@ -1,10 +1,12 @@
 """The front door of APPSI."""
 
+import logging
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from pyomo.common.config import ConfigValue, Path
+from pyomo.common.config import ConfigValue, NonNegativeInt, Path
+from pyomo.common.log import LogStream
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.appsi import base
 from pyomo.core.base import SymbolMap
@@ -12,8 +14,10 @@ from pyomo.core.base import SymbolMap
 from pyomo_ddnorm.search.options import settings_from
 from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.solver.contrib import log_streams, timed
-from pyomo_ddnorm.solver.engine import VERSION, Engine, Outcome
+from pyomo_ddnorm.solver.engine import VERSION
 from pyomo_ddnorm.solver.legacy import LegacyDoor
+from pyomo_ddnorm.solver.outcome import Outcome
+from pyomo_ddnorm.solver.persistent import Persistent, SolutionLoader
 
 _TERMINATION = {
     Status.OPTIMAL: base.TerminationCondition.optimal,
@@ -26,30 +30,28 @@ _TERMINATION = {
 }
 
 
-class SolutionLoader(base.SolutionLoader):
-    """Has primal values only."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        super().__init__(None, None, None, None)
-        self._values = outcome.values
-
-    def get_primals(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        if self._values is None:
-            return super().get_primals(vars_to_load)
-        return self._values.select(vars_to_load)
-
-
-class AppsiDdsbc(base.Solver):
+class AppsiDdsbc(Persistent):
     """Proves the global optimum of a model with scale terms. Options go in `ddsbc_options`."""
 
     def __init__(self, only_child_vars: bool = False) -> None:
         """`only_child_vars` has no effect: variables are found wherever they are declared."""
+        super().__init__()
         self._config = base.MIPSolverConfig()
         self._config.declare(
             "logfile", ConfigValue(domain=Path(), description="A file for the log.")
         )
+        self._config.declare("solver_output_logger", ConfigValue(description="Gets the log."))
+        self._config.declare("log_level", ConfigValue(logging.INFO, NonNegativeInt))
         self.ddsbc_options: dict[str, Any] = {}
-        self._engine = Engine()
+
+    @property
+    def highs_options(self) -> dict[str, Any]:
+        """Another name for `ddsbc_options`, for scripts that were written for HiGHS."""
+        return self.ddsbc_options
+
+    @highs_options.setter
+    def highs_options(self, options: Mapping[str, Any]) -> None:
+        self.ddsbc_options = dict(options)
 
     @property
     def config(self) -> base.MIPSolverConfig:
@@ -73,9 +75,11 @@ class AppsiDdsbc(base.Solver):
     def solve(self, model: Any, timer: HierarchicalTimer | None = None) -> base.Results:
         config, timer = self.config, timer or HierarchicalTimer()
         settings = settings_from(*self._standing_options())
-        tee = [sys.stdout] if config.stream_solver else []
+        tee: list[Any] = [sys.stdout] if config.stream_solver else []
+        if config.solver_output_logger is not None:
+            tee.append(LogStream(config.log_level, config.solver_output_logger))
         with log_streams(tee, config.logfile) as streams, timed(timer):
-            outcome = self._engine.solve(model, settings, streams, config.warmstart)
+            outcome = self._run(model, settings, streams, config.warmstart)
         if config.report_timing:
             sys.stdout.write(str(timer))
         if config.load_solution:
@@ -85,7 +89,7 @@ class AppsiDdsbc(base.Solver):
                     "config.load_solution = False and check results.termination_condition."
                 )
             outcome.load(model)
-        return _results(model, outcome)
+        return _results(outcome)
 
     def _standing_options(self) -> list[Mapping[str, Any]]:
         config = self.config
@@ -121,10 +125,10 @@ class LegacyAppsiDdsbc(LegacyDoor, base.LegacySolverInterface, AppsiDdsbc):  # t
         }
 
 
-def _results(model: Any, outcome: Outcome) -> base.Results:
+def _results(outcome: Outcome) -> base.Results:
     statistics, results = outcome.statistics, base.Results()
     results.termination_condition = _TERMINATION[statistics.status]
-    results.best_objective_bound, results.best_feasible_objective = outcome.bound_and_best(model)
+    results.best_objective_bound, results.best_feasible_objective = outcome.bound_and_best()
     results.solution_loader = SolutionLoader(outcome)
     results.wallclock_time = statistics.seconds + statistics.compile_seconds
     results.ddsbc = statistics

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, TextIO
+from typing import Any, TextIO
 
 from pyomo.common.config import Bool, ConfigValue, Path
 from pyomo.common.timing import HierarchicalTimer
@@ -21,7 +21,10 @@ from pyomo.contrib.solver.common.util import (
 
 from pyomo_ddnorm.search.options import OPTIONS, require_known, settings_from
 from pyomo_ddnorm.search.result import Status
-from pyomo_ddnorm.solver.engine import VERSION, Engine, Outcome
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.solver.engine import VERSION, Engine
+from pyomo_ddnorm.solver.outcome import Outcome
+from pyomo_ddnorm.solver.prices import NoPricesError
 
 _TERMINATION = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -71,11 +74,16 @@ class SolutionLoader(_Loader):
             raise NoSolutionError()
         self._outcome.load(self._pyomo_model)
 
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> NoReturn:
-        raise NoDualsError()
+    def load_import_suffixes(self) -> None:
+        self._outcome.load_suffixes(self._pyomo_model)
 
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> NoReturn:
-        raise NoReducedCostsError()
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        with explaining("duals", NoDualsError):
+            return self._outcome.prices.duals(cons_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        with explaining("reduced costs", NoReducedCostsError):
+            return self._outcome.prices.reduced_costs(vars_to_load)
 
 
 class Ddsbc(SolverBase):
@@ -105,7 +113,7 @@ class Ddsbc(SolverBase):
         )
         timer = config.timer or HierarchicalTimer()
         with log_streams(config.tee, config.logfile) as streams, timed(timer):
-            outcome = self._engine.solve(model, settings, streams, config.warmstart)
+            outcome = self._run(model, settings, streams, config.warmstart)
         results = self._results(model, outcome)
         results.solver_config, results.timing_info.timer = config, timer
         results.timing_info.start_timestamp = started
@@ -120,6 +128,11 @@ class Ddsbc(SolverBase):
         results.timing_info.wall_time = max((now - started).total_seconds(), 0.0)
         return results
 
+    def _run(
+        self, model: Any, settings: Settings, streams: Sequence[TextIO], warmstart: bool
+    ) -> Outcome:
+        return self._engine.solve(model, settings, streams, warmstart)
+
     def _standing_options(self) -> list[Mapping[str, Any]]:
         """Those that are set on the solver, and hold for every call."""
         config = self.config
@@ -131,7 +144,7 @@ class Ddsbc(SolverBase):
         results.solver_log = outcome.log
         results.solution_loader = SolutionLoader(model, outcome)
         results.termination_condition = _TERMINATION[statistics.status]
-        results.objective_bound, results.incumbent_objective = outcome.bound_and_best(model)
+        results.objective_bound, results.incumbent_objective = outcome.bound_and_best()
         if outcome.values is not None:
             proved = statistics.status is Status.OPTIMAL
             results.solution_status = SolutionStatus.optimal if proved else SolutionStatus.feasible
@@ -141,6 +154,15 @@ class Ddsbc(SolverBase):
             results.timing_info[name] = seconds
         results.declare("ddsbc", ConfigValue(statistics))
         return results
+
+
+@contextmanager
+def explaining(wanted: str, error: type[Exception] = RuntimeError) -> Iterator[None]:
+    """Raises the error that an interface's users expect, with our reason after its usual words."""
+    try:
+        yield
+    except NoPricesError as reason:
+        raise error(f"Solver does not currently have valid {wanted}. {reason}") from None
 
 
 @contextmanager

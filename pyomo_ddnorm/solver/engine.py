@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TextIO
 
 from pyomo.core.base import Objective
-from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_ddnorm.modeling.errors import warn
 from pyomo_ddnorm.modeling.points import settled, start_point
-from pyomo_ddnorm.modeling.reader import Reading, active, objective_sign, read_model
+from pyomo_ddnorm.modeling.reader import (
+    Reading,
+    Selection,
+    active,
+    objective_sign,
+    read_model,
+    require_model,
+)
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -22,6 +27,8 @@ from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solve import solve
 from pyomo_ddnorm.solver.callbacks import with_host_callbacks
 from pyomo_ddnorm.solver.log import Log
+from pyomo_ddnorm.solver.outcome import Outcome
+from pyomo_ddnorm.solver.prices import Prices
 from pyomo_ddnorm.solver.statistics import Statistics
 from pyomo_ddnorm.solver.values import Values
 from pyomo_ddnorm.version import __version__
@@ -29,43 +36,6 @@ from pyomo_ddnorm.version import __version__
 VERSION = tuple(int(part) for part in __version__.split(".")[:3])
 _GRACE_SECONDS = 0.2  # reading may overrun the limit by this, so a small model is always checked
 _NO_HOST = "none"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """`values` is None if no point was found."""
-
-    statistics: Statistics
-    values: Values | None
-    log: str
-    size: tuple[int, int] = (0, 0)  # variables and rows
-
-    def bound_and_best(self, model: Any) -> tuple[float | None, float | None]:
-        """As the newer interfaces report them: None for what the model or the solve lacks."""
-        if not active(model, Objective):
-            return None, None
-        return self.statistics.bound, None if self.values is None else self.statistics.best
-
-    def summary(self) -> dict[str, Any]:
-        statistics = self.statistics
-        return {"host": statistics.host, "nodes": statistics.nodes, "cuts": dict(statistics.cuts)}
-
-    def timings(self) -> dict[str, float]:
-        statistics = self.statistics
-        return {
-            "read_time": statistics.read_seconds,
-            "search_time": max(statistics.seconds - statistics.read_seconds, 0.0),
-            "compile_time": statistics.compile_seconds,
-        }
-
-    def load(self, model: Any) -> None:
-        """Puts the point into the model."""
-        for variable, level in self.values.pairs() if self.values else ():
-            variable.set_value(level, skip_validation=True)
-        StaleFlagManager.mark_all_as_stale(delayed=True)
-        for name, suffix in active_import_suffix_generator(model):
-            suffix.clear()
-            warn(f"ddsbc has no values for the suffix '{name}'.")
 
 
 class _Stopped(Exception):
@@ -84,30 +54,42 @@ class Engine:
         return Engine, ()
 
     def solve(
-        self, model: Any, settings: Settings, streams: Sequence[TextIO], warmstart: bool
+        self,
+        model: Any,
+        settings: Settings,
+        streams: Sequence[TextIO],
+        warmstart: bool,
+        selection: Selection | None = None,
     ) -> Outcome:
         clock, log = Clock(settings.time_limit), Log(streams)
+        require_model(model)
+        objectives, constraints = selection or Selection()
+        objectives = active(model, Objective) if objectives is None else objectives
         with clock.catching_interrupts():
             try:
-                reading = read_model(model, self._matrices, lambda: _poll(clock))
+                chosen = Selection(objectives, constraints)
+                reading = read_model(model, self._matrices, lambda: _poll(clock), chosen)
             except _Stopped:
                 ledger = Ledger(Problem.create(0), settings, clock, Observer())
                 result = ledger.result(_NO_HOST, "stopped while reading the model")
-                statistics = Statistics.of(result, objective_sign(model), (), result.seconds)
+                statistics = Statistics.of(result, objective_sign(objectives), (), result.seconds)
                 log.finished(statistics)
-                return Outcome(statistics, None, log.text)
+                return Outcome(statistics, None, log.text, len(objectives))
             problem, read_seconds = reading.problem, clock.elapsed
             log.model_read(reading, read_seconds)
             StaleFlagManager.mark_all_as_stale()
             result = self._search(reading, settings, self._start(reading, warmstart), clock, log)
             result = _as_the_model_sees_it(result, reading, settings)
         result = replace(result, seconds=clock.elapsed, notes=[*reading.warnings, *result.notes])
-        values = None
+        values = prices = None
         if result.point is not None:
             self._last = values = Values(reading.columns, result.point)
+            if result.status is not Status.UNBOUNDED:
+                prices = Prices(reading, result.point, settings.time_limit)
         statistics = Statistics.of(result, reading.sign, problem.variable_names, read_seconds)
         log.finished(statistics)
-        return Outcome(statistics, values, log.text, (problem.size, len(problem.row_upper)))
+        size = problem.size, len(problem.row_upper)
+        return Outcome(statistics, values, log.text, len(objectives), size, prices)
 
     def _search(
         self, reading: Reading, settings: Settings, start: Floats | None, clock: Clock, log: Log

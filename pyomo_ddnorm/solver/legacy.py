@@ -2,22 +2,22 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from pyomo.common.config import ConfigDict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from pyomo.core.base import Objective, SymbolMap, maximize, minimize
+from pyomo.core.base import SymbolMap, maximize, minimize
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
-from pyomo_ddnorm.modeling.reader import active
 from pyomo_ddnorm.search.options import OPTIONS, parse, require_known, settings_from
 from pyomo_ddnorm.search.result import Status
+from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solver.contrib import Ddsbc, log_streams
-from pyomo_ddnorm.solver.engine import Engine, Outcome
+from pyomo_ddnorm.solver.outcome import Outcome
 
 _STOPPED = SolverStatus.aborted, SolutionStatus.stoppedByLimit
 _STATUSES = {
@@ -29,7 +29,7 @@ _STATUSES = {
     Status.INTERRUPTED: (Condition.userInterrupt, *_STOPPED),
     Status.STALLED: (Condition.minStepLength, SolverStatus.warning, SolutionStatus.feasible),
 }
-# They concern the files of other solvers, or values that a global solver does not have.
+# They concern the files of other solvers. Suffixes are filled if the model declares them.
 _NO_EFFECT = (
     "keepfiles",
     "symbolic_solver_labels",
@@ -44,11 +44,15 @@ _KEYWORDS = ("tee", "logfile", "timelimit", "options", "load_solutions", "warmst
 class LegacyDoor:
     """The classic `solve`, for a solver class that supplies the rest."""
 
-    _engine: Engine
     options: Any
 
     def _standing_options(self) -> list[Mapping[str, Any]]:
         return super()._standing_options()  # type: ignore[misc]
+
+    def _run(
+        self, model: Any, settings: Settings, streams: Sequence[TextIO], warmstart: bool
+    ) -> Outcome:
+        return super()._run(model, settings, streams, warmstart)  # type: ignore[misc]
 
     def _standing_keywords(self) -> dict[str, Any]:
         """Values of tee, logfile, load_solutions and warmstart that are set on the solver."""
@@ -76,7 +80,7 @@ class LegacyDoor:
         )
         call = self._standing_keywords() | keywords
         with log_streams(TextIO_or_Logger(call["tee"] or False), call["logfile"]) as streams:
-            outcome = self._engine.solve(model, settings, streams, bool(call["warmstart"]))
+            outcome = self._run(model, settings, streams, bool(call["warmstart"]))
         if report_timing:
             for name, seconds in outcome.timings().items():
                 sys.stdout.write(f"{seconds:10.2f} seconds: {name}\n")
@@ -87,7 +91,7 @@ class LegacyDoor:
             _load(model, outcome)
         elif outcome.values is not None:
             with PauseGC():
-                _attach(outcome, list(outcome.values.pairs()), results)
+                _attach(model, outcome, list(outcome.values.pairs()), results)
         return results
 
     def set_options(self, options: Any) -> None:
@@ -129,13 +133,13 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
         :: statistics.sign
     ]
     problem.number_of_variables, problem.number_of_constraints = outcome.size
-    problem.number_of_objectives = len(active(model, Objective))
+    problem.number_of_objectives = outcome.objectives
     solver.name = "ddsbc"
     solver.termination_condition, solver.status, _ = _STATUSES[statistics.status]
     solver.message = solver.termination_message = " ".join(
         [statistics.status.value.replace("_", " ").capitalize() + ".", *statistics.notes]
     )
-    solver.wallclock_time = statistics.seconds + statistics.compile_seconds
+    solver.time = solver.wallclock_time = statistics.seconds + statistics.compile_seconds
     solver.statistics.branch_and_bound.number_of_bounded_subproblems = statistics.nodes
     solver.statistics.branch_and_bound.number_of_created_subproblems = statistics.nodes
     for name, item in (outcome.summary() | outcome.timings()).items():
@@ -154,9 +158,17 @@ def _solution(outcome: Outcome, values: Sequence[tuple[Any, float]]) -> tuple[So
     return solution, symbols
 
 
-def _attach(outcome: Outcome, values: Sequence[tuple[Any, float]], results: SolverResults) -> None:
+def _attach(
+    model: Any, outcome: Outcome, values: Sequence[tuple[Any, float]], results: SolverResults
+) -> None:
     """For `model.solutions.load_from(results)`."""
     solution, results._smap = _solution(outcome, values)
+    symbols = results._smap
+    for name, given in outcome.suffix_values(model).items():
+        entries = solution.variable if name == "rc" else solution.constraint
+        for component, level in given.items():
+            label = symbols.getSymbol(component, lambda _: f"c{len(symbols.bySymbol)}")
+            entries.setdefault(label, {})[name.capitalize()] = level
     results.solution.insert(solution)
     results._smap_id = id(results._smap)
 

@@ -101,3 +101,19 @@ def test_an_infinite_param_beside_a_variable():
     m.never.set_value((m.u[0] - m.cap) ** 2 >= m.u[1])
     with pytest.raises(ValueError, match="'never': it holds the constant -inf"):
         read_model(m)
+
+
+@pytest.mark.parametrize(("shared", "depth"), [(False, 600), (True, 60)])
+def test_a_deep_nonlinear_recursion(shared, depth):
+    """Each step draws the state to 0.5, the root of s = sin(s) / 2 + c, whatever the start."""
+    m = model(1)
+    m.state, state = pyo.Expression(range(depth)), m.u[0]
+    for t in range(depth):
+        pull = pyo.sin(state) / 4 + pyo.sin(state) / 4 if shared else pyo.sin(state) / 2
+        m.state[t] = pull + (0.5 - math.sin(0.5) / 2)
+        state = m.state[t] if shared else m.state[t].expr
+    m.cost = pyo.Objective(expr=state + (m.u[0] - 0.25) ** 2)
+    assert value_as_read(m) == pytest.approx(0.5 + 0.25**2)
+    found = pyo.SolverFactory("ddsbc").solve(m).ddsbc
+    assert found.status == "optimal" and found.bound <= 0.5 + 1e-9
+    assert found.best == pytest.approx(0.5, 1e-4)

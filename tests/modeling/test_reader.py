@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.gdp import Disjunction
 from scipy import sparse
 
@@ -92,6 +93,11 @@ NONLINEAR = {
         sum(f(m.y / 3) for f in (pyo.exp, pyo.sin, pyo.cos, pyo.tan, pyo.sinh, pyo.cosh, abs))
         + sum(f(m.y / 3) for f in (pyo.tanh, pyo.asinh, pyo.atanh))
         + sum(f(m.y + 4) for f in (pyo.log, pyo.log10, pyo.sqrt, pyo.acosh))
+    ),
+    "extremes": lambda m: (
+        MaxExpression((m.y, m.fit[0] ** 2, 0.5))
+        - 2 * MinExpression((m.x[0], m.p - m.y))
+        + MinExpression((m.fixed, m.p))
     ),
     "algebra": lambda m: m.x[0] * m.x[1] * m.y + m.y**3 + 2**m.y + m.x[0] / (m.y + 5),
     "negative loss": lambda m: -dd.squared_loss(X, m.x, Y) - pyo.log(1 + pyo.exp(m.y)),

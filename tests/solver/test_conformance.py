@@ -5,7 +5,6 @@ import warnings
 
 import pytest
 from pyomo.environ import SolverFactory
-from pyomo.version import version_info
 
 from pyomo_ddnorm import Ddsbc
 
@@ -13,13 +12,8 @@ with warnings.catch_warnings():  # the suite uses marks that this project does n
     warnings.simplefilter("ignore", pytest.PytestUnknownMarkWarning)
     from pyomo.contrib.solver.tests.solvers import test_solvers as suite
 
-pytestmark = pytest.mark.skipif(version_info < (6, 11), reason="the older suite demands duals")
-
 # docs/solver.md lists these too.
 NOT_APPLICABLE = {
-    "test_duals": "duals",
-    "test_reduced_costs": "duals",
-    "test_reduced_costs2": "duals",
     "test_presolve_with_zero_coef": "the NL writer",
     "test_external_function": "the NL writer",
     "test_node_limit": "an option of HiGHS",
@@ -37,7 +31,8 @@ def cases(group):
     ]
 
 
-CASES = cases(suite.TestSolvers) + cases(suite.TestLegacySolverInterface)
+GROUPS = suite.TestSolvers, suite.TestDualSignConvention, suite.TestLegacySolverInterface
+CASES = [case for group in GROUPS for case in cases(group)]
 
 
 def test_the_suite_was_found():
@@ -48,5 +43,7 @@ def test_the_suite_was_found():
 def test_conformance(group, test, monkeypatch):
     # The tests of the classic interface look the solver up under this name.
     monkeypatch.setitem(SolverFactory._cls, "ddsbc_v2", SolverFactory.get_class("ddsbc"))
+    # Many tests go on to check the duals of the solvers on this list.
+    monkeypatch.setattr(suite, "dual_solvers", [("ddsbc", Ddsbc)], raising=False)
     arguments = ("ddsbc", Ddsbc, None)[: len(inspect.signature(test).parameters) - 1]
     test(group(), *arguments)
