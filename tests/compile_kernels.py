@@ -2,11 +2,16 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
+import pyomo.environ as pyo
+
+from tests.hosts.linked.models import transport
 from tests.hosts.quadratic import cases
 from tests.properties.models import random_spec, solve
 
 
 def compile_host(host):
+    if host == "highs":
+        pyo.SolverFactory("ddsbc").solve(transport(1, 12, unit=0.1))
     for seed in range(6):
         solve(random_spec(seed, "scad", seed % 2), host=host, diagram="on")
     cases.solve(cases.regression(*cases.correlated(9, 5), limit=3), host=host)

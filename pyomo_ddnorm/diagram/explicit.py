@@ -1,4 +1,4 @@
-"""A diagram with stored nodes and arcs, and Algorithm 1, which builds one on any partition."""
+"""A diagram with stored nodes and arcs, and the paper's diagram of a budget on any partition."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyomo_ddnorm.diagram.construction import grow
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 MOST_ARCS = 20_000_000
@@ -16,7 +17,10 @@ class Diagram(NamedTuple):
     """Layer i holds nodes node_start[i]:node_start[i + 1], and arcs arc_start[i]:arc_start[i + 1]
     lead from them to the next layer. An arc's label is a value of variable i.
 
-    Node 0 is the root. The last node is the terminal, and its state is the budget.
+    Node 0 is the root. The last node is the terminal, and its state is the limit.
+
+    In the diagram of a linear row, an arc also has the `cost` that its variable's terms pay. A
+    path's point is then its labels followed by its costs.
     """
 
     node_start: Ints
@@ -25,6 +29,7 @@ class Diagram(NamedTuple):
     tail: Ints
     head: Ints
     label: Floats
+    cost: Floats = np.zeros(0)
 
     @property
     def variables(self) -> int:
@@ -61,28 +66,22 @@ def build_diagram(
         raise ValueError(f"{len(each)} functions do not match {len(partitions)} partitions")
     if control not in ("merge", "coarsen") or (width is not None and width < 1):
         raise ValueError("a diagram needs width >= 1, and control 'merge' or 'coarsen'")
-    most = math.inf if width is None else width
-    states, layers, arcs = np.zeros(1), [], 0
-    for i, (function, partition) in enumerate(zip(each, partitions)):
-        intervals, last = _intervals(partition, i), i == len(partitions) - 1
-        arcs += 2 * len(states) * len(intervals)
-        require_room(arcs)
-        costs = _least_costs(function, intervals, i)
-        while control == "coarsen" and not last and len(np.unique(states[:, None] + costs)) > most:
-            intervals, costs = _join_neighbours(intervals, costs)
-        reached = (states[:, None] + costs).ravel()  # s(v) = s(u) + the least cost of interval j
-        tail, labels = np.arange(len(reached)) // len(costs), np.tile(intervals, (len(states), 1))
-        if last:
-            fits = reached <= budget + 1e-12 * abs(budget)
-            tail, labels, states = tail[fits], labels[fits], np.array([budget], float)
-            head = np.zeros(len(tail), np.int64)
-        else:
-            states, head = np.unique(reached, return_inverse=True)
-            if len(states) > most:
-                states, merged = _merge_close_states(states, int(most), budget)
-                head = merged[head]
-        layers.append(Layer(np.repeat(tail, 2), np.repeat(head, 2), labels.ravel(), states))
-    return stack_layers(layers)
+    most = MOST_ARCS if width is None else width
+    intervals = [_intervals(partition, i) for i, partition in enumerate(partitions)]
+    costs = [_least_costs(*pair, i) for i, pair in enumerate(zip(each, intervals))]
+    if control == "coarsen":
+        _coarsen(intervals, costs, most)
+    start, limit = np.cumsum([0, *map(len, costs)]), budget + 1e-12 * abs(budget)
+    built = grow(start, np.concatenate(costs), -math.inf, limit, 0.0, most, MOST_ARCS // 2, True)
+    require_room(2 * (len(built.tail) + (not built.whole)))
+    return Diagram(  # two arcs for each interval, labelled with its ends
+        built.node_start,
+        np.append(built.low[:-1], budget),
+        2 * built.arc_start,
+        np.repeat(built.tail, 2),
+        np.repeat(built.head, 2),
+        np.concatenate(intervals)[built.choice].ravel(),
+    )
 
 
 def require_room(arcs: int) -> None:
@@ -125,21 +124,13 @@ def _least_costs(function: Callable[[float], float], intervals: Floats, i: int) 
     return costs
 
 
-def _join_neighbours(intervals: Floats, costs: Floats) -> tuple[Floats, Floats]:
-    """Half as many intervals. With one left, the next layer is no wider than this one."""
-    pairs = np.arange(0, len(costs), 2)
-    ends = intervals[pairs, 0], np.maximum.reduceat(intervals[:, 1], pairs)
-    return np.column_stack(ends), np.minimum.reduceat(costs, pairs)
-
-
-def _merge_close_states(states: Floats, width: int, budget: float) -> tuple[Floats, Ints]:
-    """The least state in each of `width` ranges, and the range of each state.
-
-    States over the budget lead nowhere, so they share the last range.
-    """
-    span = min(states[-1], budget) - states[0]
-    share = (states - states[0]) / span if span > 0 else np.sign(states - states[0])
-    ranges = np.minimum(np.floor(share * (width - 1)), max(width - 2, 0))
-    ranges[states > budget + 1e-12 * abs(budget)] = width - 1
-    _, first, merged = np.unique(ranges, return_index=True, return_inverse=True)
-    return states[first], merged
+def _coarsen(intervals: list[Floats], costs: list[Floats], width: int) -> None:
+    """Join neighbouring intervals until each layer fits. With one left, a layer does not widen."""
+    states = np.zeros(1)
+    for i in range(len(costs) - 1):
+        require_room(2 * len(states) * len(costs[i]))
+        while len(reached := np.unique(states[:, None] + costs[i])) > width:
+            pairs = np.arange(0, len(costs[i]), 2)
+            ends = intervals[i][pairs, 0], np.maximum.reduceat(intervals[i][:, 1], pairs)
+            intervals[i], costs[i] = np.column_stack(ends), np.minimum.reduceat(costs[i], pairs)
+        states = reached

@@ -6,12 +6,13 @@ from collections import Counter
 
 import numpy as np
 
+from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import accepted
 from pyomo_ddnorm.search.refutation import RefutedBoundWarning, refutes
-from pyomo_ddnorm.search.result import DiagramWork, Observer, Progress, Result, Status, TreeRecord
+from pyomo_ddnorm.search.result import Observer, Progress, Result, Status, TreeRecord
 from pyomo_ddnorm.search.settings import Settings
 
 _HISTORY_LENGTH = 2000

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from enum import Enum
 from typing import Any, NamedTuple
 
+from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 
@@ -36,14 +37,6 @@ class TreeRecord:
     domain: Domain
     bound: float
     fate: str = "open"
-
-
-@dataclass
-class DiagramWork:
-    """What the diagrams of one solve did."""
-
-    built: int = 0
-    width: int = 0  # of the widest
 
 
 @dataclass

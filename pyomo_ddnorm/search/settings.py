@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 CUTOFF_SHARE = 0.9
-HOSTS = ("chain", "quadratic", "highs", "scip")  # in the order in which `auto` asks them
+HOSTS = ("chain", "quadratic", "linked", "highs", "scip")  # in the order in which `auto` asks them
 
 
 class LinearCut(NamedTuple):

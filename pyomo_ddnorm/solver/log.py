@@ -7,6 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
+from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.search.result import Observer, Progress, relative_gap
@@ -81,10 +82,23 @@ class Log(Observer):
         self._field("Gap", _percent(statistics.gap))
         self._field("Nodes", str(statistics.nodes))
         self._field("Cuts", _tally(statistics.cuts) or "none")
+        self._diagrams(statistics.diagrams)
         compiling = f"{statistics.compile_seconds:.2f} to compile or load kernels"
         self._field("Seconds", f"{statistics.seconds:.2f}, and {compiling}")
         for note in statistics.notes:
             self._field("Note", note)
+
+    def _diagrams(self, work: DiagramWork) -> None:
+        if not work.built:
+            return self._field("Diagrams", "none")
+        self._field(
+            "Diagrams", f"{work.built} built ({work.exact} exact), at most {work.width} wide"
+        )
+        if work.values:
+            self._field("", f"they dropped {work.dropped} of {work.values} values at the root")
+        if math.isfinite(work.bound_before):
+            bounds = f"{work.bound_before:.9g} before them, and {work.bound_after:.9g} after"
+            self._field("", f"the root's bound was {bounds}")
 
     def _row(self, state: Progress) -> None:
         bound, best = (f"{self._sign * value + 0.0:.9g}" for value in (state.bound, state.best))

@@ -31,6 +31,11 @@ class Statistics(Result):
                 root_bound=0.0 - result.root_bound,
                 history=[at._replace(bound=-at.bound, best=-at.best) for at in result.history],
                 tree=result.tree and [replace(node, bound=-node.bound) for node in result.tree],
+                diagrams=replace(
+                    result.diagrams,
+                    bound_before=0.0 - result.diagrams.bound_before,
+                    bound_after=0.0 - result.diagrams.bound_after,
+                ),
             )
         return cls(
             **vars(result), sign=sign, variable_names=variable_names, read_seconds=read_seconds
