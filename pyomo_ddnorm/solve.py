@@ -1,14 +1,18 @@
-"""From a `Problem` to a `Result`: choose a host, and run it."""
+"""From a `Problem` to a `Result`: presolve, route, run, postsolve, judge."""
 
 from functools import partial
 from typing import Any
 
-from pyomo_ddnorm.hosts.routing import choose_host, run_host
+from pyomo_ddnorm.hosts.routing import Router, has_specialist
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.outer.apart import search_apart
+from pyomo_ddnorm.search.outer.levels import search_levels
+from pyomo_ddnorm.search.outer.reduced import search_reduced
+from pyomo_ddnorm.search.outer.tradeoff import search_tradeoff
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
 
@@ -22,18 +26,31 @@ def solve(
     memory: dict[str, Any] | None = None,
 ) -> Result:
     """Minimise. `start` may be any point, and `memory` keeps work for later solves to reuse."""
-    clock = clock or Clock(settings.time_limit)
-    ledger = Ledger(problem, settings, clock, observer or Observer())
-    with clock.catching_interrupts(), blas_threads(settings.threads):
-        name, reason = choose_host(problem, settings)
-        ledger.observer.host_chosen(name, reason)
+    ledger = Ledger(problem, settings, clock or Clock(settings.time_limit), observer or Observer())
+    router = Router(ledger.observer, {} if memory is None else memory)
+    with ledger.clock.catching_interrupts(), blas_threads(settings.threads):
         if start is not None:
             ledger.offer(start)
-        run = partial(run_host, name, memory={} if memory is None else memory)
-        if all(scale.exact for scale in problem.entries.scales):
-            run(ledger, start)
+        if settings.presolve and settings.method != "paper":
+            _presolved(router, ledger, start)
         else:
-            from pyomo_ddnorm.search.refinement import refine
+            router.run(ledger, start)
+    return ledger.result(router.host, router.reason)
 
-            refine(ledger, run, start)
-    return ledger.result(name, reason)
+
+def _presolved(router: Router, ledger: Ledger, start: Floats | None) -> None:
+    """Each point of the reduced problem is taken back to this ledger, whose problem judges it."""
+    suits = partial(has_specialist, settings=ledger.settings)
+    search_reduced(ledger, start, partial(_routed, router), suits, router.presolved)
+
+
+def _routed(router: Router, ledger: Ledger, start: Floats | None) -> None:
+    """A problem that is best solved as a series of others, or else by one host."""
+    settings, search = ledger.settings, partial(_presolved, router)
+    if not (settings.record_tree or has_specialist(ledger.problem, settings)):
+        if settings.cut_callback is None and search_apart(ledger, start, search, router.presolved):
+            return
+        search_levels(ledger, start, search, router.presolved)
+        search_tradeoff(ledger, start, search, router.presolved)
+    if not (router.has_run and ledger.done):
+        router.run(ledger, start if ledger.point is None else ledger.point)

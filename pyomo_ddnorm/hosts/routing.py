@@ -1,12 +1,14 @@
 """Which host gets a problem, and running it until no host hands the work on."""
 
 import importlib
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import HOSTS, Settings
 
 # Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it.
@@ -17,16 +19,45 @@ class UnsupportedModelError(ValueError):
     """No host, or not the one that was asked for, can take the model."""
 
 
-def run_host(name: str, ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
-    """A host's `run` returns a `HandOver` if another host should finish its work.
+class Router:
+    """Runs a host on each problem of one solve. The first is the one that is reported."""
 
-    A hand-over to "auto" goes to the host that would have been chosen but for the specialists.
-    """
-    while hand_over := _host(name).run(ledger, start, memory):
-        name, start = hand_over.host, hand_over.start
-        if name == "auto":
-            name = _general_host(ledger.problem, ledger.settings)[0]
-        ledger.note(f"The {name} host took over, because {hand_over.reason}.")
+    def __init__(self, observer: Observer, memory: dict[str, Any]) -> None:
+        self.host, self.reason, self.has_run = "none", "presolve settled it", False
+        self._observer, self._memory, self._summaries = observer, memory, list[str]()
+
+    def presolved(self, summary: str) -> None:
+        self._summaries.append(summary)
+
+    def run(self, ledger: Ledger, start: Floats | None) -> None:
+        try:
+            name, reason = choose_host(ledger.problem, ledger.settings)
+        except UnsupportedModelError as refusal:
+            if not self.has_run:
+                raise
+            return ledger.note(f"The search could not go on without presolve, as {refusal}.")
+        if not self.has_run:
+            self.host, self.reason, self.has_run = name, reason, True
+            if self._summaries:
+                self._observer.presolved("; ".join(self._summaries))
+            self._observer.host_chosen(name, reason)
+        if all(scale.exact for scale in ledger.problem.entries.scales):
+            self._run(name, ledger, start)
+        else:
+            from pyomo_ddnorm.search.refinement import refine
+
+            refine(ledger, partial(self._run, name), start)
+
+    def _run(self, name: str, ledger: Ledger, start: Floats | None) -> None:
+        """A host's `run` returns a `HandOver` if another host should finish its work.
+
+        A hand-over to "auto" goes to the host that would have been chosen but for the specialists.
+        """
+        while hand_over := _host(name).run(ledger, start, self._memory):
+            name, start = hand_over.host, hand_over.start
+            if name == "auto":
+                name = _general_host(ledger.problem, ledger.settings)[0]
+            ledger.note(f"The {name} host took over, because {hand_over.reason}.")
 
 
 def choose_host(problem: Problem, settings: Settings) -> tuple[str, str]:

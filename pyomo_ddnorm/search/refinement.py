@@ -4,9 +4,7 @@ A surrogate's bound is a true bound, and its points are judged by the true funct
 sharpens the surrogate around the points found, until the true gap closes.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.outer.rounds import Round, Run
 from pyomo_ddnorm.search.surrogates import Surrogates
 
 _MOST_ROUNDS = 60
@@ -23,54 +21,27 @@ _MOST_UNBOUNDED_ROUNDS = 6
 _LEAST_CAUTION = 1e-5
 _NOISE = 1e-8  # how far a host's point may be from zero, or from a jump, that it meant to be on
 
-Run = Callable[[Ledger, Floats | None], None]  # a host, given a ledger and a start
 
-
-class _Round(Ledger):
-    """The ledger of one surrogate, which passes on to the true one whatever holds there too."""
+class _Round(Round):
+    """The ledger of one surrogate, whose bound is true if it `relaxes`."""
 
     def __init__(self, true: Ledger, surrogate: Problem, relaxes: bool) -> None:
-        settings = dataclasses.replace(
-            true.settings,
-            rel_gap=true.settings.rel_gap / 2,
-            abs_gap=true.settings.abs_gap / 2,
-            node_limit=true.settings.node_limit - true.nodes,
-            incumbent_callback=None,
-        )
-        super().__init__(surrogate, settings, true.clock, Observer())
-        self.true, self._relaxes, self._nodes_before = true, relaxes, true.nodes
-        self.cuts, self.diagrams = true.cuts, true.diagrams
+        gaps = {"rel_gap": true.settings.rel_gap / 2, "abs_gap": true.settings.abs_gap / 2}
+        super().__init__(true, surrogate, math.inf, **gaps)
+        self._relaxes = relaxes
         self.incumbents = Incumbents(true, np.full(surrogate.size, _NOISE))
 
-    def run(self, host: Run, start: Floats | None) -> None:
-        true = self.true
-        start = start if true.point is None else true.point
-        if start is not None:
-            self.offer(start)
-        host(self, start)
-        self.audit()
-        self.prove(self.bound, self.open_nodes)
+    def run(self, search: Run, start: Floats | None) -> None:
+        super().run(search, start if self.true.point is None else self.true.point)
         if self._relaxes:
-            true.tree = self.tree
-            true.root_bound = max(true.root_bound, self.root_bound)
+            self.true.tree = self.tree
 
-    def offer(self, point: Floats) -> bool:
-        if not super().offer(point) or self.point is None:
-            return False
-        self.true.nodes = self._nodes_before + self.nodes
-        if not self.true.offer(self.point):
-            self.incumbents.accept(self.point)
-        return True
+    def pass_on(self, point: Floats) -> None:
+        if not self.true.offer(point):
+            self.incumbents.accept(point)
 
-    def prove(self, bound: float, open_nodes: int = 0) -> None:
-        super().prove(bound, open_nodes)
-        self.true.nodes = self._nodes_before + self.nodes
-        proved = min(self.bound, self.best) if self._relaxes and not self.unbounded else -math.inf
-        self.true.prove(proved, open_nodes)
-
-    def retract(self, bound: float) -> None:
-        super().retract(bound)
-        self.true.retract(bound)
+    def true_bound(self, bound: float) -> float:
+        return bound if self._relaxes else -math.inf
 
     @property
     def closed(self) -> bool:

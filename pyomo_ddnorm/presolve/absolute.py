@@ -1,0 +1,106 @@
+"""abs and max become linear rows, wherever they are only pushed down."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.editing import pruned, upright, with_columns, with_entries, with_rows
+from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.formula import nodes
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.lp import Lp
+
+
+def linearise_kinks(problem: Problem) -> Reduction | None:
+    """|a x| is an l1 term, |u| is plus + minus with u = plus - minus, and a max lies over rows."""
+    if not any(node[0] in ("abs", "max") for node in nodes(*problem.formulas.values())):
+        return None
+    problem = upright(problem)
+    size, formulas = problem.size, dict(problem.formulas)
+    terms, splits, peaks = [], [], []  # each as (owner, weight, what is inside)
+    for owner, formula in problem.formulas.items():
+        if owner != OBJECTIVE and np.isfinite(problem.row_lower[owner]):
+            continue
+        parts, left = read_sum(formula, deep=False), []
+        for weight, node in parts.rest:
+            kinked = weight > 0 and node[0] in ("abs", "max")
+            inside = [read_sum(operand, deep=False) for operand in node[1:]] if kinked else []
+            if kinked and node[0] == "max":
+                peaks.append((owner, weight, inside))
+            elif not (kinked and inside[0].is_affine):
+                left.append((weight, node))
+            elif len(inside[0].linear) == 1 and not inside[0].constant:
+                [(j, a)] = inside[0].linear.items()
+                terms += [(j, weight * abs(a), owner)] if a else []
+            else:
+                splits.append((owner, weight, inside))
+        if len(left) < len(parts.rest):
+            formulas[owner] = as_formula(replace(parts, rest=left))
+    if not (terms or splits or peaks):
+        return None
+    first_row, first_peak = len(problem.row_upper), size + 2 * len(splits)
+    lower = np.r_[np.zeros(2 * len(splits)), np.full(len(peaks), -np.inf)]
+    larger = with_columns(replace(problem, formulas=formulas), lower)
+    larger = with_entries(larger, Lp(1.0), *zip(*terms)) if terms else larger
+    groups = [inside for _, _, inside in splits + peaks]
+    costs = [(owner, weight) for owner, weight, _ in splits for _ in "+-"]
+    larger = _defined(larger, groups, len(splits), costs + [peak[:2] for peak in peaks])
+
+    def forth(x: Floats) -> Floats:
+        x = np.r_[x, np.zeros(len(lower))]
+        levels = (larger.activities(x) - larger.row_upper)[first_row:]
+        x[size:first_peak] = np.maximum(np.outer(levels[: len(splits)], [1, -1]), 0).ravel()
+        starts = np.cumsum([0, *map(len, groups)])[len(splits) : -1]
+        x[first_peak:] = np.maximum.reduceat(levels, starts) if peaks else 0.0
+        return x
+
+    summary = f"made {counted(len(terms) + len(groups), 'kink')} linear"
+    return Reduction(_settled(larger), summary, lambda x: x[:size], forth)
+
+
+def _defined(
+    problem: Problem, groups: list[list[Sum]], splits: int, costs: list[tuple[int, float]]
+) -> Problem:
+    """Each of the last variables gets its cost, and each operand its row."""
+    height, first = len(problem.row_upper), problem.size - len(costs)
+    owners, weights = np.array(costs).reshape(-1, 2).T
+    places = owners.astype(np.int64) % (height + 1), np.arange(first, problem.size)
+    paid = sparse.csr_array((weights, places), (height + 1, problem.size))
+    lines, formulas = list[Sum](), dict(problem.formulas)
+    for k, group in enumerate(groups):
+        own = (
+            {first + 2 * k: -1.0, first + 2 * k + 1: 1.0}
+            if k < splits
+            else {first + splits + k: -1.0}
+        )
+        for operand in group:
+            if operand.rest:
+                formulas[height + len(lines)] = as_formula(Sum(rest=operand.rest))
+            lines.append(Sum(operand.constant, operand.linear | own))
+    upper = np.array([-line.constant for line in lines])
+    linear = problem.linear + paid[[height]].toarray()[0]
+    problem = replace(problem, rows=pruned(problem.rows + paid[:height]), linear=linear)
+    lower = np.where(np.arange(len(lines)) < splits, upper, -np.inf)
+    problem = with_rows(problem, as_matrix(lines, problem.size), lower, upper)
+    return replace(problem, formulas=formulas)
+
+
+def _settled(problem: Problem) -> Problem:
+    """Formulas that are now affine go into the linear parts."""
+    read = {owner: read_sum(formula, deep=False) for owner, formula in problem.formulas.items()}
+    flat = {owner: parts for owner, parts in read.items() if parts.is_affine}
+    lines = [flat.get(owner, Sum()) for owner in (*range(len(problem.row_upper)), OBJECTIVE)]
+    matrix, shifts = as_matrix(lines, problem.size), np.array([line.constant for line in lines])
+    return replace(
+        problem,
+        rows=pruned(problem.rows + matrix[:-1]),
+        row_lower=problem.row_lower - shifts[:-1],
+        row_upper=problem.row_upper - shifts[:-1],
+        linear=problem.linear + matrix[[-1]].toarray()[0],
+        constant=problem.constant + shifts[-1],
+        formulas={owner: f for owner, f in problem.formulas.items() if owner not in flat},
+    )

@@ -1,0 +1,74 @@
+"""The order of the reductions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Bools
+from pyomo_ddnorm.presolve.absolute import linearise_kinks
+from pyomo_ddnorm.presolve.aliases import merge_aliases
+from pyomo_ddnorm.presolve.compaction import restricted
+from pyomo_ddnorm.presolve.cones import take_roots
+from pyomo_ddnorm.presolve.dependent_rows import drop_dependent_rows
+from pyomo_ddnorm.presolve.editing import marked
+from pyomo_ddnorm.presolve.epigraphs import fold_epigraphs
+from pyomo_ddnorm.presolve.idle_rows import drop_idle_rows
+from pyomo_ddnorm.presolve.quotients import homogenise
+from pyomo_ddnorm.presolve.reduction import Reduction
+from pyomo_ddnorm.presolve.rising import peel_objective, peel_rows
+from pyomo_ddnorm.presolve.scaling import rescale
+from pyomo_ddnorm.presolve.signed_parts import merge_signed_parts
+from pyomo_ddnorm.presolve.squares import gather_squares
+from pyomo_ddnorm.presolve.substitution import substitute_defined
+from pyomo_ddnorm.presolve.switches import merge_switches
+from pyomo_ddnorm.problem.problem import Problem
+
+_MOST_PASSES = 6
+Step = Callable[[Problem], Reduction | None]
+
+
+@dataclass(frozen=True)
+class Presolve:
+    """`suits` says that a host wants a problem as it stands, and `allows` may veto a reduction."""
+
+    suits: Callable[[Problem], bool]
+    allows: Callable[[Reduction], bool]
+    expired: Callable[[], bool]
+
+    def reduced(self, problem: Problem, kept: Bools) -> Reduction:
+        """The bounds of the variables marked as `kept` are not left out."""
+
+        def keeping(step: Callable[[Problem, Bools], Reduction | None]) -> Step:
+            return lambda now: step(
+                now, np.pad(kept, (0, now.size - len(kept)), constant_values=True)
+            )
+
+        respell = (
+            *(take_roots, keeping(fold_epigraphs), gather_squares, peel_objective, peel_rows),
+            *(keeping(homogenise), linearise_kinks, merge_signed_parts, merge_switches),
+            *(merge_aliases, drop_idle_rows),
+        )
+        whole = Reduction(problem)
+        for _ in range(_MOST_PASSES):
+            before, whole = whole, self._applied(whole, respell)
+            if whole is before:
+                break
+        if not self.suits(whole.problem):
+            whole = self._applied(whole, [drop_dependent_rows])
+            before, whole = whole, self._applied(whole, [keeping(substitute_defined)])
+            whole = self._applied(whole, [drop_idle_rows] * (whole is not before) + [rescale])
+        return self._applied(whole, [partial(_compacted, whole)])
+
+    def _applied(self, whole: Reduction, steps: Sequence[Step]) -> Reduction:
+        for step in steps:
+            if not self.expired() and (found := step(whole.problem)) and self.allows(found):
+                whole = whole.then(found)
+        return whole
+
+
+def _compacted(whole: Reduction, problem: Problem) -> Reduction | None:
+    gone = marked(problem.size, whole.changed) & (problem.lower == 0) & (problem.upper == 0)
+    gone[problem.entries.variable] = False
+    return restricted(problem, np.flatnonzero(~gone)) if gone.any() else None

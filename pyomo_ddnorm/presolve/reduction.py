@@ -1,0 +1,68 @@
+"""A problem in a better form, with the way back to the one that it came from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.problem import Problem
+
+FEW_BOUNDS = 40  # so many may become rows at once. More wait until a point breaks them.
+
+
+def _same(item: Any) -> Any:
+    return item
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """`back` and `forth` carry points to and from the original problem, and may write to their
+    argument. `bound` is a rising function that turns a bound on `problem` into one on the original.
+
+    Variables keep their numbers, and new ones come last. Those in `changed` no longer stand for
+    the original's, and are fixed at 0 if they have gone. A reduction that `relaxes` has left a
+    condition out, so its bound is true but its points may fail on the way back.
+    """
+
+    problem: Problem
+    summary: str = ""
+    back: Callable[[Floats], Floats] = _same
+    forth: Callable[[Floats], Floats] = _same
+    bound: Callable[[float], float] = _same
+    changed: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    relaxes: bool = False
+
+    @property
+    def keeps_values(self) -> bool:
+        """Whether a point is worth the same in both problems."""
+        return self.bound is _same
+
+    def then(self, later: "Reduction") -> "Reduction":
+        def bound(value: float) -> float:
+            return self.bound(later.bound(value))
+
+        return Reduction(
+            later.problem,
+            "; ".join(filter(None, [self.summary, later.summary])),
+            lambda x: self.back(later.back(x)),
+            lambda x: later.forth(self.forth(x)),
+            _same if self.keeps_values and later.keeps_values else bound,
+            np.union1d(self.changed, later.changed),
+            self.relaxes or later.relaxes,
+        )
+
+
+def zeroing(columns: Ints) -> Callable[[Floats], Floats]:
+    """The way forth for variables that have gone."""
+
+    def forth(x: Floats) -> Floats:
+        x[columns] = 0.0
+        return x
+
+    return forth
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

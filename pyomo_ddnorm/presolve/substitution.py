@@ -1,0 +1,148 @@
+"""Residuals, states and levels that equality rows define are substituted out of a curved objective.
+
+The terms then stand on variables that have curvature of their own, which the bounds feed on.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.expansion import Rough
+from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.presolve.allowance import Allowance
+from pyomo_ddnorm.presolve.definitions import Definitions, TooDense
+from pyomo_ddnorm.presolve.editing import (
+    is_coupled,
+    is_curved,
+    is_linear_row,
+    marked,
+    with_rows,
+    without_columns,
+    without_rows,
+)
+from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, counted, zeroing
+from pyomo_ddnorm.presolve.sums import as_loss_matrix, split_form
+from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+
+_MOST_BOUND_ROWS = 400  # each is dense, so with more the sparse original is the smaller problem
+
+
+def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
+    """Where many substituted variables have bounds, only those marked as `kept` keep them."""
+    rows = np.flatnonzero((problem.row_lower == problem.row_upper) & is_linear_row(problem))
+    if not (len(rows) and is_curved(problem)) or problem.formulas or problem.sos:
+        return None
+    able = ~problem.integer & ~marked(problem.size, problem.entries.variable)
+    curved = is_coupled(problem) | (problem.ridge != 0)
+    if not (able & curved).any():
+        return None
+    fixed = np.where(problem.lower == problem.upper, problem.lower, np.nan)
+    definitions = Definitions.of(problem.rows, problem.row_upper, rows, able, fixed)
+    if not (curved & np.isnan(fixed))[definitions.columns].any() or not is_convex(problem):
+        return None
+    try:
+        return _substituted(problem, definitions, kept)
+    except TooDense:
+        return None
+
+
+def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Reduction | None:
+    size, gone = problem.size, definitions.columns
+    change = definitions.through(sparse.eye_array(size + 1, format="csr"))
+    bounded = marked(size, gone) & np.isfinite([problem.lower, problem.upper]).any(axis=0)
+    lone = np.diff(change.middle[:size, :size].indptr) <= 1
+    held = bounded & (kept | lone | ((bounded & ~lone).sum() <= FEW_BOUNDS))
+    if (held & ~lone).sum() > _MOST_BOUND_ROWS:
+        return None
+    limits = problem.lower[held], problem.upper[held]
+    picks = sparse.eye_array(size, format="csr")[np.flatnonzero(held)]
+    rest = with_rows(without_rows(problem, definitions.rows), picks, *limits)
+    rows = definitions.through(_placed(rest.rows, np.arange(size), size, 0.0))
+    # The constants were summed in the model too, where a row holds up to their rounding.
+    margins = ROW_ROUNDING / 10 * (abs(rest.rows) @ np.abs(_last_column(change.middle)[:size]))
+    fields, form_radius, loss_radii = _objective(problem, definitions, change, ~lone)
+    reduced = without_columns(replace(rest, rows=rows.middle[:, :size], **fields), gone)
+    shifts = _last_column(rows.middle)
+    reduced = replace(reduced, row_lower=rest.row_lower - shifts, row_upper=rest.row_upper - shifts)
+    margins[len(margins) - held.sum() :][lone[held]] /= 20  # for a bound, two roundings will do
+    allowance = Allowance.of(_widened(reduced, margins), form_radius, loss_radii, rows.radius)
+    if allowance is None or not is_convex(reduced):
+        return None
+    return Reduction(
+        _widened(reduced, margins + allowance.row_errors),
+        f"substituted {counted(len(gone), 'variable')}",
+        definitions.completed,
+        zeroing(gone),
+        allowance.true_bound,
+        changed=gone,
+        relaxes=True,
+    )
+
+
+def _objective(
+    problem: Problem, definitions: Definitions, change: Rough, spread: Bools
+) -> tuple[dict[str, Any], Any, list[Any]]:
+    """The new fields, the errors of the form over [x, 1], and those of each loss's rows."""
+    size, in_form = problem.size, np.zeros(problem.size, bool)
+    if problem.quadratic is not None:
+        in_form[problem.quadratic.nonzero()[0]] = True
+    losses, radii = [], []
+    for loss in problem.losses:
+        rough = None
+        if np.isin(loss.columns, definitions.columns).any():
+            rough = definitions.through(_placed(loss.matrix, loss.columns, size, loss.offset))
+        losses.append(loss if rough is None else _over(loss, rough))
+        radii.append(None if rough is None else rough.radius)
+    # r x^2 + l x = r (x - t)^2 - r t^2, with t = -l / 2r, stays a square.
+    squared = np.flatnonzero(spread & (problem.ridge > 0) & ~in_form)
+    weights = problem.ridge[squared]
+    target = -problem.linear[squared] / (2 * weights) + 0.0
+    if len(squared):
+        rough = change.rows(squared)
+        losses.append(_over(Loss("squared", None, squared, target, weights, 0 * target), rough))
+        slips = UNIT * np.abs(target) * (np.frexp(weights)[0] != 0.5)
+        radii.append(rough.radius + _placed(rough.radius[:, :0], squared[:0], size, slips))
+    folded = float(weights @ target**2)
+    stays = ~marked(size, squared)
+    inner = sparse.diags_array(problem.ridge * stays)
+    inner = inner if problem.quadratic is None else inner + problem.quadratic
+    edge = sparse.csr_array((problem.linear * stays)[None] / 2)
+    corner = sparse.csr_array([[problem.constant - folded]])
+    half = definitions.through(sparse.block_array([[inner, edge.T], [edge, corner]]))
+    form, radius = definitions.through(half.middle.T)
+    radius = radius + half.radius.T @ (abs(change.middle) + change.radius) + abs(form - form.T)
+    slips = np.zeros(size + 1)
+    slips[size] = (len(squared) + 4) * UNIT * (folded + abs(problem.constant)) * (folded > 0)
+    form = sparse.csr_array(form + form.T) / 2
+    border = _last_column(form)
+    fields = {"constant": float(border[size]), "linear": 2 * border[:size], "losses": tuple(losses)}
+    return fields | split_form(form[:size, :size]), radius + sparse.diags_array(slips), radii
+
+
+def _placed(matrix: Any, columns: Any, size: int, constants: Any) -> Any:
+    """Rows over x[columns], with constants, as rows over [x, 1]."""
+    part = sparse.csr_array(matrix)
+    part = sparse.csr_array((part.data, columns[part.indices], part.indptr), (part.shape[0], size))
+    return sparse.hstack([part, (np.zeros(part.shape[0]) + constants)[:, None]], format="csr")
+
+
+def _last_column(matrix: Any) -> Floats:
+    return matrix[:, [matrix.shape[1] - 1]].toarray()[:, 0]
+
+
+def _over(loss: Loss, rows: Rough) -> Loss:
+    return replace(loss, **as_loss_matrix(rows.middle[:, :-1]), offset=_last_column(rows.middle))
+
+
+def _widened(problem: Problem, margins: Floats) -> Problem:
+    """The margins also cover the rounding of the shifted limits."""
+    lower, upper = (
+        np.where(margins > 0, side + sign * (margins + 2 * UNIT * np.abs(side)), side)
+        for side, sign in ((problem.row_lower, -1), (problem.row_upper, 1))
+    )
+    return replace(problem, row_lower=lower, row_upper=upper)

@@ -1,0 +1,183 @@
+"""A formula read as a sum of parts that hosts know, and objectives made of such parts."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.presolve.editing import pruned
+from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.formula import Formula, affine, times, total
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+
+_DENSE = 0.2  # the share of nonzeros from which a loss's matrix is stored dense
+
+
+@dataclass
+class Sum:
+    """constant + linear'x + sum a x_i x_j, plus multiples of squares and softplus of affine sums,
+    of losses, and of formulas that are none of these. Only `pairs` and `rest` may have a < 0.
+    """
+
+    constant: float = 0.0
+    linear: dict[int, float] = field(default_factory=lambda: defaultdict(float))
+    pairs: list[tuple[float, int, int]] = field(default_factory=list)
+    squares: list[tuple[float, "Sum"]] = field(default_factory=list)
+    softplus: list[tuple[float, "Sum"]] = field(default_factory=list)
+    losses: list[tuple[float, Loss]] = field(default_factory=list)
+    rest: list[tuple[float, Any]] = field(default_factory=list)
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.pairs or self.squares or self.softplus or self.losses)
+
+    @property
+    def is_affine(self) -> bool:
+        return not (self.is_curved or self.rest)
+
+    def is_convex(self) -> bool:
+        """Whether all but `rest` is."""
+        if all(a > 0 and i == j for a, i, j in self.pairs):
+            return True
+        weights, *ends = zip(*self.pairs)
+        used, places = np.unique(ends, return_inverse=True)
+        local = Sum(pairs=list(zip(weights, *places.reshape(2, -1).tolist())))
+        return is_convex(local.as_objective(len(used)))
+
+    def floor(self, problem: Problem) -> float:
+        """A value that it never falls below within the bounds, up to rounding."""
+        if not (self.is_convex() and all(a > 0 and _is_never_negative(f) for a, f in self.rest)):
+            return -math.inf
+        ends = (
+            a * (problem.lower if a > 0 else problem.upper)[j] for j, a in self.linear.items() if a
+        )
+        return self.constant + sum(ends)
+
+    def as_objective(self, size: int) -> Problem:
+        losses = [replace(loss, weights=a * loss.weights) for a, loss in self.losses]
+        losses += [_loss("squared", self.squares, size)] if self.squares else []
+        losses += [_loss("logistic", self.softplus, size)] if self.softplus else []
+        values, i, j = np.array(self.pairs, float).reshape(-1, 3).T
+        form = sparse.csr_array((values, (i.astype(int), j.astype(int))), shape=(size, size))
+        return Problem.create(
+            size,
+            constant=self.constant,
+            linear=as_matrix([self], size).toarray()[0],
+            losses=tuple(losses),
+            formulas={OBJECTIVE: total([times(*part) for part in self.rest])} if self.rest else {},
+            **split_form((form + form.T) / 2),
+        )
+
+
+def read_sum(formula: Formula, deep: bool = True) -> Sum:
+    """Unless `deep`, all that is not affine goes to `rest`."""
+    found, pending, opened = Sum(), [(1.0, formula)], set()
+    while pending:
+        factor, node = pending.pop()
+        if not isinstance(node, tuple):
+            found.constant += factor * node
+        elif node[0] == "x":
+            found.linear[node[1]] += factor
+        elif deep and factor > 0 and hasattr(node, "loss"):
+            found.losses.append((factor, node.loss))
+        elif node[0] == "+" and id(node) not in opened:  # shared sums could multiply without end
+            opened.add(id(node))
+            pending += [(factor, operand) for operand in node[:0:-1]]
+        elif node[0] == "*" and len(node) == 3 and not isinstance(node[1], tuple):
+            pending.append((factor * node[1], node[2]))
+        elif factor and not (deep and _add_curved(found, factor, node)):
+            found.rest.append((factor, node))
+    return found
+
+
+def _add_curved(found: Sum, factor: float, node: tuple) -> bool:
+    is_square = node[0] == "^" and isinstance(node[2], float | int) and node[2] == 2
+    if not (is_square or node[0] == "softplus" or node[0] == "*" and len(node) == 3):
+        return False
+    u = read_sum(node[1], deep=False)
+    v = read_sum(node[2], deep=False) if node[0] == "*" else u
+    if not (u.is_affine and v.is_affine):
+        return False
+    if node[0] == "*" or is_square and len(u.linear) == 1 and not u.constant:
+        left, right = u.linear.items(), v.linear.items()
+        found.pairs += [(factor * a * b, i, j) for i, a in left for j, b in right if a and b]
+        for items, level in (left, v.constant), (right, u.constant):
+            for j, a in items if level else ():
+                found.linear[j] += factor * a * level
+        found.constant += factor * u.constant * v.constant
+    elif factor > 0:
+        (found.squares if is_square else found.softplus).append((factor, u))
+    else:
+        return False
+    return True
+
+
+def _is_never_negative(node: tuple) -> bool:
+    if node[0] == "^" and not isinstance(node[2], tuple):
+        return bool(node[2] % 2 != 1)
+    return node[0] in ("abs", "sqrt", "exp", "softplus")
+
+
+def as_formula(part: Sum) -> Formula:
+    """For a sum that was not read deep."""
+    return total([*affine(part.linear, part.constant), *(times(*item) for item in part.rest)])
+
+
+def as_matrix(sums: Sequence[Sum], size: int) -> Any:
+    """The linear parts, a row each."""
+    starts = np.cumsum([0, *(len(part.linear) for part in sums)])
+    columns = np.array([j for part in sums for j in part.linear], np.int64)
+    values = np.array([a for part in sums for a in part.linear.values()], float)
+    return pruned(sparse.csr_array((values, columns, starts), shape=(len(sums), size)))
+
+
+def as_loss_matrix(rows: Any) -> dict[str, Any]:
+    """The `matrix` and `columns` of a loss over these CSR rows."""
+    columns = np.unique(rows.indices).astype(np.int64)
+    rows = rows[:, columns]
+    dense = rows.nnz >= _DENSE * rows.shape[0] * rows.shape[1]
+    matrix = rows.toarray(order="F") if dense else sparse.csc_array(rows)
+    return {"matrix": matrix, "columns": columns}
+
+
+def _loss(kind: Any, parts: list[tuple[float, Sum]], size: int) -> Loss:
+    data = as_loss_matrix(as_matrix([u for _, u in parts], size))
+    weights, levels = np.array([(a, u.constant) for a, u in parts]).T.copy()
+    if kind == "squared":
+        return Loss(kind, **data, target=-levels, weights=weights, offset=0 * weights)
+    return Loss(kind, **data, target=np.full(len(parts), -1.0), weights=weights, offset=levels)
+
+
+def split_form(form: Any) -> dict[str, Any]:
+    """`ridge` for the variables of a symmetric form that are coupled to none, and `quadratic`."""
+    form = pruned(form)
+    diagonal, counts = form.diagonal(), np.diff(form.indptr)
+    alone = (counts == 1) & (diagonal != 0)
+    form.data[np.repeat(alone, counts)] = 0.0
+    form.eliminate_zeros()
+    return {"ridge": np.where(alone, diagonal, 0.0), "quadratic": form if form.nnz else None}
+
+
+def plus_objective(problem: Problem, other: Problem) -> Problem:
+    """The problem, with all of another's objective but its scale terms added to its own."""
+    forms = [part.quadratic for part in (problem, other) if part.quadratic is not None]
+    parts = [part.formulas[OBJECTIVE] for part in (problem, other) if OBJECTIVE in part.formulas]
+    return replace(
+        problem,
+        constant=problem.constant + other.constant,
+        linear=problem.linear + other.linear,
+        ridge=problem.ridge + other.ridge,
+        quadratic=sum(forms[1:], forms[0]) if forms else None,
+        losses=problem.losses + other.losses,
+        formulas=problem.formulas | ({OBJECTIVE: total(parts)} if parts else {}),
+    )
+
+
+def without_formula(problem: Problem, owner: int) -> Problem:
+    return replace(problem, formulas={k: f for k, f in problem.formulas.items() if k != owner})

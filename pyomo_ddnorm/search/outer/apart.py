@@ -1,0 +1,79 @@
+"""Independent parts are solved one after another, so that their trees add and do not multiply."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.parts import split
+from pyomo_ddnorm.presolve.reduction import counted
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
+
+_MOST_PASSES = 3
+
+
+class _Part(Round):
+    """Only the parts together give a point, or a bound."""
+
+    def pass_on(self, point: Floats) -> None:
+        """It waits for the other parts."""
+
+
+def search_apart(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) -> bool:
+    """False if there are no parts. A later pass shares the whole's gap among those still open."""
+    if not (parts := split(ledger.problem)):
+        return False
+    tell(f"found {counted(len(parts), 'independent part')}")
+    settings, count = ledger.settings, len(parts)
+    x = np.zeros(ledger.problem.size) if start is None else start.copy()
+    bounds, bests, unbounded = np.full(count, -math.inf), np.full(count, math.inf), False
+    gaps: dict[str, Any] = {"abs_gap": settings.abs_gap / count}
+    waiting = list(range(count))
+    for _ in range(_MOST_PASSES):
+        for place, k in enumerate(waiting):
+            (columns, problem), left = parts[k], len(waiting) - place
+            guess = x[columns] if start is not None or bests[k] < math.inf else None
+            part = _solved(ledger, problem, guess, search, left, gaps)
+            bounds[k], unbounded = max(bounds[k], part.proved), unbounded or part.unbounded
+            if part.point is not None:
+                x[columns], bests[k] = part.point, part.best
+            if bounds[k] == math.inf:
+                ledger.prove(math.inf)
+                return True
+            if (bests < math.inf).all():
+                ledger.offer(x)
+            ledger.prove(math.fsum(bounds))
+        ledger.unbounded = unbounded and ledger.point is not None
+        if ledger.done:
+            break
+        gaps = {"abs_gap": settings.tolerance(ledger.best) / (2 * count), "rel_gap": 0.0}
+        waiting = np.flatnonzero(bests - bounds > gaps["abs_gap"]).tolist()
+        gaps = gaps if ledger.point is not None else {}
+    return True
+
+
+def _solved(
+    ledger: Ledger, problem: Problem, start: Floats | None, search: Run, left: int, gaps: Any
+) -> _Part:
+    """With an equal share of the time and the nodes that are left."""
+    nodes = (ledger.settings.node_limit - ledger.nodes) / left
+    part = _Part(ledger, problem, nodes if math.isinf(nodes) else math.ceil(nodes), **gaps)
+    with _share_of(ledger.clock, 1 / left):
+        part.run(search, start)
+    part.pass_notes()
+    return part
+
+
+@contextmanager
+def _share_of(clock: Clock, share: float) -> Iterator[None]:
+    limit, clock.limit = clock.limit, clock.elapsed + share * clock.remaining
+    try:
+        yield
+    finally:
+        clock.limit = limit

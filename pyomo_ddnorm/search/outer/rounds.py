@@ -1,0 +1,74 @@
+"""The ledger of a helper problem, whose work, points and bounds count for the true one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer
+
+Run = Callable[[Ledger, Floats | None], None]  # a search, given a ledger and a start
+Tell = Callable[[str], None]  # takes a phrase for the log's line on presolve
+QUICK = 50  # nodes, for a round that is only meant to find a point and a first bound
+
+
+class Round(Ledger):
+    """As it stands, its points are points of the true problem and its bound says nothing there."""
+
+    def __init__(
+        self, true: Ledger, problem: Problem, node_limit: float = math.inf, **changes: Any
+    ) -> None:
+        node_limit = min(node_limit, true.settings.node_limit - true.nodes)
+        changes |= {"node_limit": node_limit, "incumbent_callback": None}
+        super().__init__(
+            problem, dataclasses.replace(true.settings, **changes), true.clock, Observer()
+        )
+        self.true, self._nodes_before, self._bound_before = true, true.nodes, true.bound
+        self.cuts, self.diagrams = true.cuts, true.diagrams
+
+    def pass_on(self, point: Floats) -> None:
+        """Tell the true ledger of a better point."""
+        self.true.offer(point)
+
+    def true_bound(self, bound: float) -> float:
+        """What a bound on this problem proves of the true one."""
+        return -math.inf
+
+    def run(self, search: Run, start: Floats | None) -> None:
+        if start is not None:
+            self.offer(start)
+        search(self, start)
+        self.audit()
+        self.prove(self.bound, self.open_nodes)
+        self.true.root_bound = max(self.true.root_bound, self._carried(self.root_bound))
+
+    @property
+    def proved(self) -> float:
+        """The bound, which a point that uses the rows' tolerances may lie under."""
+        return -math.inf if self.unbounded else min(self.bound, self.best)
+
+    def offer(self, point: Floats) -> bool:
+        if not super().offer(point) or self.point is None:
+            return False
+        self.true.nodes = self._nodes_before + self.nodes
+        self.pass_on(self.point)
+        return True
+
+    def prove(self, bound: float, open_nodes: int = 0) -> None:
+        super().prove(bound, open_nodes)
+        self.true.nodes = self._nodes_before + self.nodes
+        self.true.prove(self._carried(self.bound), open_nodes)
+
+    def retract(self, bound: float) -> None:
+        super().retract(bound)
+        self.true.retract(max(self._bound_before, self._carried(self.bound)))
+
+    def _carried(self, bound: float) -> float:
+        return -math.inf if self.unbounded else self.true_bound(min(bound, self.best))
+
+    def pass_notes(self) -> None:
+        for note in self.notes:
+            self.true.note(note)
