@@ -36,10 +36,13 @@ def search(ledger: Ledger) -> None:
     tree = _tree(ledger, explorer)
     start = Report(open=[Node(_first_bound(problem, root), 0, State(root))])
     if is_milp:
-        _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
+        if explorer.is_small:
+            _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
+        else:
+            tree.search(start, 1)
         start = Report()
         if not ledger.done:
-            hand_over(ledger, explorer.root, tree.closed)
+            hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
     tree.search(start)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.branching import Origin
+from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.nodes import NodeSolver
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
@@ -62,6 +63,16 @@ class Explorer:
     def root(self) -> Domain:
         """What is left of the root's domain."""
         return self._space.root
+
+    @property
+    def cuts(self) -> list[Cut]:
+        """Those that hold on all of the root."""
+        return self._space.relaxation.pool.shared()
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its nodes are cheaper than those of HiGHS's own tree."""
+        return isinstance(self._space.relaxation.program, DenseProgram)
 
     def domain(self, node: Node) -> Domain:
         return self._space.model.domain_of(node.state.domain)

@@ -1,12 +1,18 @@
 """Good feasible points. Nothing here is part of a proof."""
 
+import math
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import scale_rows
 from pyomo_ddnorm.diagram.paths import round_into
 from pyomo_ddnorm.hosts.highs.branching import Brancher
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
-from pyomo_ddnorm.hosts.highs.lp.program import Outcome
+from pyomo_ddnorm.hosts.highs.lp.program import LONG, Outcome
+from pyomo_ddnorm.hosts.highs.milp import solve_briefly
+from pyomo_ddnorm.hosts.highs.segments import is_linear
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.numerics.arrays import Floats
@@ -14,10 +20,14 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.polish import polish
+from pyomo_ddnorm.search.supports import first_points, neighbourhood
 
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
 _CROWD = 60  # with more candidates than this, a dive zeroes many at once
+_WORK = 2_000_000  # LP solves times their size
+_SOLVES_BEFORE_NEIGHBOURS, _FIRST_CHOICES = 300, 21
+_NEAR = 0.02  # a first point this close to the bound is good enough
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
 
 
@@ -30,7 +40,8 @@ class Heuristics:
         self._rows, self._integer = scale_rows(problem), problem.integer
         self._scaled = np.isin(np.arange(problem.size), problem.entries.variable[space.chords])
         self._penalised = (problem.entries.owner[space.chords] == OBJECTIVE).any()
-        self._solves = self._failures = 0
+        self._solves = self._failures = self._searches = 0
+        self._random, self._choices = np.random.default_rng(0), _FIRST_CHOICES
 
     @property
     def due(self) -> bool:
@@ -40,12 +51,19 @@ class Heuristics:
         """Look for a better point, starting from a node's LP solution."""
         space = self._space
         best, solves = space.incumbent.best, space.relaxation.solves
-        if self._rows:
-            self._round_and_descend(domain, point)
-        if self._rows or self._integer.any():
+        large, self._searches = space.relaxation.solve_cost > LONG, self._searches + 1
+        if self._searches == 1 and large and self._rows:
+            self._start(point)
+        elif solves > _SOLVES_BEFORE_NEIGHBOURS and best < math.inf and self._searches % 2:
+            self._search_neighbours(point)
+        elif self._rows or self._integer.any():
+            if self._rows:
+                self._round_and_descend(domain, point)
             self._dive(domain)
         else:
             self._descend(point)
+        if self._searches == 1 and space.incumbent.point is None and not (large and self._rows):
+            self._start(point)
         self._solves += space.relaxation.solves - solves + 2
         improved = space.incumbent.best < space.settings.cutoff(best)
         self._failures = 0 if improved else self._failures + 1
@@ -58,6 +76,43 @@ class Heuristics:
         if space.incumbent.offer(x):
             z = space.model.extend(x)[space.tangents.variables]
             self._cutter.add(space.tangents.at(z), local=False)
+
+    def _start(self, point: Floats) -> None:
+        """Solve on supports that the point suggests, each from scratch, while that gains."""
+        space, incumbent = self._space, self._space.incumbent
+        if not is_linear(space.problem):
+            return
+        size, solve = space.problem.size, partial(solve_briefly, clock=space.clock)
+        boxed = replace(space.problem, lower=space.root.lower[:size], upper=space.root.upper[:size])
+        for x in first_points(boxed, solve, point[:size]):
+            bound, best = space.relaxation.bound, incumbent.best
+            incumbent.offer(x)
+            near = incumbent.best - bound < _NEAR * abs(bound)
+            if near or best == incumbent.best < math.inf:
+                break
+
+    def _search_neighbours(self, point: Floats) -> None:
+        """A small tree of our own around the incumbent, which widens when it has been exhausted."""
+        space, problem = self._space, self._space.model.problem
+        if space.incumbent.point is None:
+            return
+        best, guide = space.model.extend(space.incumbent.point), point[: problem.size]
+        around = neighbourhood(problem, best, guide, self._choices, self._random)
+        stack, last = [space.inside_root(around)], space.relaxation.solves + self._most_solves
+        while stack and space.relaxation.solves < last and not space.clock.expired:
+            outcome, bound = space.bound(domain := stack.pop())
+            if outcome is not Outcome.SOLVED or bound >= space.incumbent.cutoff:
+                continue
+            space.survey()
+            space.relaxation.shrink(domain, space.incumbent.limit)
+            children = self._brancher.branch(domain, bound) if space.violations.count else []
+            stack += [child.domain for child in children if child.bound < space.incumbent.cutoff]
+        self._choices = max(self._choices - 3, 6) if stack else self._choices + 3
+
+    @property
+    def _most_solves(self) -> int:
+        """Of one dive, or one neighbourhood."""
+        return min(max(_WORK // self._space.relaxation.solve_cost, 10), 200)
 
     def _round_and_descend(self, domain: Domain, point: Floats) -> None:
         """Round the point into each scale row through its restricted diagram."""
@@ -80,7 +135,7 @@ class Heuristics:
         """Round integers and zero small entries one at a time, always by the cheapest move."""
         space, domain = self._space, domain.copy()
         size, other = len(domain.lower), None
-        for _ in range(2 * size + 2):
+        for _ in range(2 * self._most_solves):
             outcome, bound = space.bound(domain)
             if space.clock.expired:
                 return

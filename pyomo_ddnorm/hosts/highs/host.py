@@ -3,7 +3,7 @@
 import importlib.util
 from typing import Any
 
-from pyomo_ddnorm.hosts.highs.indicators import is_milp
+from pyomo_ddnorm.hosts.highs.segments import is_milp
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem

@@ -23,6 +23,9 @@ _MOST_RAYS = 20
 def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:
     """Shrink the intervals of these variables, with the LP's objective held under the limit."""
     relaxation = space.relaxation
+    # Where a term is most underpaid, a shorter chord gains most.
+    unpaid = space.violations.distance[0, len(domain.lower) + variables]
+    variables = variables[np.argsort(-unpaid, kind="stable")]
     # A bound that some LP's solution has reached cannot be improved.
     pending = np.array([domain.lower < domain.upper] * 2)[:, variables]
     unit, last = relaxation.units.variable[variables], relaxation.solves + most_solves

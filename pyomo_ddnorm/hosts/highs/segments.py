@@ -1,0 +1,186 @@
+"""A linear problem with concave terms, as a MILP below it.
+
+Knots cut each side of a variable into segments, on each of which a term has a chord. A segment is
+like an arc with a fixed charge: a column for its flow, and a binary that pays the intercept. By
+concavity no mix of segments is cheaper than the right one alone. A count is exact with no knots.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.cuts.callbacks import Cut
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF, fill_values
+from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
+
+_LEAST_LENGTH, _LEAST_SHARE = 1e-2, 1e-3  # of a segment: in itself, and of its far end
+_SPARSE = 0.3
+_LEAST_CELL = 1e-4  # of a cut's largest
+
+
+def is_linear(problem: Problem) -> bool:
+    """Apart from its scale terms."""
+    return not (problem.losses or problem.quadratic is not None or problem.ridge.any())
+
+
+def only_counts(problem: Problem) -> bool:
+    pieces, first = problem.entries.table
+    return len(pieces) == len(first) - 1 and not pieces[:, [C1, C2, COEF]].any()
+
+
+def is_milp(problem: Problem) -> bool:
+    """Whether MILP cuts help it. They do little for curved terms alone, or over dense rows."""
+    entries = problem.entries
+    if not is_linear(problem) or not len(entries):
+        return is_linear(problem) and bool(problem.integer.any())
+    if not all(scale.exact for scale in entries.scales):
+        return False
+    thin = problem.rows.nnz < _SPARSE * (len(problem.row_upper) - len(entries.rows)) * problem.size
+    concave = (scale_shapes(entries.table) == CONCAVE).all()
+    return bool(thin and concave and (only_counts(problem) or problem.integer.any()))
+
+
+class Segments:
+    """Segment k covers the sizes from near[k] to far[k] of sign[k] * x[variable[k]]."""
+
+    def __init__(self, problem: Problem, domain: Domain) -> None:
+        self._problem, self._domain = problem, domain
+        scaled = np.unique(problem.entries.variable)
+        lower, upper, hole = domain.select(scaled)
+        far, near = np.append(upper, -lower), np.append(lower, -upper)
+        kept = far > 0
+        self.variable, self.sign = np.tile(scaled, 2)[kept], np.repeat([1, -1], len(scaled))[kept]
+        self.near = np.maximum(near, np.tile(hole, 2)).clip(0)[kept]
+        self.far = np.maximum(far[kept], self.near + _LEAST_LENGTH)
+
+    def add_knots(self, x: Floats) -> bool:
+        """Make the chords exact at a point. False if that changes nothing."""
+        size = self.sign * x[self.variable]
+        least = np.maximum(_LEAST_LENGTH, _LEAST_SHARE * size)
+        entry, segment, intercepts, slopes = self._chords()
+        owed = self._problem.entries.values(x)[entry] / self._problem.entries.weight[entry]
+        short = np.zeros(len(size), bool)
+        short[segment[intercepts + slopes * size[segment] < (1 - 1e-7) * owed]] = True
+        split = np.flatnonzero(short & (self.near + least < size) & (size < self.far - least))
+        self.variable, self.sign, self.far = (
+            np.append(part, part[split]) for part in (self.variable, self.sign, self.far)
+        )
+        self.near, self.far[split] = np.append(self.near, size[split]), size[split]
+        return len(split) > 0
+
+    def milp(self, cuts: Sequence[Cut]) -> Problem:
+        """Its columns are x, the flows, the binaries, and what each entry in a cut pays on top.
+
+        The cuts are in x and t, and hold on the domain.
+        """
+        problem, entries, (lower, upper, hole) = self._problem, self._problem.entries, self._domain
+        size, count, height = problem.size, len(self.far), len(problem.row_upper)
+        entry, segment, intercepts, slopes = self._chords()
+        rows, limits = _cut_rows(cuts, size + len(entries))
+        topped = np.unique(rows[:, size:].indices)[: 0 if only_counts(problem) else None]
+        width, every = size + 2 * count + len(topped), np.arange(count)
+        flows, binaries, tops = np.split(np.arange(size, width), [count, 2 * count])
+
+        def block(height: int, *parts: tuple[Any, Any, Any]) -> Any:
+            cells, rows, columns = np.concatenate([np.broadcast_arrays(*p) for p in parts], 1)
+            places = rows.astype(np.int64), columns.astype(np.int64)
+            return sparse.csr_array((cells.astype(float), places), (height, width))
+
+        paid = block(
+            len(entries),
+            (slopes, entry, flows[segment]),
+            (intercepts, entry, binaries[segment]),
+            (1.0, topped, tops),
+        )
+        owners = entries.owner % (height + 1), np.arange(len(entries))
+        terms = sparse.csr_array((entries.weight, owners), (height + 1, len(entries))) @ paid
+        own = sparse.eye_array(size, width, format="csr")
+        scaled, place = np.unique(self.variable, return_inverse=True)
+        nonzero = ((hole >= 0) | (lower > 0) | (upper < 0))[scaled]
+        stacked = [
+            problem.rows @ own + terms[:height],
+            own[scaled] - block(len(scaled), (self.sign, place, flows)),
+            block(len(scaled), (1.0, place, binaries)),
+            block(count, (1.0, every, flows), (-self.far, every, binaries)),
+            rows @ sparse.vstack([own, paid]),
+        ]
+        zeros, free = np.zeros(len(scaled)), np.full(count + len(limits), -np.inf)
+        matrix = sparse.csr_array(sparse.vstack(stacked))
+        matrix.eliminate_zeros()
+        return replace(
+            problem,
+            lower=np.append(lower, np.zeros(width - size)),
+            upper=np.concatenate([upper, self.far, np.ones(count), np.full(len(tops), np.inf)]),
+            integer=np.append(problem.integer, np.isin(np.arange(size, width), binaries)),
+            linear=problem.linear @ own + terms[height:].toarray()[0],
+            ridge=np.zeros(width),
+            rows=matrix,
+            row_lower=np.concatenate([problem.row_lower, zeros, nonzero, free]),
+            row_upper=np.concatenate(
+                [
+                    problem.row_upper,
+                    zeros,
+                    zeros + (1 if only_counts(problem) else np.inf),
+                    0 * self.far,
+                    limits,
+                ]
+            ),
+            entries=Entries(),
+        )
+
+    def lift(self, x: Floats, width: int) -> Floats:
+        """The MILP's columns at a point."""
+        size = self.sign * x[self.variable]
+        held = np.flatnonzero((size > 0) & (self.near <= size) & (size <= self.far))
+        binaries = np.zeros(len(size))
+        binaries[held[np.unique(self.variable[held], return_index=True)[1]]] = 1.0
+        values = np.concatenate([x, size * binaries, binaries])
+        return np.pad(values, (0, width - len(values)))
+
+    def point(self, values: Floats) -> Floats:
+        """The x of a MILP's solution, in which a variable with no segment is exactly zero."""
+        size, count = self._problem.size, len(self.far)
+        x, binaries = np.array(values[:size]), np.array(values[size + count : size + 2 * count])
+        x[np.setdiff1d(self.variable, self.variable[binaries > 0.5])] = 0.0
+        return x
+
+    def _chords(self) -> tuple[Any, Any, Floats, Floats]:
+        """Each pair of an entry and a segment of its variable, with the intercept and the slope."""
+        entries, size = self._problem.entries, self._problem.size
+        incidence = (
+            sparse.csr_array((np.ones(len(of)), (np.arange(len(of)), of)), (len(of), size))
+            for of in (entries.variable, self.variable)
+        )
+        entry, segment = (next(incidence) @ next(incidence).T).nonzero()
+        scale, sign, near, far = (
+            entries.scale[entry],
+            *(part[segment] for part in (self.sign, self.near, self.far)),
+        )
+        low, high = np.empty((2, len(entry)))
+        fill_values(entries.table, scale, sign * near, low)
+        fill_values(entries.table, scale, sign * far, high)
+        jumps = entries.table.pieces[entries.table.first[2 * scale + (sign < 0)], C0]
+        low = np.where(near > 0, low, jumps)
+        slopes = (high - low) / (far - near)
+        intercepts = low - slopes * near
+        slopes[slopes * far < 1e-9 * high], intercepts[intercepts < 1e-9 * high] = 0.0, 0.0
+        return entry, segment, intercepts, slopes
+
+
+def _cut_rows(cuts: Sequence[Cut], width: int) -> tuple[Any, Floats]:
+    """Those with no cell that is far below their largest, which is scaled to 1."""
+    rows, limits = [sparse.csr_array((0, width))], []
+    for cut in cuts:
+        sizes = np.abs(cut.coefficients[cut.coefficients != 0])
+        if len(sizes) and sizes.min() >= _LEAST_CELL * sizes.max():
+            places = 0 * cut.columns, cut.columns
+            rows.append(sparse.csr_array((cut.coefficients / sizes.max(), places), (1, width)))
+            limits.append(cut.bound / sizes.max())
+    return sparse.csr_array(sparse.vstack(rows)), np.array(limits, float)
