@@ -12,7 +12,7 @@ from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import HOSTS, Settings
 
 # Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it.
-_SPECIALISTS = {"chain": 24}
+_SPECIALISTS = {"budget": 24, "chain": 24}
 
 
 class UnsupportedModelError(ValueError):

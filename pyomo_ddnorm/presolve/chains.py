@@ -63,7 +63,8 @@ def find_chain(problem: Problem) -> Chain | None:
     forest = _rooted_forest(size, pairs, products)
     gain, offset, placed, crossing = _place(problem, forms, pairs, forest)
     count = max(int(placed.site.max()), 2 * size) + 1
-    if 2 * (count - 2 * size - 1) > size:
+    strays = count - 2 * size - 1 - len(crossing)
+    if 2 * strays > size:
         return None
     polynomial, squares = column_costs(problem, placed, forms.squares, count)
     if products.nnz or len(crossing):
@@ -85,7 +86,7 @@ def find_chain(problem: Problem) -> Chain | None:
     )
     if costs is None:
         return None
-    left_out = forms.left_out + count - 2 * size - 1 - len(crossing) + int(relaxed.sum())
+    left_out = forms.left_out + strays + int(relaxed.sum())
     _, place, parent = forest
     exact &= pairs.exact
     return Chain(

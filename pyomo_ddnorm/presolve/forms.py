@@ -21,7 +21,6 @@ from pyomo_ddnorm.problem.problem import Problem
 
 _LONGEST = 4  # a second difference, and the column that it defines
 _MOST_PER_COLUMN = 16  # entries of the rows, or of the squares: more, and the problem is not sparse
-_NESTING = 2  # a slope is a difference, and a kink is a difference of slopes
 
 Found = TypeVar("Found")
 
@@ -167,16 +166,18 @@ def _substitution(
     if problem.quadratic is not None:
         merit[problem.quadratic.nonzero()[0]] = 0
     equal = (problem.row_lower == problem.row_upper) & (np.diff(rows.indptr) > 1)
-    for _ in range(_NESTING):
+    for least in (3, 1):  # twice, as a kink may be written as a difference of slopes
         numbers = np.flatnonzero(short & equal)
         if not len(numbers):
             break
         equations = rows if len(numbers) == len(short) else rows[numbers]
         sides = problem.row_upper[numbers]
-        row, column, pivot = _pivots(problem, equations, sides, merit)
+        row, column, pivot = _pivots(problem, equations, sides, merit * (merit >= least))
+        if not len(row):
+            continue
         step, moved = _solved(equations, row, column, pivot), np.zeros(size)
         moved[column] = sides[row] / pivot
-        exact &= bool(np.all(np.abs(pivot) == 1)) and (change is None or not len(row))
+        exact &= bool(np.all(np.abs(pivot) == 1)) and change is None
         if change is not None:
             step, moved = _without_zeros(change @ step), shift + change @ moved
         change, shift, defined[column], short[numbers[row]] = step, moved, True, False

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 CUTOFF_SHARE = 0.9
-HOSTS = ("chain", "quadratic", "linked", "highs", "scip")  # in the order in which `auto` asks them
+# In the order in which `auto` asks them.
+HOSTS = ("budget", "chain", "quadratic", "linked", "highs", "scip")
 
 
 class LinearCut(NamedTuple):

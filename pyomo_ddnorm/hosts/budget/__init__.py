@@ -1,0 +1,1 @@
+"""The `budget` host: separable costs under a few budgets, which are priced."""

@@ -1,0 +1,53 @@
+"""Which problems the `budget` host takes, and how its search starts and ends."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.separable import find_separable
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import relative_gap
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import HandOver, Report
+
+_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
+
+
+def refusal(problem: Problem, settings: Settings) -> str | None:
+    if settings.cut_callback is not None:
+        return "it takes no cuts"
+    if find_separable(problem) is None:
+        return "it is not a bounded cost for each variable alone, under a few budgets"
+    return None
+
+
+def preference(problem: Problem, settings: Settings) -> str | None:
+    return None if settings.diagram == "on" else "a separable objective under budgets"
+
+
+def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
+    """Nothing here is worth remembering."""
+    from pyomo_ddnorm.hosts.budget.explorer import Explorer  # other hosts need not load these
+    from pyomo_ddnorm.hosts.budget.segments import cut_segments
+    from pyomo_ddnorm.search.tree import Tree
+
+    problem, settings = ledger.problem, ledger.settings
+    if (found := find_separable(problem)) is None:
+        return HandOver("auto", "the costs have no bound without the true terms", start)
+    costs = found.costs
+    least = found.forms.columns(np.clip(found.origin, costs.lower, costs.upper), problem.size)
+    if not problem.is_feasible(least := problem.snap(least)):
+        return HandOver("auto", "the point that uses the least breaks a budget", start)
+    ledger.offer(least)
+    gaps = Settings(rel_gap=settings.rel_gap, abs_gap=settings.abs_gap)
+    span = max(problem.objective(least) - costs.floor, 0.0)
+    explorer = Explorer(problem, found, cut_segments(found, problem.entries), gaps, span)
+    Tree(ledger, explorer, 24 * len(explorer.segments.left)).search(Report([explorer.root()]))
+    if ledger.done:
+        return None
+    if relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
+        return HandOver("auto", "the prices of the budgets did not settle", ledger.point)
+    ledger.note("Rounding errors kept the bound from rising further.")
+    return None

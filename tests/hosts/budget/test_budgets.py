@@ -1,0 +1,124 @@
+"""Separable costs under budgets, against grids, knapsacks and closed forms."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_ddnorm as dd
+from tests.hosts.chain.cases import KINDS
+
+RANGES = [(0, 3), (-2, 2), (-3, 0), (0.1, 2)]
+
+
+def solve(m, **options):
+    options = {"host": "budget", "rel_gap": 1e-6, "abs_gap": 1e-12, "node_limit": 50_000} | options
+    return pyo.SolverFactory("ddsbc").solve(m, options=options).ddsbc
+
+
+def values(m):
+    return np.array([entry.value for entry in m.x.values()])
+
+
+def random_case(seed, kind, size=3, shift=0.0):
+    """A model, its ranges, and a function that values its points, which is infinite outside."""
+    rng, (f, _, term) = np.random.default_rng(seed), KINDS[kind]
+    ranges = np.array(RANGES)[rng.integers(4, size=size)]
+    curve, wish = rng.choice([0, 1, 0.3, -0.2], size), rng.normal(0, 2, size)
+    gain, price = rng.normal(size=size), rng.random(size) * (seed % 3 == 0)
+    weights = rng.uniform(1, 2, (1 + seed % 2, size))
+    linear = rng.random(size) * np.sign(ranges.sum(1)) * (seed % 4 == 1)
+    least = np.clip(0, *ranges.T)
+    limits = weights @ f(least) + linear @ least + rng.uniform(0.2, 0.8, len(weights)) * size
+
+    def worth(x):
+        cost = (curve * (x - wish) ** 2 - gain * x + price * f(x)).sum(-1)
+        used = f(x) @ weights.T + (x @ linear)[..., None]
+        return np.where((used <= limits + 1e-6).all(-1), cost, np.inf)
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), bounds=lambda _, j: tuple(shift + ranges[j]))
+    t = [v - shift if shift else v for v in m.x.values()]
+    cost = sum(c * (v - w) ** 2 - g * v for c, v, w, g in zip(curve, t, wish, gain))
+    m.cost = pyo.Objective(expr=cost + sum(p * term(v, 1) for p, v in zip(price, t)))
+    m.limits = pyo.ConstraintList()
+    for row, limit in zip(weights, limits):
+        m.limits.add(sum(w * term(v, 1) + a * v for w, a, v in zip(row, linear, t)) <= limit)
+    return m, ranges, worth
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_point_of_a_grid_is_better(kind):
+    for seed in range(2 if kind == "own" else 5):
+        shift = 8.0 * (seed == 4)
+        m, ranges, worth = random_case(seed, kind, shift=shift)
+        gap = 1e-4 if kind == "own" else 1e-6
+        found = solve(m, rel_gap=gap)
+        axes = [np.linspace(*ends, 13 if kind == "own" else 41) for ends in ranges]
+        known = worth(np.stack(np.meshgrid(*axes), -1)).min()
+        assert found.status == "optimal" and not found.notes
+        assert worth(values(m) - shift) == pytest.approx(found.best, abs=1e-9)
+        assert found.bound <= known + 1e-9 and found.best <= known + gap * abs(known)
+
+
+def allocation(gains, weights, limits, term, most=1.0):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(len(gains)), bounds=(0, most))
+    m.gain = pyo.Objective(expr=sum(g * v for g, v in zip(gains, m.x.values())), sense="maximize")
+    m.limits = dd.ScaleConstraint(
+        range(len(limits)), rule=lambda m, b: term(m.x, weights=weights[b]) <= limits[b]
+    )
+    return m
+
+
+@pytest.mark.parametrize("options", [{}, {"threads": 2}, {"record_tree": True}])
+def test_a_knapsack_with_three_rows(options):
+    rng = np.random.default_rng(0)
+    gains, weights = rng.uniform(1, 2, 14), rng.uniform(1, 2, (3, 14))
+    subsets = np.array(list(itertools.product((0, 1), repeat=14)))
+    known = (subsets @ gains)[(subsets @ weights.T <= 8).all(1)].max()
+    m = allocation(gains, weights, [8] * 3, dd.l0)
+    found = solve(m, **options)
+    assert found.status == "optimal" and found.nodes > 1
+    assert found.best == pytest.approx(known) == gains @ values(m) and found.bound >= known
+    assert (weights @ (values(m) != 0) <= 8).all()
+
+
+def root(x, weights):
+    return dd.lp(x, 0.5, weights=weights)
+
+
+def test_many_variables_under_one_concave_budget():
+    """With equal weights the best gains are filled, and the next one takes what is left."""
+    gains = np.random.default_rng(1).uniform(1, 2, 3000)
+    m = allocation(gains, np.ones((1, 3000)), [1401.0], root, most=4)
+    found, ranked = solve(m, host="auto"), np.sort(gains)[::-1]
+    known = 4 * ranked[:700].sum() + ranked[700]
+    assert (found.host, found.status) == ("budget", "optimal")
+    assert found.bound >= known and found.best == pytest.approx(known, rel=1e-6)
+    assert found.nodes < 50
+    assert np.sqrt(values(m)).sum() <= 1401 + 1e-6
+
+
+def test_the_budget_bounds_a_variable_that_has_no_bound():
+    gains, weights = np.array([1.0, 2.5, 3.0]), np.array([[1.0, 1.5, 2.0]])
+    found = solve(allocation(gains, weights, [6.0], root, most=None))
+    assert found.status == "optimal"
+    assert found.bound >= 40 - 1e-12 and found.best == pytest.approx(2.5 * (6 / 1.5) ** 2)
+
+
+def test_a_node_limit_leaves_true_bounds():
+    rng = np.random.default_rng(2)
+    data = rng.uniform(1, 2, 30), rng.uniform(1, 2, (3, 30)), [9] * 3, root
+    known, found = solve(allocation(*data)).best, solve(allocation(*data), node_limit=3)
+    assert found.status == "node_limit" and found.best <= known < found.bound
+
+
+@pytest.mark.parametrize("row", [lambda x: sum(x) == 2, lambda x: x[0] - x[1] <= 0.1])
+def test_a_row_that_is_no_budget_goes_elsewhere(row):
+    m = allocation(np.linspace(2, 1, 30), np.ones((1, 30)), [3], dd.l0)
+    m.row = pyo.Constraint(expr=row(list(m.x.values())))
+    assert solve(m, host="auto").host != "budget"
+    with pytest.raises(ValueError, match="host 'budget' cannot take this model"):
+        solve(m)
