@@ -22,7 +22,7 @@ INDEPENDENT, DEPENDENT, DOUBTFUL = range(3)
 DATA_ROUNDING = 3e-15  # of a combination of columns, against the lengths of its terms
 FORM_ROUNDING = 4e-15  # of a quadratic form that was given by its entries
 # Powers of calendar years come as near to dependence as rounding does, but only by degrees.
-_LEAST_SEPARATION, _LEAST_SEPARATION_IN_A_FORM = 1e-7, 1e-5
+_LEAST_SEPARATION, _LEAST_SEPARATION_IN_A_FORM = 1e-9, 1e-5
 
 
 class Basis(NamedTuple):

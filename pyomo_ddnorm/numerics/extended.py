@@ -16,7 +16,9 @@ from pyomo_ddnorm.numerics.rounding import UNIT, two_product, two_sum
 
 EXTENDED_UNIT = 4.0 * UNIT * UNIT  # n calls of `accumulate` err by n + 4 of these, times their size
 EXTENDED_COST = 20.0  # of one product, in products of BLAS
-_CELLS_AT_ONCE = 1 << 20
+_CELLS_AT_ONCE = 1 << 16
+
+plain_two_sum: Any = getattr(two_sum, "py_func", two_sum)  # for arrays, outside kernels
 
 
 @inner
@@ -68,11 +70,12 @@ def add_products(left: Any, right: Any, weights: Floats, total: Floats, rest: Fl
     step = max(_CELLS_AT_ONCE // max(*total.shape, 1), 1)
     left, right = (sparse.csr_array(m) if sparse.issparse(m) else m for m in (left, right))
     for begin in range(0, len(weights), step):
-        parts = (part[begin : begin + step] for part in (left, right, weights))
-        dense = (
-            np.array(p.toarray() if sparse.issparse(p) else p, float, order="C") for p in parts
-        )
-        _add_products(*dense, total, rest)
+        some = slice(begin, begin + step)
+        _add_products(_dense(left[some]), _dense(right[some]), _dense(weights[some]), total, rest)
+
+
+def _dense(part: Any) -> Floats:
+    return np.array(part.toarray() if sparse.issparse(part) else part, float, order="C")
 
 
 def extended_gram(matrix: Any, weights: Floats) -> tuple[Floats, Floats]:

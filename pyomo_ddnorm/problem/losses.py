@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.extended import extended_fit
+
+_CANCELLING = 1e6  # a fit's terms, against what it misses by
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +40,21 @@ class Loss:
             return self.matrix[:, used] @ entries[used] + self.offset
         return self.matrix @ entries + self.offset
 
+    @cached_property
+    def _lengths(self) -> Floats:
+        """Of the columns, roughly: a few samples serve to tell a cancellation."""
+        if sparse.issparse(self.matrix):
+            return np.asarray(abs(self.matrix).sum(axis=0)).ravel()
+        step = max(len(self.target) // 8, 1)
+        return step * np.abs(self.matrix[::step]).sum(axis=0)
+
     def value(self, x: Floats) -> float:
-        fit = self.fit(x)
+        """With the fit summed in twice the precision if its terms nearly cancel."""
+        used = np.flatnonzero(x[self.columns])
+        entries, fit = x[self.columns[used]], self.fit(x)
+        miss = np.abs(self.target - fit).sum() if self.kind == "squared" else len(fit)
+        if _CANCELLING * miss < self._lengths[used] @ np.abs(entries) < 1e250:
+            fit = extended_fit(self.matrix[:, used], entries, self.offset)
         if self.kind == "squared":
             return float(self.weights @ (self.target - fit) ** 2)
         return float(self.weights @ np.logaddexp(0, -self.target * fit))

@@ -1,23 +1,33 @@
 """From a `Form` to the kernels' `Model`: how stiff each row is, and what each variable borrows."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.hosts.quadratic.form import Form, owner_rows
-from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Model
 from pyomo_ddnorm.hosts.quadratic.relaxation.curvature import spare_curvature
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Smooth, Terms
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
+    LENT_SHARE,
+    STIFFNESS,
+    Model,
+    Smooth,
+    Terms,
+)
 from pyomo_ddnorm.hosts.quadratic.relaxation.streamed import no_data
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.dependence import Dependence, dependence_in_gram
+from pyomo_ddnorm.numerics.extended import add_products
+from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.scales.arcs import SPARE_ARCS, arc_capacity
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, END, FORM, PARAM, POLYNOMIAL, POWER, START
 from pyomo_ddnorm.search.clock import Clock
 
-_STIFFNESS = 1e5  # of a row, against the objective's own curvature along it
 MOST_FOR_BARRIER = 450  # variables; the barrier's cost is cubic
 MOST_FOR_EIGENVALUE = 2000
+_MOST_EXAMINED = 800
 
 
 def _concavity(entries: Entries) -> Floats:
@@ -53,7 +63,18 @@ def _stiffness(form: Form, own: Floats) -> Floats:
     typical = np.median(own[own > 0]) if own.any() else np.abs(form.objective.linear).max() or 1.0
     fallback = squares @ np.ones(shell.size) / typical
     compliance = np.where(compliance > 0, compliance, np.where(fallback > 0, fallback, 1.0))
-    return np.where(shell.row_lower == shell.row_upper, 2 * _STIFFNESS / compliance, 0.0)
+    return np.where(shell.row_lower == shell.row_upper, STIFFNESS / compliance, 0.0)
+
+
+def _examine(form: Form, row_weights: Floats, clock: Clock, variables: Ints) -> Dependence | None:
+    """Dependence among some columns of the matrix that lends, unless that would take too long."""
+    objective, count = form.objective, len(variables)
+    if count > _MOST_EXAMINED or not objective.affords_rests(clock, count):
+        return None
+    total, rest = (part[:-1, :-1].copy() for part in objective.extended_moments(variables))
+    rows = form.shell.rows[:, variables]
+    add_products(rows, rows, row_weights, total, rest)
+    return dependence_in_gram(total, rest, objective.summands, objective.form_norms[variables])
 
 
 def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Floats:
@@ -66,11 +87,14 @@ def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Fl
     if nothing_more or singular or too_large:
         return from_ridge
     matrix = np.diag(objective.ridge) + (0 if objective.gram is None else objective.gram)
+    weights = 0.5 * LENT_SHARE * stiffness
     if stiffness.any():
         rows = form.shell.rows
-        matrix += (rows.T @ sparse.diags_array(stiffness / 200) @ rows).toarray()
+        matrix += (rows.T @ sparse.diags_array(weights) @ rows).toarray()
     thorough &= int(np.count_nonzero(caps)) <= MOST_FOR_BARRIER
-    spare = spare_curvature(matrix, caps, thorough)
+    spare = spare_curvature(
+        matrix, caps, thorough, objective.summands * UNIT, partial(_examine, form, weights, clock)
+    )
     wanted = caps > 0
     with np.errstate(divide="ignore"):
         better = np.log(spare[wanted]).sum() > np.log(from_ridge[wanted]).sum()
@@ -87,11 +111,15 @@ def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
         np.zeros((0, 0)) if objective.gram is None else np.ascontiguousarray(2 * objective.gram),
         2 * (objective.ridge - curvature),
         np.array(objective.linear, float),
-        stiffness,
-        np.sqrt(2 * own),
         float(objective.constant),
+        stiffness,
+        shell.rows.power(2).T @ stiffness,
+        np.sqrt(2 * own),
+        np.sqrt(2) * objective.form_norms,
         float(objective.magnitude),
-        form.trust,
+        objective.summands,
+        objective.source.linear[objective.kept].astype(float),
+        np.zeros((0, 0)),
     )
     if objective.loss is not None:
         loss = objective.loss.whole

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.problem.convexity import coupled_form
+from pyomo_ddnorm.problem.convexity import sparse_form
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
+from pyomo_ddnorm.scales.pieces import C0
 from pyomo_ddnorm.search.propagation import propagate
 
 _MOST_FREE = 2000  # variables whose null space is worth finding
@@ -57,7 +59,7 @@ def endless_direction(problem: Problem) -> str | None:
     pulls, lower, upper = _pulls(problem), problem.lower, problem.upper
     if not pulls:
         return None
-    coupled, form = coupled_form(problem)
+    coupled, form = sparse_form(problem)
     free = (np.isinf(lower) | np.isinf(upper)) & (problem.ridge <= 0)
     free[coupled] = (np.isinf(lower) | np.isinf(upper))[coupled]
     pulls = [(name, pull) for name, pull in pulls if pull[free].any()]
@@ -84,6 +86,14 @@ def endless_direction(problem: Problem) -> str | None:
         ):
             return f"the linear part of {name} can fall without end"
     return None
+
+
+def branching_may_end_it(problem: Problem) -> bool:
+    """Whether only the objective can fall, and a count holds variables at zero in each leaf."""
+    entries = problem.entries
+    limited = np.unique(entries.scale[entries.owner != OBJECTIVE])
+    counts = any(entries.table.pieces[entries.table.first[2 * s], C0] > 0 for s in limited)
+    return counts and len(_pulls(problem)) == bool(problem.linear.any())
 
 
 def _placed(matrix: Any, columns: Ints, size: int) -> sparse.csr_array:

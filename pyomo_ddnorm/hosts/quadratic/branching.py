@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Model
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import OWN_VALUE, Shapes, State, Terms, Work
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Model, Shapes, State, Terms, Work
 from pyomo_ddnorm.hosts.quadratic.relaxation.shapes import envelope_segment
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner
@@ -37,7 +36,7 @@ def judge(model: Model, state: State, work: Work, overspent: Floats) -> tuple[fl
     rows, terms, x = model.rows, model.terms, state.x
     for i in range(len(overspent) - 1):
         overspent[i] = work.residuals[i]
-    overspent[-1], fractional = work.numbers[OWN_VALUE], False
+    overspent[-1], fractional = work.tally.own_value, False
     for j in range(len(x)):
         if x[j] != 0.0:
             overspent[-1] += terms.curvature[j] * x[j] * x[j]

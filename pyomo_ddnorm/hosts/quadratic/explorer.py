@@ -4,16 +4,13 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from pyomo_ddnorm.hosts.quadratic.engine import Engine
 from pyomo_ddnorm.hosts.quadratic.form import Form
 from pyomo_ddnorm.hosts.quadratic.heuristics import LocalSearch
-from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, Plan
-from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Goal, Model
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND, DEPTH, SLOPE
+from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, PAUSED, Plan
+from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Goal
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND, DEPTH, Model
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.numerics.simplex import iteration_limit
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -26,6 +23,7 @@ _SEARCH_PAUSE, _PATIENCE, _MOST_PATIENCE = 1e8, 10.0, 100.0
 _PYTHON_EFFORT = 500.0  # of a local search outside the kernels, for each variable
 _INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
 _ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
+_DOUBT = 0.2  # the same, beyond which a node is solved again in twice the precision
 
 
 def as_node(vector: Floats) -> Node:
@@ -41,6 +39,7 @@ class Explorer:
         self.problem, self.form, self.model, self.floor = problem, form, model, floor
         self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
         self._merit_bar = math.inf  # keeps points that proved no better from coming back
+        self._hopeless = False  # once a leaf has no bound, the tree can prove nothing
         self._next_search, self._patience = 0.0, _PATIENCE
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -51,7 +50,7 @@ class Explorer:
 
     @cached_property
     def engine(self) -> Engine:
-        return Engine(self.model, self.settings.width if self.settings.diagram == "on" else 0)
+        return Engine(self.model, self.form.objective)
 
     @cached_property
     def local_search(self) -> LocalSearch:
@@ -61,11 +60,17 @@ class Explorer:
         gaps = _ACCURACY * self.settings.abs_gap, _ACCURACY * self.settings.rel_gap
         return Goal(float(self.settings.cutoff(best)), *gaps, share)
 
+    @cached_property
+    def doubt(self) -> Goal:
+        return Goal(math.inf, _DOUBT * self.settings.abs_gap, _DOUBT * self.settings.rel_gap, 0.0)
+
     def domain(self, node: Node) -> Domain:
         state = self.engine.state(node.state)
         return self.form.domain_of(Domain(state.lower, state.upper, state.hole))
 
     def explore(self, task: Task, clock: Clock) -> Report:
+        if self._hopeless:
+            return Report(closed=-math.inf)
         engine, search, report = self.engine, self.local_search, Report()
         stack, height = engine.scratch.stack, len(task.nodes)
         stack[:height] = [node.state for node in reversed(task.nodes)]
@@ -73,18 +78,17 @@ class Explorer:
         effort = engine.effort + TASK_EFFORT
         while True:
             plan = self._plan(search.best, task.node_budget - report.nodes, effort)
-            outcome = engine.run(height, plan, self.floor)
+            outcome = engine.run(height, plan, self.floor, clock)
             height, report.closed = outcome.height, min(report.closed, outcome.closed)
             report.nodes += outcome.nodes
-            report.cuts += {"diagram": outcome.diagrams}
             top = stack[max(height - 1, 0)]
             if outcome.reason == FOUND_POINT:
                 self._merit_bar = min(self._merit_bar, outcome.merit)
                 search.improve(engine.scratch.point, engine.state(top).multipliers, clock)
-            elif outcome.reason == DOUBTFUL_ROWS and self.rows_are_infeasible(top):
+            elif outcome.reason == DOUBTFUL_ROWS and engine.rows_are_infeasible(top, clock):
                 height, report.nodes = height - 1, report.nodes + 1
                 report.closed = min(report.closed, plan.goal.cutoff)
-            elif outcome.reason != DOUBTFUL_ROWS or clock.expired:
+            elif outcome.reason == PAUSED:
                 break
             if clock.expired:
                 break
@@ -96,6 +100,7 @@ class Explorer:
             )
             self._next_search = engine.effort + _SEARCH_PAUSE + self._patience * spent
         report.open = [as_node(row.copy()) for row in stack[:height]]
+        self._hopeless = report.closed == -math.inf
         report.points = [] if search.point is None else [search.point]
         return report
 
@@ -104,27 +109,12 @@ class Explorer:
         search = self.local_search
         before = self.engine.effort
         if not self.model.smooth.stiffness.any():
-            x = search.descend(x, multipliers, self.engine.work.by_variable[SLOPE])
+            x = search.descend(x, multipliers, self.engine.work.slope)
         search.improve(x, multipliers, clock)
         return self.engine.effort - before + _PYTHON_EFFORT * self.problem.size
-
-    def rows_are_infeasible(self, node: Floats) -> bool:
-        """Asks an LP about the linear rows over a node's box."""
-        from scipy.optimize import linprog  # slow to import, and seldom needed
-
-        shell, state = self.form.shell, self.engine.state(node)
-        linear = np.flatnonzero(self.model.smooth.stiffness)
-        answer = linprog(
-            np.zeros(shell.size),
-            A_eq=shell.rows[linear],
-            b_eq=shell.row_upper[linear],
-            bounds=np.c_[state.lower, state.upper],
-            options={"maxiter": iteration_limit(shell.size + len(linear))},
-        )
-        return bool(answer.status == 2)
 
     def _plan(self, best: float, node_budget: int, effort: float) -> Plan:
         goal = self.goal(best, _INEXACTNESS)
         leaf_bar = best - 0.01 * self.settings.tolerance(best)
         merit_bar = self.settings.cutoff(min(best, self._merit_bar))
-        return Plan(goal, node_budget, effort, leaf_bar, merit_bar, True)
+        return Plan(goal, node_budget, effort, leaf_bar, merit_bar, True, self.doubt)

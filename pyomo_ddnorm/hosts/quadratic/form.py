@@ -8,11 +8,11 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.objective import SmoothObjective, smooth_objective
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.conditioning import NEARLY
+from pyomo_ddnorm.problem.copies import one_atom_each
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
+from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.scales.pieces import FORM, NO_HOLE, POLYNOMIAL
+from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.clock import Clock
 
 
@@ -22,7 +22,7 @@ class Form:
 
     Variable j stands for the problem's variable origin[j], or for none if that is -1. The
     problem's other variables are zero. It is a copy of the problem's variable copy_of[j], unless
-    that is -1. `trust` has its safe value until the data is checked.
+    that is -1.
     """
 
     shell: Problem
@@ -30,7 +30,6 @@ class Form:
     origin: Ints
     copy_of: Ints
     original_size: int
-    trust: float = NEARLY
 
     def to_problem(self, x: Floats, fill: float = 0.0) -> Floats:
         point, own = np.full(self.original_size, fill), self.origin >= 0
@@ -72,29 +71,29 @@ class Form:
         return replace(self, shell=smaller, objective=objective, origin=origin, copy_of=copy_of)
 
 
-def _lifted(problem: Problem, copied: Ints) -> Problem:
-    """The problem with a slack for each linear inequality, and a copy of a variable for each
-    `copied` entry: a further power or logarithm on it, where an arc has room for one.
+def _lifted(problem: Problem) -> tuple[Problem, Ints]:
+    """The problem with a slack for each linear inequality, and then a copy of a variable for each
+    further power or logarithm on it. Also returns the variables that were copied.
     """
-    n, count, entries = problem.size, len(problem.row_upper), problem.entries
-    slack_rows = np.setdiff1d(np.flatnonzero(problem.row_lower < problem.row_upper), entries.rows)
-    sources, added = entries.variable[copied], len(slack_rows) + len(copied)
+    n, count = problem.size, len(problem.row_upper)
+    inequalities = np.flatnonzero(problem.row_lower < problem.row_upper)
+    slack_rows = np.setdiff1d(inequalities, problem.entries.rows)
+    entries, sources = one_atom_each(problem.entries, n + len(slack_rows))
+    added = len(slack_rows) + len(sources)
     if not added:
-        return problem
-    variable = entries.variable.copy()
-    variable[copied] = n + len(slack_rows) + np.arange(len(copied))
-    copy_rows, old = count + np.arange(len(copied)), sparse.coo_array(problem.rows)
-    values = np.r_[old.data, np.ones(len(copied)), -np.ones(added)]
+        return problem, sources
+    copy_rows, old = count + np.arange(len(sources)), sparse.coo_array(problem.rows)
+    values = np.r_[old.data, np.ones(len(sources)), -np.ones(added)]
     places = (
         np.r_[old.row, copy_rows, slack_rows, copy_rows],
         np.r_[old.col, sources, n : n + added],
     )
-    sides = [np.pad(side, (0, len(copied))) for side in (problem.row_lower, problem.row_upper)]
+    sides = [np.pad(side, (0, len(sources))) for side in (problem.row_lower, problem.row_upper)]
     sides[0][slack_rows] = sides[1][slack_rows] = 0.0
     quadratic = problem.quadratic
     if quadratic is not None:
         quadratic = sparse.block_diag([quadratic, sparse.csr_array((added, added))], "csr")
-    return replace(
+    lifted = replace(
         problem,
         lower=np.r_[problem.lower, problem.row_lower[slack_rows], problem.lower[sources]],
         upper=np.r_[problem.upper, problem.row_upper[slack_rows], problem.upper[sources]],
@@ -102,19 +101,18 @@ def _lifted(problem: Problem, copied: Ints) -> Problem:
         linear=np.pad(problem.linear, (0, added)),
         ridge=np.pad(problem.ridge, (0, added)),
         quadratic=quadratic,
-        rows=sparse.csr_array((values, places), shape=(count + len(copied), n + added)),
+        rows=sparse.csr_array((values, places), shape=(count + len(sources), n + added)),
         row_lower=sides[0],
         row_upper=sides[1],
-        entries=replace(entries, variable=variable),
+        entries=entries,
     )
+    return lifted, sources
 
 
 def standard_form(
     problem: Problem, memory: dict[str, Any], clock: Clock, stream: bool = False
 ) -> Form:
-    copied = _entries_with_second_atoms(problem.entries)
-    sources = problem.entries.variable[copied]
-    original_size, problem = problem.size, _lifted(problem, copied)
+    original_size, (problem, sources) = problem.size, _lifted(problem)
     objective = smooth_objective(problem, memory, lambda: clock.expired, stream)
     fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
     shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
@@ -122,14 +120,6 @@ def standard_form(
     origin[original_size:] = -1
     copy_of = np.pad(sources, (problem.size - len(sources), 0), constant_values=-1)
     return Form(shell, objective, origin, copy_of, original_size)
-
-
-def _entries_with_second_atoms(entries: Entries) -> Ints:
-    table = entries.table
-    has_atom = table.pieces[table.first[2 * entries.scale], FORM] != POLYNOMIAL
-    with_atom = np.flatnonzero(has_atom)
-    _, first, group = np.unique(entries.variable[with_atom], return_index=True, return_inverse=True)
-    return with_atom[entries.scale[with_atom] != entries.scale[with_atom[first]][group]]
 
 
 def owner_rows(shell: Problem) -> Ints:

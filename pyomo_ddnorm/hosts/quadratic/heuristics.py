@@ -14,9 +14,11 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import ScaleTable
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.polish import accepted
 
 _MOST_MEMBERS, _NEW_MEMBERS = 400, 60
 _SPECK = 1e-9  # what a row's residual leaves in a variable that should be zero
+_DOUBT = Goal(math.inf, 1e-10, 1e-5, 0.0)
 _TRIAL_STEPS, _POLISH_STEPS, _GROWTH_STEPS = 2, 40, 12
 
 
@@ -46,7 +48,7 @@ class LocalSearch:
         """Round x into the budgets, then minimise convex upper models, tight at the last point."""
         shell, known, value = self.form.shell, self.best, math.inf
         x = self._within_budgets(shell.snap(x))
-        self._keep(x)
+        self._keep(x, clock)
         # An upper model that needs to be this much worse than x is as good as infeasible.
         rough = self.problem.objective(self.form.to_problem(x))
         ceiling = (
@@ -59,11 +61,14 @@ class LocalSearch:
             state = self.engine.state(node)
             state.multipliers[:] = multipliers
             fill_tangents(self.engine.model.terms, self.engine.model.table, state, self._tangents)
-            if self.engine.settle(node, goal, clock, model=self._tangent_model) != FOUND_POINT:
+            if (
+                self.engine.settle(node, goal, _DOUBT, clock, model=self._tangent_model)
+                != FOUND_POINT
+            ):
                 return
             x, multipliers, last = shell.snap(state.x), state.multipliers, value
-            value, specks = self._keep(x), (x != 0) & (np.abs(x) < _SPECK * np.abs(x).max())
-            if specks.any() and (tidier := self._keep(np.where(specks, 0.0, x))) <= value:
+            value, specks = self._keep(x, clock), (x != 0) & (np.abs(x) < _SPECK * np.abs(x).max())
+            if specks.any() and (tidier := self._keep(np.where(specks, 0.0, x), clock)) <= value:
                 x, value = np.where(specks, 0.0, x), tidier
             promising = value - 3 * (last - value) < known if value < math.inf else False
             if last - value <= 1e-11 * abs(value) or (step + 1 >= _TRIAL_STEPS and not promising):
@@ -73,7 +78,7 @@ class LocalSearch:
         """From zero, with no relaxation to go by. Budgets get cheaper until one is overspent."""
         shell, multipliers = self.form.shell, multipliers.copy()
         x, budgets = shell.snap(np.zeros(shell.size)), shell.entries.rows
-        self._keep(x)
+        self._keep(x, clock)
         for _ in range(_GROWTH_STEPS):
             last, x = x, self.descend(x, multipliers, self.form.objective.gradient(x))
             settled = not len(budgets) and np.array_equal(last != 0, x != 0)
@@ -135,9 +140,9 @@ class LocalSearch:
                 x[variables[e]], excess, room = 0.0, excess - paid[e], room + fixed[e]
         return x
 
-    def _keep(self, x: Floats) -> float:
-        point = self.problem.snap(self.form.to_problem(x))
-        value = self.problem.objective(point) if self.problem.is_feasible(point) else math.inf
+    def _keep(self, x: Floats, clock: Clock) -> float:
+        point = accepted(self.problem, self.form.to_problem(x), clock)
+        value = math.inf if point is None else self.problem.objective(point)
         if value <= self.best and value < math.inf:
             self.best, self.point = value, point
         return value

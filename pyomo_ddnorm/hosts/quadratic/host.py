@@ -1,8 +1,13 @@
 """Which problems the `quadratic` host takes, and what it says about how a search ended."""
 
+import math
 from typing import Any
 
-from pyomo_ddnorm.hosts.quadratic.boundedness import endless_direction, with_implied_bounds
+from pyomo_ddnorm.hosts.quadratic.boundedness import (
+    branching_may_end_it,
+    endless_direction,
+    with_implied_bounds,
+)
 from pyomo_ddnorm.hosts.quadratic.form import standard_form
 from pyomo_ddnorm.hosts.quadratic.relaxation.objective import (
     MOST_GRAM_COLUMNS,
@@ -11,8 +16,7 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.objective import (
 )
 from pyomo_ddnorm.hosts.quadratic.strategy import search, try_ridge, with_user_cuts
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.conditioning import NEARLY
-from pyomo_ddnorm.problem.convexity import coupled_form, first_obstacle
+from pyomo_ddnorm.problem.convexity import coupled_variables, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import relative_gap
@@ -35,13 +39,17 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
 
 def preference(problem: Problem, settings: Settings) -> str | None:
     """Each row and variable in use adds to a dense system, so an LP wins on large sparse ones."""
+    if settings.diagram == "on" and len(problem.entries):  # this host builds none
+        return None
     curved = problem.ridge > 0
-    for columns in (coupled_form(problem)[0], *(loss.columns for loss in problem.losses)):
+    for columns in (coupled_variables(problem), *(loss.columns for loss in problem.losses)):
         curved[columns] = True
     count, rows = curved.sum(), len(problem.row_upper) - len(problem.entries.rows)
     few_rows = rows <= max(_FEW_ROWS, min(4 * count, _MOST_PREFERRED_ROWS))
     few_integers = problem.integer.sum() <= max(_FEW_INTEGERS, 2 * count)
-    if not (count and few_rows and few_integers) or endless_direction(with_implied_bounds(problem)):
+    if not (count and few_rows and few_integers):
+        return None
+    if not branching_may_end_it(problem) and endless_direction(with_implied_bounds(problem)):
         return None
     logistic = any(loss.kind == "logistic" for loss in problem.losses)
     return f"a {'logistic' if logistic else 'convex quadratic'} objective with few rows"
@@ -49,7 +57,7 @@ def preference(problem: Problem, settings: Settings) -> str | None:
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
     problem = with_implied_bounds(ledger.problem)
-    if reason := endless_direction(problem):
+    if not branching_may_end_it(problem) and (reason := endless_direction(problem)):
         return HandOver("highs", reason, start)
     if ledger.settings.cut_callback is None and ledger.tree is None:
         try_ridge(ledger, problem, start)
@@ -63,17 +71,19 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
             form = with_user_cuts(ledger, problem, form, memory)
     except OutOfTime:
         return None
-    trust = form.trust if ledger.done else search(ledger, form, start)
+    if not ledger.done:
+        search(ledger, form, start)
     _count_root(ledger)
     _warn_of_separation(ledger)
     if ledger.done:
         return None
-    if trust == NEARLY:
-        ledger.note("Some columns are too nearly dependent for the bound to rise further.")
-    elif len(problem.row_upper) and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
+    if ledger.bound == -math.inf and (reason := endless_direction(problem)):
+        return HandOver("highs", reason, ledger.point)
+    if (problem.rows.nnz or len(problem.row_upper) > 1) and relative_gap(
+        ledger.bound, ledger.best
+    ) > _ROUNDING_GAP:
         return HandOver("highs", "the multipliers of the rows did not settle", ledger.point)
-    else:
-        ledger.note("Rounding errors kept the bound from rising further.")
+    ledger.note("Rounding errors, or nearly dependent columns, kept the bound from rising further.")
     return None
 
 

@@ -6,46 +6,43 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.quadratic.branching import NONE, choose_split, judge, split
 from pyomo_ddnorm.hosts.quadratic.relaxation.bound import (
+    IMPRECISE,
     ROWS_UNMET,
+    RUNAWAY,
     UNFINISHED,
     Goal,
-    Model,
     tolerance_at,
 )
-from pyomo_ddnorm.hosts.quadratic.relaxation.filtering import (
-    Layers,
-    filter_by_diagram,
-    filter_variables,
-)
+from pyomo_ddnorm.hosts.quadratic.relaxation.filtering import filter_variables
 from pyomo_ddnorm.hosts.quadratic.relaxation.focus import narrow_focus
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
     ATTEMPTS,
     BOUND,
     DEPTH,
-    EFFORT,
-    EFFORT_LIMIT,
-    FOCUS,
+    Model,
     Shapes,
     Work,
+    can_extend,
     unpack,
 )
 from pyomo_ddnorm.hosts.quadratic.relaxation.multipliers import relax_budgets
 from pyomo_ddnorm.hosts.quadratic.relaxation.smooth import evaluate
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import lean_kernel
 from pyomo_ddnorm.numerics.vectors import copy
 from pyomo_ddnorm.search.propagation import propagate
 
 # Why the loop returned. Scratch.point holds a point found, and a doubtful node is on top.
-PAUSED, FOUND_POINT, DOUBTFUL_ROWS = range(3)
+PAUSED, FOUND_POINT, DOUBTFUL_ROWS, NEEDS_RESTS = range(4)
 NODE_EFFORT = 4e8  # about a tenth of a second; a node that needs more is resumed
-_MOST_ATTEMPTS = 300
+MOST_ATTEMPTS = 300
 
 
 class Plan(NamedTuple):
     """One call's orders. It returns a point whose merit is under the bar for its kind of node.
 
-    Without `branch`, the top node is bounded and filtered, and left in place.
+    Without `branch`, the top node is bounded and filtered, and left in place. A node whose bound
+    falls short of its solves by more than `doubt` allows is solved again in twice the precision.
     """
 
     goal: Goal
@@ -54,14 +51,13 @@ class Plan(NamedTuple):
     leaf_bar: float
     merit_bar: float
     branch: bool
+    doubt: Goal
 
 
 class Scratch(NamedTuple):
     stack: Floats
     point: Floats
     overspent: Floats
-    diagram_rows: Ints
-    layers: Layers
 
 
 class Outcome(NamedTuple):
@@ -70,7 +66,6 @@ class Outcome(NamedTuple):
     nodes: int
     closed: float
     merit: float
-    diagrams: int
 
 
 @lean_kernel
@@ -78,15 +73,18 @@ def search_stack(
     model: Model, shapes: Shapes, work: Work, scratch: Scratch, height: int, plan: Plan
 ) -> Outcome:
     """Work on the `height` nodes of the stack."""
-    n, numbers, stack = len(model.smooth.linear), work.numbers, scratch.stack
+    n, tally, stack = len(model.smooth.linear), work.tally, scratch.stack
     goal, cutoff = plan.goal, plan.goal.cutoff
-    reason, nodes, closed, merit, diagrams = PAUSED, 0, np.inf, np.inf, 0
+    reason, nodes, closed, merit = PAUSED, 0, np.inf, np.inf
+    tally.extended = tally.extended and can_extend(model.smooth)
+    tally.abs_doubt, tally.rel_doubt = plan.doubt.absolute, plan.doubt.relative
     while reason == PAUSED and 0 < height < len(stack) and nodes < plan.node_budget:
-        if numbers[EFFORT] > plan.effort_budget:
+        if tally.effort > plan.effort_budget:
             break
         node = stack[height - 1]
         state, status, blended = unpack(node, n), 0, False
-        numbers[EFFORT_LIMIT] = numbers[EFFORT] + NODE_EFFORT
+        tally.effort_limit = tally.effort + NODE_EFFORT
+        tally.known = node[BOUND]
         if node[BOUND] < cutoff:
             closed = min(closed, cutoff)  # for what propagation and filtering cut away
             if propagate(model.rows, model.table, state.lower, state.upper, state.hole, 4):
@@ -96,15 +94,26 @@ def search_stack(
                 node[BOUND] = cutoff
         if node[BOUND] >= cutoff:
             height, nodes, closed, goal = height - 1, nodes + 1, min(closed, node[BOUND]), plan.goal
+            tally.extended = False
             continue
-        if status == UNFINISHED and node[ATTEMPTS] < _MOST_ATTEMPTS:
+        if status == UNFINISHED and node[ATTEMPTS] < MOST_ATTEMPTS:
             node[ATTEMPTS] += 1.0
             break
-        if status == ROWS_UNMET and node[ATTEMPTS] < _MOST_ATTEMPTS:
-            node[ATTEMPTS], reason = _MOST_ATTEMPTS, DOUBTFUL_ROWS
+        if status == ROWS_UNMET and node[ATTEMPTS] < MOST_ATTEMPTS:
+            node[ATTEMPTS], reason = MOST_ATTEMPTS, DOUBTFUL_ROWS
             break
+        if (
+            (status == IMPRECISE or status == ROWS_UNMET)
+            and plan.doubt.absolute < np.inf
+            and not tally.extended
+        ):
+            if not can_extend(model.smooth):
+                reason = NEEDS_RESTS
+                break
+            tally.extended = True
+            continue
         if blended:
-            focus = work.marks[FOCUS, : narrow_focus(model.data, state, work)[0]]
+            focus = work.focus[: narrow_focus(model.data, state, work)[0]]
             evaluate(model.data, model.smooth, model.rows, state, work, focus)
         objective, merit, within = judge(model, state, work, scratch.overspent)
         negligible = tolerance_at(Goal(cutoff, goal.absolute, goal.relative, 0.0), objective)
@@ -113,21 +122,22 @@ def search_stack(
             goal = Goal(cutoff, goal.absolute, goal.relative, 0.0)
             continue
         nodes, goal, node[ATTEMPTS] = nodes + 1, plan.goal, 0.0
-        if merit < (plan.leaf_bar if kind == NONE else plan.merit_bar) or not plan.branch:
+        tally.extended = False
+        if (
+            status == RUNAWAY
+        ):  # its point has served to choose the split, and is too far out to keep
+            for k in range(n):
+                state.x[k] = 0.0
+        elif merit < (plan.leaf_bar if kind == NONE else plan.merit_bar) or not plan.branch:
             copy(state.x, scratch.point)
             reason = FOUND_POINT
         if kind == NONE and plan.branch:
             height, closed = height - 1, min(closed, node[BOUND])
             continue
         filter_variables(model.terms, state, shapes, work, cutoff)
-        for i in scratch.diagram_rows:
-            bound = filter_by_diagram(model, state, shapes, work, i, cutoff, scratch.layers)
-            node[BOUND], diagrams = max(node[BOUND], min(bound, cutoff)), diagrams + 1
-        if node[BOUND] >= cutoff:
-            height -= 1
-        elif plan.branch:
+        if plan.branch:
             node[DEPTH] += 1.0
             copy(node, stack[height])
             split(unpack(stack[height], n), state, kind, j, place)
             height += 1
-    return Outcome(reason, height, nodes, closed, merit, diagrams)
+    return Outcome(reason, height, nodes, closed, merit)

@@ -80,10 +80,11 @@ class Root:
         if self.finished:
             return
         goal = explorer.goal(ledger.best, 0.01)
-        reason = explorer.engine.settle(self.node, goal, ledger.clock, explorer.floor)
-        if reason == DOUBTFUL_ROWS and explorer.rows_are_infeasible(self.node):
+        reason = explorer.engine.settle(
+            self.node, goal, explorer.doubt, ledger.clock, explorer.floor
+        )
+        if reason == DOUBTFUL_ROWS and explorer.engine.rows_are_infeasible(self.node, ledger.clock):
             self.node[BOUND] = goal.cutoff
-        ledger.cuts += {"diagram": len(explorer.engine.scratch.diagram_rows)}
         self.closed = min(self.closed, goal.cutoff)
         ledger.prove(min(self.node[BOUND], self.closed))
 
@@ -105,7 +106,8 @@ class Root:
         if shell.size <= _MOST_FOR_LEAST_LOSS and (shell.entries.owner == OBJECTIVE).any():
             node = self.node.copy()
             node[BOUND], explorer.engine.state(node).multipliers[-1] = -math.inf, 0.0
-            explorer.engine.settle(node, explorer.goal(math.inf, 0.0), self.ledger.clock)
+            goal, clock = explorer.goal(math.inf, 0.0), self.ledger.clock
+            explorer.engine.settle(node, goal, explorer.doubt, clock, explorer.floor)
             explorer.floor = max(
                 explorer.floor, node[BOUND] if node[BOUND] < math.inf else -math.inf
             )

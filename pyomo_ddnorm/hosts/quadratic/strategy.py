@@ -16,7 +16,6 @@ from pyomo_ddnorm.hosts.quadratic.root import Root
 from pyomo_ddnorm.hosts.quadratic.subset.explorer import SubsetExplorer
 from pyomo_ddnorm.hosts.quadratic.subset.regression import as_regression
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.conditioning import dependence_trust
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Report
@@ -24,7 +23,6 @@ from pyomo_ddnorm.search.tree import Tree
 
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
-_CHEAP_TO_CHECK = 600  # variables; a larger in/out search goes without the check of its data
 _PROMISING_GAP = 0.25  # at the root
 _CUT_ROUNDS = 20
 _MANY, _TASKS_BEFORE_A_PAUSE = 600, 6.0
@@ -38,7 +36,7 @@ def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
     form = standard_form(problem, {}, ledger.clock, stream=True)
     if not form.objective.has_useful_ridge:
         return
-    root = Root(ledger, _with_trust(ledger, form))
+    root = Root(ledger, form)
     root.prepare(start)
     singular = problem.size > form.objective.samples
     near = ledger.best - root.node[BOUND] < _PROMISING_GAP * (ledger.best - form.objective.floor)
@@ -46,14 +44,11 @@ def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
         _search_tree(ledger, root.explorer, [root.node], root.closed)
 
 
-def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
-    """Search until the ledger is done or no node is left. Returns the trust put in the data."""
-    small = form.shell.size <= _CHEAP_TO_CHECK
-    form = _with_trust(ledger, form) if small else form
+def search(ledger: Ledger, form: Form, start: Floats | None) -> None:
+    """Search until the ledger is done or no node is left."""
     subsets = _try_subsets(ledger, form)
     if ledger.done:
-        return form.trust
-    form = form if small else _with_trust(ledger, form)
+        return
     root = Root(ledger, form)
     root.prepare(start if ledger.point is None else ledger.point)
     target = ledger.best - ledger.settings.tolerance(ledger.best)
@@ -62,7 +57,6 @@ def search(ledger: Ledger, form: Form, start: Floats | None) -> float:
         if root.node[BOUND] - reached <= _DECISIVE_SHARE * (ledger.best - reached):
             subsets.search(Report())
     _search_tree(ledger, root.explorer, [root.node], root.closed)
-    return form.trust
 
 
 def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:
@@ -90,18 +84,10 @@ def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
     if regression is None:
         return None
     ledger.offer(regression.fit(regression.forward_selection()))
-    explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings, form.trust > 0)
+    explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings)
     subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
     subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)
     return subsets
-
-
-def _with_trust(ledger: Ledger, form: Form) -> Form:
-    size, gram = ledger.problem.size, form.objective.gram
-    if gram is not None and not ledger.clock.affords(size**3):
-        return form
-    trust = dependence_trust(ledger.problem, None if gram is None else gram[:size, :size])
-    return replace(form, trust=trust)
 
 
 def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[str, Any]) -> Form:

@@ -34,13 +34,12 @@ def test_limits_and_prices_agree_with_enumeration(seed, data, ridge, bounds):
         assert_proves(m, (losses + price * np.arange(7)).min())
 
 
-@pytest.mark.parametrize("diagram", ["on", "off"])
 @pytest.mark.parametrize("data", DATA)
-def test_the_relaxation_agrees_when_a_row_rules_out_the_in_out_search(data, diagram):
+def test_the_relaxation_agrees_when_a_row_rules_out_the_in_out_search(data):
     X, y = DATA[data](2)
     m = regression(X, y, limit=4)
     m.loose = ScaleConstraint(expr=l0([m.x[0], m.x[1]]) <= 2)
-    assert_proves(m, least_losses(X, y, 4)[4], diagram=diagram)
+    assert_proves(m, least_losses(X, y, 4)[4])
 
 
 def test_bounds_that_bind_are_not_ignored():

@@ -32,11 +32,10 @@ def best_pair(X, y, ridge):
 
 @either_storage
 @pytest.mark.parametrize("noise", [0.5, 8])
-@pytest.mark.parametrize("diagram", ["off", "on"])
-def test_the_best_pair_is_found(convert, noise, diagram):
+def test_the_best_pair_is_found(convert, noise):
     X, y = planted(0, noise)
     m = regression(convert(X), y, limit=2, ridge=30)
-    assert_proves(m, best_pair(X, y, 30), diagram=diagram, width=16)
+    assert_proves(m, best_pair(X, y, 30))
 
 
 @either_storage

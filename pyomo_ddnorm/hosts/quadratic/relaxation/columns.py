@@ -2,23 +2,11 @@
 
 import math
 
-from pyomo_ddnorm.hosts.quadratic.relaxation.dense import row_products
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
-    BEND,
-    EFFORT,
-    FIT,
-    FREE,
-    GRADIENT,
-    HELD,
-    OCCUPANT,
-    RESIDUAL,
-    SCATTERED,
-    SLOT,
-    Data,
-    Work,
-)
+import numpy as np
+
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Data, Work
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.numerics.jit import inner
+from pyomo_ddnorm.numerics.jit import inner, kernel
 from pyomo_ddnorm.numerics.vectors import (
     add_gathered,
     add_multiple,
@@ -27,6 +15,14 @@ from pyomo_ddnorm.numerics.vectors import (
     four_dots,
     gathered_dot,
 )
+
+_SATURATED = 25.0  # a margin beyond which a sample's loss counts as flat
+
+
+@kernel
+def _row_products(first: Floats, second: Floats, products: Floats) -> None:
+    """first @ second.T, which is large enough for BLAS."""
+    np.dot(first, second.T, products)
 
 
 @inner
@@ -64,36 +60,53 @@ def _add_products(data: Data, variables: Ints, vector: Floats, totals: Floats) -
 
 
 @inner
-def add_loss(data: Data, x: Floats, work: Work, focus: Ints) -> float:
-    """Add the loss's gradient for the variables in focus, and return its value."""
-    fit, residual, bend = work.by_sample[FIT], work.by_sample[RESIDUAL], work.by_sample[BEND]
-    value, effort = 0.0, 100.0 * len(fit)
-    copy(data.offset, fit)
+def loss_at_fit(data: Data, work: Work) -> tuple[float, float, float]:
+    """The loss at work.fit, by how much that may exceed its tangent there, and the length of its
+    slopes. Sets each sample's pull and bend.
+    """
+    value, dropped, pressure, leeway = 0.0, 0.0, 0.0, np.inf
+    for i in range(len(work.fit)):
+        weight, target = data.weights[i], data.target[i]
+        if data.logistic:
+            margin = target * work.fit[i]
+            odds = math.exp(-abs(margin))
+            share = 1.0 / (1.0 + odds)
+            own = math.log1p(odds) + max(-margin, 0.0)
+            slope, bend = -target * (odds * share if margin > 0.0 else share), odds * share * share
+            if margin > _SATURATED:
+                dropped, slope, bend = dropped + weight * own, 0.0, 0.0
+            elif weight * bend > 0.0:
+                leeway = min(leeway, weight * bend)
+        else:
+            miss = (work.fit[i] - target) + work.fit_rest[i]
+            own, slope, bend = miss * miss, 2.0 * miss, 2.0
+        value, pressure = value + weight * own, pressure + weight * slope * slope
+        work.pull[i], work.bend[i] = weight * slope, math.sqrt(weight * bend)
+    work.tally.leeway = math.sqrt(leeway)
+    work.tally.effort += 100.0 * len(work.fit)
+    return value, dropped, math.sqrt(pressure)
+
+
+@inner
+def add_loss(data: Data, x: Floats, work: Work, focus: Ints) -> tuple[float, float, float]:
+    """Add the loss's gradient for the variables in focus. Returns what `loss_at_fit` does."""
+    effort = 0.0
+    for i in range(len(work.fit)):
+        work.fit[i], work.fit_rest[i] = data.offset[i], 0.0
     for j in focus:
         effort += 2.0 * (data.end[j] - data.begin[j])
         if x[j] != 0.0:
-            _add_column(data, j, x[j], fit)
-    for i in range(len(fit)):
-        weight, target = data.weights[i], data.target[i]
-        if data.logistic:
-            margin = target * fit[i]
-            odds = math.exp(-abs(margin))
-            share = 1.0 / (1.0 + odds)
-            value += weight * (math.log1p(odds) + max(-margin, 0.0))
-            residual[i] = -weight * target * (odds * share if margin > 0.0 else share)
-            bend[i] = math.sqrt(weight * odds) * share
-        else:
-            value += weight * (fit[i] - target) ** 2
-            residual[i], bend[i] = 2.0 * weight * (fit[i] - target), math.sqrt(2.0 * weight)
-    _add_products(data, focus, residual, work.by_variable[GRADIENT])
-    work.numbers[EFFORT] += effort
-    return value
+            _add_column(data, j, x[j], work.fit)
+    found = loss_at_fit(data, work)
+    _add_products(data, focus, work.pull, work.gradient)
+    work.tally.effort += effort
+    return found
 
 
 @inner
 def _give_slots(data: Data, work: Work, count: int) -> tuple[int, int]:
     """Give each member a slot in the kept Hessian. Returns the range of the new slots."""
-    slot, occupant, held = work.marks[SLOT], work.marks[OCCUPANT], int(work.numbers[HELD])
+    slot, occupant, held = work.slot, work.occupant, work.tally.held
     needed = held
     for j in work.members[:count]:
         needed += slot[j] < 0
@@ -105,40 +118,40 @@ def _give_slots(data: Data, work: Work, count: int) -> tuple[int, int]:
     for j in work.members[:count]:
         if slot[j] < 0:
             slot[j], occupant[held], held = held, j, held + 1
-    work.numbers[HELD] = held
+    work.tally.held = held
     return begin, held
 
 
 @inner
 def _keep_dense_rows(data: Data, work: Work, begin: int, end: int) -> None:
-    samples, bend = len(data.target), work.by_sample[BEND]
+    samples, bend = len(data.target), work.bend
     block = work.block[: end * samples].reshape(end, samples)
     for s in range(begin, end):
-        column, j = block[s], work.marks[OCCUPANT, s]
+        column, j = block[s], work.occupant[s]
         for i in range(samples):
             column[i] = 0.0
         _add_column(data, j, 1.0, column)
         for i in range(samples):
             column[i] *= bend[i]
     products = work.factor[: (end - begin) * end].reshape(end - begin, end)
-    row_products(block[begin:], block, products)
+    _row_products(block[begin:], block, products)
     for s in range(begin, end):
         copy(products[s - begin, : s + 1], work.kept[s])
-    work.numbers[EFFORT] += (0.2 * (end - begin) + 2.0) * end * samples
+    work.tally.effort += (0.2 * (end - begin) + 2.0) * end * samples
 
 
 @inner
 def _keep_sparse_rows(data: Data, work: Work, begin: int, end: int) -> None:
-    scattered, bend = work.by_sample[SCATTERED], work.by_sample[BEND]
+    scattered, bend = work.scattered, work.bend
     for s in range(begin, end):
-        j, row = work.marks[OCCUPANT, s], work.kept[s]
+        j, row = work.occupant[s], work.kept[s]
         for k in range(data.begin[j], data.end[j]):
             scattered[data.indices[k]] += data.values[k] * bend[data.indices[k]] ** 2
         for t in range(s + 1):
-            row[t] = _column_dot(data, work.marks[OCCUPANT, t], scattered)
+            row[t] = _column_dot(data, work.occupant[t], scattered)
         for k in range(data.begin[j], data.end[j]):
             scattered[data.indices[k]] = 0.0
-        work.numbers[EFFORT] += (s + 1) * (3.0 * (data.end[j] - data.begin[j]) + 20.0)
+        work.tally.effort += (s + 1) * (3.0 * (data.end[j] - data.begin[j]) + 20.0)
 
 
 @inner
@@ -149,11 +162,11 @@ def add_loss_hessian(data: Data, work: Work, hessian: Floats) -> None:
         _keep_sparse_rows(data, work, begin, end)
     elif begin < end:
         _keep_dense_rows(data, work, begin, end)
-    slot, kept = work.marks[SLOT], work.kept
+    slot, kept = work.slot, work.kept
     for s in range(begin, end):
         for t in range(s):
             kept[t, s] = kept[s, t]
-    slots = work.marks[FREE, : len(hessian)]
+    slots = work.free[: len(hessian)]
     for a in range(len(slots)):
         slots[a] = slot[work.members[a]]
     for a in range(len(slots)):

@@ -1,11 +1,16 @@
 """A diagonal D that a convex quadratic form can spare: Q - D stays positive semidefinite."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import eigvalsh, lapack, solve_triangular
 
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.numerics.cholesky import is_definite, pivoted_cholesky
+from pyomo_ddnorm.numerics.dependence import DEPENDENT, DOUBTFUL, Dependence
 
-_DEPENDENT = 1e-11  # a pivot of a form with a unit diagonal
+_LEAST_PIVOT = 1e-9  # of a form with a unit diagonal; smaller ones are examined
+_LEAST_SHARE = 1e-10  # of its own curvature, for a variable to borrow at all
 _SAFETY = 0.998  # covers the error of inverting a form that is that close to singular
 _BARRIER_WEIGHTS = (1.0, 0.2, 0.04, 0.008)
 _STEPS_PER_WEIGHT = 3
@@ -17,42 +22,73 @@ def inverse_from_factor(factor: Floats) -> Floats:
     return inverse + np.tril(inverse, -1).T
 
 
-def independent_part(form: Floats) -> tuple[Ints, Floats]:
-    """The variables that appear in no null vector of a form with a unit diagonal, and the
-    inverse of the form that remains on them when all others are minimised out.
+def spare_curvature(
+    form: Floats,
+    caps: Floats,
+    thorough: bool,
+    error: float,
+    examine: Callable[[Ints], Dependence | None],
+) -> Floats:
+    """D <= caps. If `thorough` it nearly maximises sum log d, and otherwise it is quick.
+
+    The form's entries err by `error`, once its diagonal is 1. `examine` looks at some of its
+    columns in twice the precision. A variable in a null vector gets nothing.
     """
-    factor, order, rank, _ = lapack.dpstrf(form, tol=_DEPENDENT, lower=True)
-    basis, lower = order[:rank].astype(np.int64) - 1, np.tril(factor[:rank, :rank])
-    clear = np.ones(rank, bool)
-    if rank < len(form):
-        combinations = solve_triangular(lower, factor[rank:, :rank].T, trans="T", lower=True)
-        clear = np.abs(combinations).max(axis=1) < 1e-8
-    if not clear.any():
-        return basis[:0], np.zeros((0, 0))
-    return basis[clear], inverse_from_factor(lower)[np.ix_(clear, clear)]
-
-
-def spare_curvature(form: Floats, caps: Floats, thorough: bool) -> Floats:
-    """D <= caps. If `thorough` it nearly maximises sum log d, and otherwise it is quick."""
     curvature, present = np.zeros(len(form)), np.flatnonzero(form.diagonal() > 0)
     if not caps[present].any():
         return curvature
-    norms = np.sqrt(form.diagonal()[present])
-    clear, inverse = independent_part(form[np.ix_(present, present)] / np.outer(norms, norms))
-    wanted = caps[present[clear]] > 0
-    if not wanted.any():
+    norms = np.sqrt(form.diagonal())
+    triangle, order = pivoted_cholesky(form[np.ix_(present, present)], _LEAST_PIVOT)
+    order, rank = present[order], len(triangle)
+    triangle, basis = triangle / norms[order], order[:rank]
+    combinations = solve_triangular(triangle[:, :rank], triangle[:, rank:], check_finite=False)
+    clear = np.abs(combinations).max(axis=1, initial=0) < 1e-8
+    if not caps[basis[clear]].any():
         return curvature
-    clear, inverse = clear[wanted], inverse[np.ix_(wanted, wanted)]
+    if rank == len(order) or _all_dependent(
+        examine(np.r_[basis[~clear], order[rank:]]), rank - clear.sum()
+    ):
+        inverse = inverse_from_factor(triangle[:, :rank].T)
+        spare = _on_basis(inverse, clear, norms[basis], caps[basis], thorough)
+        for share in (1.0, 0.5):
+            rest = form[np.ix_(basis, basis)] - np.diag(share * spare)
+            if is_definite(rest, norms[basis], error):
+                curvature[basis] = share * spare
+                return curvature
+    found = examine(order)
+    if found is not None and DOUBTFUL not in found.kinds:
+        basis, dependent = order[found.basis], found.kinds == DEPENDENT
+        shares = (
+            np.abs(found.combinations[dependent]) * norms[basis] / norms[order[dependent], None]
+        )
+        inverse = inverse_from_factor(found.factor / norms[basis, None])
+        clear = shares.max(axis=0, initial=0) < 1e-15
+        # The form is known to be at least 3/4 of what this factor gives.
+        curvature[basis] = 0.7 * _on_basis(inverse, clear, norms[basis], caps[basis], thorough)
+    return curvature
+
+
+def _all_dependent(found: Dependence | None, first: int) -> bool:
+    return found is not None and bool((found.kinds[first:] == DEPENDENT).all())
+
+
+def _on_basis(inverse: Floats, clear: Bools, norms: Floats, caps: Floats, thorough: bool) -> Floats:
+    """D for the `clear` variables of a regular form, given its inverse when its diagonal is 1."""
+    curvature = np.zeros(len(inverse))
+    clear = clear & (caps > 0) & (_LEAST_SHARE * inverse.diagonal() < 1)
+    if not clear.any():
+        return curvature
+    inverse = inverse[np.ix_(clear, clear)]
     # Measure each d in units of what its variable could take alone.
     spread = np.sqrt(inverse.diagonal())
     inverse /= np.outer(spread, spread)
     units = (norms[clear] / spread) ** 2
-    limits, last = caps[present[clear]] / units, len(clear) - 1
+    limits, last = caps[clear] / units, len(inverse) - 1
     largest = eigvalsh(inverse, subset_by_index=[last, last], check_finite=False)[0]
     shares = np.minimum(_SAFETY / largest, limits)
     if thorough and (shares < limits).any():
         shares = _SAFETY * _barrier(inverse, shares, limits)
-    curvature[present[clear]] = shares * units
+    curvature[clear] = shares * units
     return curvature
 
 

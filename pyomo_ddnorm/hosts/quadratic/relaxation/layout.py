@@ -1,16 +1,21 @@
 """The flat arrays that the kernels of this relaxation read and write."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner
+from pyomo_ddnorm.problem.rows import Rows
 from pyomo_ddnorm.scales.arcs import ARC_COLUMNS
 from pyomo_ddnorm.scales.envelope import SEGMENT_COLUMNS, SEGMENTS_PER_ARC
+from pyomo_ddnorm.scales.pieces import ScaleTable
 
+STIFFNESS = 2e5  # of a row, against the objective's own curvature along it
+LENT_SHARE = 0.01  # of that, which variables may borrow
 MOST_MEMBERS = 1500  # variables in one Newton system
+MOST_EXTENDED_MEMBERS = 500  # and in one of twice the precision
 _BLOCK_CELLS = 4_000_000
 
 
@@ -34,19 +39,33 @@ class Smooth(NamedTuple):
     """constant + linear'x + x'(hessian + diag(diagonal))x / 2, beside the loss of a `Data`.
 
     `hessian` may be empty. Row i adds y r + stiffness[i] r^2 / 2, for its residual r and its
-    multiplier y. `norms` are the square roots of the objective's own curvatures, and `magnitude`
-    that of the numbers inside `constant`: they give the size of rounding errors. `trust` is
-    explained in `conditioning`.
+    multiplier y, which adds `row_curvature` to the diagonal.
+
+    The rest serves to bound rounding errors. `norms` are the square roots of the objective's own
+    curvatures, `form_norms` those of the part that was given by its entries, and `magnitude` that
+    of the numbers inside `constant`. No sum has more than `summands` terms. `cost` is the part of
+    `linear` that comes from no squared loss. `rests` is empty until a node needs it: it is what
+    rounding left out of the matrix [[hessian, linear], [linear', 2 constant]].
     """
 
     hessian: Floats
     diagonal: Floats
     linear: Floats
-    stiffness: Floats
-    norms: Floats
     constant: float
+    stiffness: Floats
+    row_curvature: Floats
+    norms: Floats
+    form_norms: Floats
     magnitude: float
-    trust: float
+    summands: int
+    cost: Floats
+    rests: Floats
+
+
+@inner
+def can_extend(smooth: Smooth) -> bool:
+    """Whether the smooth part is known to twice the working precision."""
+    return len(smooth.hessian) == 0 or len(smooth.rests) > 0
 
 
 class Terms(NamedTuple):
@@ -63,6 +82,14 @@ class Terms(NamedTuple):
     curvature: Floats
     budgets: Ints
     arc_first: Ints
+
+
+class Model(NamedTuple):
+    data: Data
+    smooth: Smooth
+    rows: Rows
+    terms: Terms
+    table: ScaleTable
 
 
 class State(NamedTuple):
@@ -112,26 +139,86 @@ class Shapes(NamedTuple):
     segment_end: Ints
 
 
-# Rows of Work.by_variable, by_sample, by_member and marks, and entries of Work.numbers.
-GRADIENT, NOISE, SLOPE, MINIMUM, SCORE, PREVIOUS, X_UNDER, X_OVER, WARMTH = range(9)
-FIT, RESIDUAL, BEND, SCATTERED = range(4)
-LOCAL_GRADIENT, STEP, SPARE, LOCAL_NOISE = range(4)
-POSITION, FREE, SEGMENT, SLOT, OCCUPANT, FOCUS = range(6)
-EFFORT, EFFORT_LIMIT, VALUE_NOISE, OWN_VALUE, BOOST, DUAL, SIZE, HELD = range(8)
+_TALLY = np.dtype(
+    [
+        ("effort", float),  # roughly, the arithmetic done so far
+        ("effort_limit", float),
+        ("floor", float),  # the least that the smooth part can be
+        ("known", float),  # a bound that the node has already
+        ("boost", float),  # multiplies the rows' stiffness
+        ("own_value", float),  # of the smooth part, without the rows
+        ("size", float),  # the summed lengths of the fit's terms
+        ("value_noise", float),  # the likely rounding error of a value, which steers the solve
+        ("value_error", float),  # the most that it can be, which a bound pays
+        ("leeway", float),  # the longest step, in the Hessian's norm, that a loss's dual allows
+        ("steepness", float),  # the loss's curvature is at most this multiple of norms^2
+        ("dual", float),  # the bound that goes with Work.dual
+        ("abs_doubt", float),  # what rounding may cost a bound before twice the precision is used
+        ("rel_doubt", float),
+        ("held", np.int64),  # slots in use in Work.kept
+        ("extended", bool),  # whether the node is being solved in twice the precision
+    ],
+    align=True,
+)
+
+
+class Dual(NamedTuple):
+    """The point that proves a bound. For each z in variable j's domain,
+
+    d_j z^2 + scale terms - slope[j] z - error[j] |z| >= minimum[j].
+    """
+
+    slope: Floats
+    error: Floats
+    minimum: Floats
+    role: Ints
 
 
 class Work(NamedTuple):
-    """Scratch space. `members` are the variables of the working set."""
+    """Scratch space. A `rest` extends the array of that name to twice the precision."""
 
-    by_variable: Floats
-    by_sample: Floats
-    by_member: Floats
-    residuals: Floats
-    numbers: Floats
+    tally: Any
+    dual: Dual
+    residuals: Floats  # of the rows
+    # For each variable
+    x_rest: Floats
+    gradient: Floats
+    gradient_rest: Floats
+    noise: Floats  # the gradient's likely rounding error
+    error: Floats  # and the most that it can be
+    slope: Floats
+    minimum: Floats
+    score: Floats
+    previous: Floats
+    x_under: Floats
+    x_over: Floats
+    warmth: Floats
+    focus: Ints
+    position: Ints  # among the members, or -1
+    slot: Ints  # in `kept`, or -1
+    # For each sample
+    fit: Floats
+    fit_rest: Floats
+    pull: Floats  # the loss's slope
+    bend: Floats  # the square root of its curvature
+    scattered: Floats
+    # For each member of the working set
     members: Ints
-    marks: Ints
+    local_gradient: Floats
+    local_gradient_rest: Floats
+    local_noise: Floats
+    step: Floats
+    spare: Floats
+    norms: Floats
+    form_norms: Floats
+    free: Ints
+    segment: Ints
+    occupant: Ints  # of a slot
+    # Matrices over the members
     hessian: Floats
+    hessian_rest: Floats
     factor: Floats
+    factor_rest: Floats
     block: Floats
     kept: Floats
 
@@ -148,17 +235,21 @@ def allocate(data: Data, smooth: Smooth, terms: Terms) -> tuple[Shapes, Work]:
         np.zeros(n + 1, np.int64),
         np.zeros(n, np.int64),
     )
-    work = Work(
-        np.zeros((9, n)),
-        np.zeros((4, samples)),
-        np.zeros((4, members)),
-        np.zeros(len(smooth.stiffness)),
-        np.zeros(8),
-        np.zeros(members, np.int64),
-        np.full((6, n), -1, np.int64),
-        np.empty(members * members),
-        np.empty(members * members),
-        np.empty(members * height),
-        np.empty((members if samples else 0, members)),
+    extended = min(members, MOST_EXTENDED_MEMBERS)
+    work = Work._make(
+        [
+            np.zeros(1, _TALLY).view(np.recarray)[0],
+            Dual(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n, np.int64)),
+            np.zeros(len(smooth.stiffness)),
+            *np.zeros((12, n)),
+            *np.full((3, n), -1, np.int64),
+            *np.zeros((5, samples)),
+            np.zeros(members, np.int64),
+            *np.zeros((7, members)),
+            *np.zeros((3, members), np.int64),
+            *(np.empty(size * size) for size in (members, extended, members, extended)),
+            np.empty(members * height),
+            np.empty((members if samples else 0, members)),
+        ]
     )
     return shapes, work

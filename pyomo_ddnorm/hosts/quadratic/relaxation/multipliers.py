@@ -5,14 +5,8 @@ The bound is concave in a multiplier, and its slope is what the relaxed point ov
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.quadratic.relaxation.bound import (
-    SOLVED,
-    Goal,
-    Model,
-    relax,
-    tolerance_at,
-)
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import X_OVER, X_UNDER, Shapes, State, Work
+from pyomo_ddnorm.hosts.quadratic.relaxation.bound import SOLVED, Goal, relax, tolerance_at
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Model, Shapes, State, Work
 from pyomo_ddnorm.hosts.quadratic.relaxation.shapes import envelope_segment
 from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.numerics.vectors import copy
@@ -75,7 +69,7 @@ def relax_budgets(
 ) -> tuple[float, int, bool]:
     """The node's bound, how the last solve ended, and whether state.x is a blend of two solves."""
     budgets, prices, x = model.terms.budgets, state.multipliers, state.x
-    under, over = work.by_variable[X_UNDER], work.by_variable[X_OVER]
+    under, over = work.x_under, work.x_over
     inner_goal = Goal(goal.cutoff, 0.1 * goal.absolute, 0.1 * goal.relative, 0.2 * goal.share)
     bound, value, status, blend = -np.inf, 0.0, SOLVED, 0.0
     turn, settled, tries = 0, 0, 0
@@ -121,12 +115,12 @@ def relax_budgets(
             price = secant if repeats == 0 and high < 3.0 * low else crossing
             prices[i] = min(max(price, low + 1e-3 * (high - low)), high - 1e-3 * (high - low))
         else:
-            gain = goal.cutoff - value if goal.cutoff < np.inf else abs(value) + 1e-6
+            gain = goal.cutoff - value if value < goal.cutoff < np.inf else abs(value) + 1e-6
             prices[i] = _unbracketed_step(prices[i], excess, free, gain, tries)
-            if prices[i] > 1e100:  # nothing brings the spending down: leave it to branching
-                prices[i], tries = low, 50
+        if not 0.0 <= prices[i] <= 1e100:  # nothing brings the spending down: leave it to branching
+            prices[i], tries = max(low, 0.0), 50
         tries, stale = tries + 1, True
     if blend > 0.0:
         for j in range(len(x)):
-            x[j] = under[j] + blend * (over[j] - under[j])
+            x[j], work.x_rest[j] = under[j] + blend * (over[j] - under[j]), 0.0
     return bound, status, blend > 0.0

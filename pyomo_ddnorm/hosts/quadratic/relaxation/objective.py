@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.streamed import StreamedLoss
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.problem.convexity import coupled_form
+from pyomo_ddnorm.numerics.extended import EXTENDED_COST, add_products, plain_two_sum
+from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.problem.convexity import coupled_form, sparse_form
 from pyomo_ddnorm.problem.losses import Loss, stack_losses
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
 
 MOST_GRAM_COLUMNS = 6000
 FEW_COLUMNS = 600  # their Gram matrix is cheap, whatever it is for
 _USEFUL_RIDGE = 0.01  # as a share of a variable's own curvature
+_MOST_EXTENDED_PRODUCTS = 1e10
 _CHUNK = 4e9  # products between two looks at the clock
 
 
@@ -29,7 +34,8 @@ class SmoothObjective:
     """constant + linear'x + x' gram x + sum ridge x^2 + loss, which is at least `floor`.
 
     `magnitude` is the norm of the targets folded into `constant`, and `rank` bounds gram's rank.
-    It is a sum of squares if all of `linear` comes from those targets.
+    It is a sum of squares if all of `linear` comes from those targets. Variable j is the variable
+    kept[j] of `source`, from which the Gram matrix can be formed again in twice the precision.
     """
 
     gram: Floats | None
@@ -41,6 +47,8 @@ class SmoothObjective:
     floor: float
     rank: int
     is_sum_of_squares: bool
+    source: Problem
+    kept: Ints
 
     @property
     def size(self) -> int:
@@ -49,7 +57,9 @@ class SmoothObjective:
     def restricted(self, kept: Ints) -> "SmoothObjective":
         """The objective with every other variable at zero."""
         gram = None if self.gram is None else self.gram[np.ix_(kept, kept)]
-        part = replace(self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept])
+        part = replace(
+            self, gram=gram, ridge=self.ridge[kept], linear=self.linear[kept], kept=self.kept[kept]
+        )
         return part if self.loss is None else replace(part, loss=self.loss.restricted(kept))
 
     def with_gram(self) -> "SmoothObjective":
@@ -75,6 +85,77 @@ class SmoothObjective:
             magnitude=math.hypot(self.magnitude, math.sqrt(total)),
             rank=self.rank + len(loss.target),
         )
+
+    @property
+    def summands(self) -> int:
+        """No sum that makes a value or a slope has more terms."""
+        samples = sum(len(loss.target) for loss in self.source.losses)
+        return samples + self.size + len(self.source.row_upper) + 8
+
+    @cached_property
+    def form_norms(self) -> Floats:
+        """The square roots of the diagonal of the part of `gram` that was given by its entries."""
+        (coupled, form), diagonal = sparse_form(self.source), np.zeros(self.source.size)
+        diagonal[coupled] = form.diagonal()
+        return np.sqrt(diagonal[self.kept])
+
+    def _squared_losses(self) -> list[Loss]:
+        """Those inside `gram`."""
+        streamed = self.loss is not None and self.loss.whole.kind == "squared"
+        return [loss for loss in self.source.losses if loss.kind == "squared" and not streamed]
+
+    def affords_rests(self, clock: Clock, count: int | None = None) -> bool:
+        """Whether there is time for `extended_moments` of so many variables, or of all."""
+        count = self.size if count is None else count
+        cells = sum(loss.matrix.size / max(len(loss.columns), 1) for loss in self._squared_losses())
+        products = cells * count**2
+        if "_all_moments" in vars(self):
+            return True
+        return products <= _MOST_EXTENDED_PRODUCTS and clock.affords(EXTENDED_COST * products)
+
+    def extended_moments(self, variables: Ints) -> tuple[Floats, Floats]:
+        """[[gram + ridge, linear / 2], [linear' / 2, constant]] on some variables, and its rest."""
+        if "_all_moments" in vars(self) or len(variables) == self.size:
+            cells = np.ix_(*[np.r_[variables, self.size]] * 2)
+            total, rest = (part[cells] for part in self._all_moments)
+        else:
+            total, rest = self._moments_of(variables)
+        total, lost = plain_two_sum(total, np.diag(np.r_[self.ridge[variables], 0.0]))
+        return plain_two_sum(total, rest + lost)
+
+    @cached_property
+    def _all_moments(self) -> tuple[Floats, Floats]:
+        return self._moments_of(np.arange(self.size))
+
+    def _moments_of(self, variables: Ints) -> tuple[Floats, Floats]:
+        source, ids, count = self.source, self.kept[variables], len(variables)
+        total, rest = np.zeros((2, count + 2, count + 2))
+        coupled, form = sparse_form(source)
+        places, columns = _matches(ids, coupled)
+        total[np.ix_(places, places)] = form[columns][:, columns].toarray()
+        total[count, :count] = total[:count, count] = 0.5 * source.linear[ids]
+        total[count, count] = source.constant
+        for loss in self._squared_losses():
+            places, columns = _matches(ids, loss.columns)
+            part, ends = loss.matrix[:, columns], np.c_[-loss.target, loss.offset]
+            part = sparse.hstack([part, ends]) if sparse.issparse(part) else np.c_[part, ends]
+            cells = np.ix_(*[np.r_[places, count, count + 1]] * 2)
+            high, low = np.ascontiguousarray(total[cells]), np.ascontiguousarray(rest[cells])
+            add_products(part, part, loss.weights, high, low)
+            total[cells], rest[cells] = high, low
+        for high, low in (total, rest), (total.T, rest.T):  # add the offsets to the targets
+            high[count], lost = plain_two_sum(high[count], high[-1])
+            low[count] += lost + low[-1]
+        return total[:-1, :-1], rest[:-1, :-1]
+
+    @cached_property
+    def rests(self) -> Floats:
+        """What rounding left out of [[2 gram, linear], [linear', 2 constant]]."""
+        assert self.gram is not None
+        total, rest = self._all_moments
+        half = 0.5 * self.linear[:, None]
+        rounded = np.block([[self.gram, half], [half.T, self.constant]])
+        return np.ascontiguousarray(2 * ((total - rounded) + rest))
 
     def gradient(self, x: Floats) -> Floats:
         slopes = self.linear + 2 * self.ridge * x + (0 if self.gram is None else 2 * self.gram @ x)
@@ -126,6 +207,8 @@ def smooth_objective(
         floor,
         rank,
         not problem.linear.any(),
+        problem,
+        np.arange(problem.size),
     )
     squared = [loss for loss in problem.losses if loss.kind == "squared"]
     streamed = [loss for loss in problem.losses if loss.kind == "logistic"]
@@ -142,6 +225,11 @@ def smooth_objective(
     return replace(objective, loss=StreamedLoss.of(stack_losses(streamed), problem.size))
 
 
+def _matches(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+    """Where each of two lists of distinct variables holds those that they share."""
+    return np.intersect1d(first, second, assume_unique=True, return_indices=True)[1:]
+
+
 def _separable_minimum(problem: Problem, ridge: Floats) -> float:
     """The least of linear'x + sum ridge x^2 within the bounds, less its rounding error."""
     pulled = np.flatnonzero(problem.linear)
@@ -152,7 +240,7 @@ def _separable_minimum(problem: Problem, ridge: Floats) -> float:
         )
     if not np.isfinite(x).all():
         return -math.inf
-    return float(x @ (slope + bend * x) - 4e-16 * np.abs(slope) @ np.abs(x))
+    return float(x @ (slope + bend * x) - 2 * (len(x) + 2) * UNIT * np.abs(slope) @ np.abs(x))
 
 
 def _same_data(a: Loss, b: Loss) -> bool:

@@ -1,11 +1,6 @@
 """Each variable's own function at a node: its arcs, and its envelope once that is needed."""
 
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
-    Shapes,
-    State,
-    Terms,
-    is_gone,
-)
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Shapes, State, Terms, is_gone
 from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.scales.arcs import build_arcs
 from pyomo_ddnorm.scales.envelope import (

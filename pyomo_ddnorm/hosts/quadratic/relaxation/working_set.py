@@ -1,12 +1,6 @@
 """Choose the few variables that the next inner solve may move."""
 
-from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
-    SCORE,
-    Shapes,
-    State,
-    Terms,
-    Work,
-)
+from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Shapes, State, Terms, Work
 from pyomo_ddnorm.hosts.quadratic.relaxation.shapes import envelope_segment
 from pyomo_ddnorm.numerics.arrays import Ints
 from pyomo_ddnorm.numerics.jit import inner
@@ -17,7 +11,7 @@ def choose_members(
     terms: Terms, state: State, shapes: Shapes, work: Work, focus: Ints, newcomers: int
 ) -> int:
     """The variables in use, and as many again of the best scored, or `newcomers` if more."""
-    score, x, room = work.by_variable[SCORE], state.x, len(work.members)
+    score, x, room = work.score, state.x, len(work.members)
     used, candidates, threshold = 0, 0, 0.0
     for j in focus:
         used += x[j] != 0.0 and state.lower[j] < state.upper[j]

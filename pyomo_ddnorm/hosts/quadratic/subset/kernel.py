@@ -4,21 +4,27 @@ A level holds the variables that are still undecided, with those that are in min
 their Gram matrix G and correlations b, and, if G is regular, its inverse V and the fit beta = V b.
 Dropping variable j from that fit costs beta_j^2 / V_jj. With room for r more, one of the r + 1
 dearest must go, which gives the bound. Matrices are lower triangles with a unit diagonal at first.
+
+Each column that is left, and the target, is a combination of the original ones. Its `length` bounds
+the summed lengths of its terms, and an entry of G or b errs by `rounding` times the two lengths.
+The search stops with a doubt at a pivot or a loss that this error could spoil.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel, vectorised
 
-# Columns of Levels.numbers and Levels.counts, and entries of Search.tally.
-LOSS_IN, LOSS_ALL, ERROR, BOUND = range(4)
-UNDECIDED, CHOSEN, ROOM = range(3)
-BEST, CUTOFF, CLOSED, EFFORT, NODES, FOUND = range(6)
-_DEPENDENT = 1e-11
-ROUNDING = 5e-15  # of a pivot, from the errors in four entries of G
+NO_DOUBT, OWN_LOSS = -2, -1  # or else Search.tally.doubt is a variable
+CLEAR_PIVOT = 100.0  # times its error
+_NEGLIGIBLE = 0.02  # of the gap that is allowed
+
+TALLY = np.dtype(
+    [(name, float) for name in ("best", "cutoff", "closed", "effort")]
+    + [(name, np.int64) for name in ("nodes", "found", "doubt")]
+)
 
 
 class Levels(NamedTuple):
@@ -26,27 +32,36 @@ class Levels(NamedTuple):
     inverse: Floats
     correlation: Floats
     fit: Floats
+    lengths: Floats
     variables: Ints
-    counts: Ints
-    numbers: Floats
+    # One number for each level
+    undecided: Ints
+    chosen: Ints
+    room: Ints
+    loss_in: Floats
+    loss_all: Floats
+    target_length: Floats
+    bound: Floats
 
 
 class Search(NamedTuple):
-    """Each variable costs `price`. `total` is the loss with none of them, less the
-    floor. `margin` is the rounding error of a bound from V, and is infinite if there is no V.
-    A dependent column adds nothing if its squared correlation is `negligible`.
+    """Each variable costs `price`. `margin` is the rounding error of a bound from V, and is
+    infinite if there is no V. No length exceeds `longest`, nor the target's `longest_target`.
+    The loss of the first `settled` chosen variables is as accurate as it can be made.
     """
 
     price: float
     floor: float
-    total: float
+    rounding: float
     margin: float
-    negligible: float
+    longest: float
+    longest_target: float
+    settled: int
     abs_gap: float
     rel_gap: float
     chosen: Ints
     best_subset: Ints
-    tally: Floats
+    tally: Any
     spare: Floats
 
 
@@ -88,52 +103,53 @@ def _decide(
     levels: Levels, search: Search, at: int, to: int, j: int, inside: bool, with_inverse: bool
 ) -> None:
     """Write level `to` as level `at` with variable j in or out."""
-    n, chosen = levels.counts[at, UNDECIDED], levels.counts[at, CHOSEN]
-    gram, inverse, b, fit, numbers = (
-        levels.gram,
-        levels.inverse,
-        levels.correlation,
-        levels.fit,
-        levels.numbers,
-    )
-    for column in range(4):
-        numbers[to, column] = numbers[at, column]
+    n, chosen, column = levels.undecided[at], levels.chosen[at], search.spare
+    gram, inverse, b, fit = levels.gram, levels.inverse, levels.correlation, levels.fit
+    levels.loss_in[to], levels.loss_all[to] = levels.loss_in[at], levels.loss_all[at]
+    levels.bound[to], growth = levels.bound[at], 0.0
     if inside:
         search.chosen[chosen] = levels.variables[at, j]
-        numbers[to, LOSS_IN] -= b[at, j] ** 2 / gram[at, j, j]
-        numbers[to, ERROR] += ROUNDING / gram[at, j, j]
+        levels.loss_in[to] -= b[at, j] ** 2 / gram[at, j, j]
+        growth = levels.lengths[at, j] / gram[at, j, j]
     elif with_inverse:
-        numbers[to, LOSS_ALL] += fit[at, j] ** 2 / inverse[at, j, j]
-    _eliminate(gram[at], b[at], gram[to], b[to], n, j, inside, at == to, search.spare)
-    if with_inverse:
-        _eliminate(
-            inverse[at], fit[at], inverse[to], fit[to], n, j, not inside, at == to, search.spare
-        )
+        levels.loss_all[to] += fit[at, j] ** 2 / inverse[at, j, j]
+    length = levels.target_length[at] + growth * abs(b[at, j])
+    levels.target_length[to] = min(length, search.longest_target)
+    _eliminate(gram[at], b[at], gram[to], b[to], n, j, inside, at == to, column)
     for i in range(n - 1):
-        levels.variables[to, i] = levels.variables[at, n - 1 if i == j else i]
-    levels.counts[to, UNDECIDED], levels.counts[to, CHOSEN] = n - 1, chosen + inside
-    levels.counts[to, ROOM] = levels.counts[at, ROOM] - inside
-    search.tally[EFFORT] += n * (n + 60.0)
+        source = n - 1 if i == j else i
+        levels.variables[to, i] = levels.variables[at, source]
+        length = levels.lengths[at, source] + growth * abs(column[i])
+        levels.lengths[to, i] = min(length, search.longest)
+    if with_inverse:
+        _eliminate(inverse[at], fit[at], inverse[to], fit[to], n, j, not inside, at == to, column)
+    levels.undecided[to], levels.chosen[to] = n - 1, chosen + inside
+    levels.room[to] = levels.room[at] - inside
+    search.tally.effort += n * (n + 60.0)
 
 
 @inner
-def _offer(search: Search, size: int, loss: float, error: float) -> None:
-    """The first `size` of search.chosen, with their loss."""
+def _offer(search: Search, size: int, loss: float, length: float) -> bool:
+    """The first `size` of search.chosen, with their loss. False if that is too rough to count."""
     tally, value = search.tally, max(loss, search.floor) + search.price * size
-    tally[CLOSED] = min(tally[CLOSED], max(loss - error, search.floor) + search.price * size)
-    if value < tally[BEST]:
-        tally[BEST], tally[FOUND] = value, size
-        tally[CUTOFF] = value - max(search.abs_gap, search.rel_gap * abs(value))
+    error = 2.0 * search.rounding * min(length, search.longest_target) ** 2
+    least = max(loss - error, search.floor) + search.price * size
+    if least >= tally.cutoff and value >= tally.best:
+        return True
+    gap = max(search.abs_gap, search.rel_gap * abs(value))
+    if error > _NEGLIGIBLE * gap and size != search.settled:
+        return False
+    tally.closed = min(tally.closed, least)
+    if value < tally.best:
+        tally.best, tally.found, tally.cutoff = value, size, value - gap
         for i in range(size):
             search.best_subset[i] = search.chosen[i]
+    return True
 
 
 @inner
-def _is_dependent(search: Search, size: int, pivot: float, correlation: float) -> bool:
-    """Whether a column adds nothing. One too close to call leaves only the floor as a bound."""
-    if pivot <= _DEPENDENT and correlation * correlation > search.negligible:
-        search.tally[CLOSED] = min(search.tally[CLOSED], search.floor + search.price * size)
-    return pivot <= _DEPENDENT
+def _is_clear(search: Search, pivot: float, length: float) -> bool:
+    return pivot > CLEAR_PIVOT * search.rounding * min(length, search.longest) ** 2
 
 
 @vectorised
@@ -149,34 +165,50 @@ def _pair_may_gain(
 
 
 @inner
-def _scan(levels: Levels, search: Search, at: int, pairs: bool) -> None:
-    """Try every last pick, or every last two."""
-    n, size = levels.counts[at, UNDECIDED], levels.counts[at, CHOSEN]
-    gram, b, diagonal = levels.gram[at], levels.correlation[at], search.spare
+def _scan(levels: Levels, search: Search, at: int, pairs: bool) -> int:
+    """Try every last pick, or every last two. Returns the place of a doubtful one, or -1."""
+    n, size, lengths = levels.undecided[at], levels.chosen[at], levels.lengths[at]
+    gram, b, diagonal, longest = levels.gram[at], levels.correlation[at], search.spare, 0.0
+    search.tally.effort += n * (n * pairs + 60.0)
     for i in range(n):
-        diagonal[i] = gram[i, i]
+        diagonal[i], longest = gram[i, i], max(longest, lengths[i])
     for i in range(n):
-        if _is_dependent(search, size + 1, diagonal[i], b[i]):
+        search.chosen[size], factor = levels.variables[at, i], 1.0 / diagonal[i]
+        loss = levels.loss_in[at] - b[i] ** 2 * factor
+        length = min(
+            levels.target_length[at] + abs(b[i]) * factor * lengths[i], search.longest_target
+        )
+        if not (
+            _is_clear(search, diagonal[i], lengths[i]) and _offer(search, size + 1, loss, length)
+        ):
+            return i
+        if not pairs:
             continue
-        search.chosen[size] = levels.variables[at, i]
-        loss = levels.numbers[at, LOSS_IN] - b[i] ** 2 / diagonal[i]
-        error = (levels.numbers[at, ERROR] + ROUNDING) / diagonal[i]
-        _offer(search, size + 1, loss, error * search.total)
-        needed = loss - error * search.total + search.price * (size + 2) - search.tally[CUTOFF]
-        if pairs and _pair_may_gain(gram[i], diagonal, b, i, needed, error):
+        needed = loss - 4.0 * search.rounding * length**2 + search.price * (size + 2)
+        needed -= search.tally.cutoff
+        # No entry of G exceeds 1, and (a + b)^2 <= 2 a^2 + 2 b^2.
+        square = min(2.0 * (longest**2 + lengths[i] ** 2 * factor), search.longest**2)
+        error = CLEAR_PIVOT * search.rounding * square
+        if needed <= 0.0 or _pair_may_gain(gram[i], diagonal, b, i, needed, error):
             for k in range(i):
-                pivot = diagonal[k] - gram[i, k] ** 2 / diagonal[i]
-                rest = b[k] - gram[i, k] * b[i] / diagonal[i]
-                if not _is_dependent(search, size + 2, pivot, rest):
-                    search.chosen[size + 1], gain = levels.variables[at, k], rest * rest / pivot
-                    _offer(search, size + 2, loss - gain, error * (search.total + gain / pivot))
-    search.tally[EFFORT] += n * (n * pairs + 60.0)
+                share = gram[i, k] * factor
+                pivot, rest = diagonal[k] - gram[i, k] * share, b[k] - share * b[i]
+                own = lengths[k] + abs(share) * lengths[i]
+                search.chosen[size + 1], both = (
+                    levels.variables[at, k],
+                    length + abs(rest) / pivot * own,
+                )
+                if not _is_clear(search, pivot, own):
+                    return i
+                if not _offer(search, size + 2, loss - rest * rest / pivot, both):
+                    return i
+    return -1
 
 
 @inner
 def _dearest(levels: Levels, search: Search, at: int, room: int) -> tuple[int, float, float]:
     """The variable that costs most to drop, that cost, and the least that any completion adds."""
-    n, top, kept, leader = levels.counts[at, UNDECIDED], search.spare, 0, 0
+    n, top, kept, leader = levels.undecided[at], search.spare, 0, 0
     for j in range(n):
         cost = levels.fit[at, j] ** 2 / levels.inverse[at, j, j]
         if kept > room and cost <= top[room]:
@@ -193,48 +225,55 @@ def _dearest(levels: Levels, search: Search, at: int, room: int) -> tuple[int, f
 
 @inner
 def _most_useful(levels: Levels, search: Search, at: int) -> int:
-    """The variable that gains most on its own, or -1 if all are dependent."""
+    """The variable that gains most on its own, unless there is a doubtful one."""
     leader, most = -1, -1.0
-    for j in range(levels.counts[at, UNDECIDED]):
+    for j in range(levels.undecided[at]):
         pivot, b = levels.gram[at, j, j], levels.correlation[at, j]
-        if (
-            not _is_dependent(search, levels.counts[at, CHOSEN] + 1, pivot, b)
-            and b * b > most * pivot
-        ):
+        if not _is_clear(search, pivot, levels.lengths[at, j]):
+            return j
+        if b * b > most * pivot:
             leader, most = j, b * b / pivot
     return leader
 
 
 @lean_kernel
 def search_levels(levels: Levels, search: Search, node_budget: int, effort_budget: float) -> int:
-    """Search below level 0. Returns how many levels are still open."""
-    at, tally, numbers, regular = 0, search.tally, levels.numbers, search.margin < np.inf
+    """Search below level 0. Returns how many levels are still open. A doubt is about the last."""
+    at, tally, regular = 0, search.tally, search.margin < np.inf
+    tally.doubt = NO_DOUBT
     while at >= 0:
-        if tally[NODES] >= node_budget or tally[EFFORT] > effort_budget or at + 1 == len(numbers):
+        if tally.nodes >= node_budget or tally.effort > effort_budget or at + 1 == len(levels.room):
             break
-        n, size = levels.counts[at, UNDECIDED], levels.counts[at, CHOSEN]
-        _offer(search, size, numbers[at, LOSS_IN], numbers[at, ERROR] * search.total)
-        base = max(numbers[at, LOSS_ALL] - search.margin, search.floor) + search.price * size
-        room, j, forced = min(levels.counts[at, ROOM], n), -1, False
-        if room * search.price > tally[CUTOFF] - base:
-            room = int(max(tally[CUTOFF] - base, 0.0) / search.price) if search.price > 0.0 else 0
-        levels.counts[at, ROOM] = room
+        n, size = levels.undecided[at], levels.chosen[at]
+        if not _offer(search, size, levels.loss_in[at], levels.target_length[at]):
+            tally.doubt = OWN_LOSS
+            break
+        base = max(levels.loss_all[at] - search.margin, search.floor) + search.price * size
+        room, j, forced, doubtful = min(levels.room[at], n), -1, False, -1
+        if room * search.price > tally.cutoff - base:
+            room = int(max(tally.cutoff - base, 0.0) / search.price) if search.price > 0.0 else 0
+        levels.room[at] = room
         if room > 2 and regular:
             j, cost, added = _dearest(levels, search, at, room)
-            base = numbers[at, LOSS_ALL] - search.margin + search.price * size
-            numbers[at, BOUND] = max(numbers[at, BOUND], min(base + added, tally[CUTOFF]))
-            forced = base + cost >= tally[CUTOFF]
+            base = levels.loss_all[at] - search.margin + search.price * size
+            levels.bound[at] = max(levels.bound[at], min(base + added, tally.cutoff))
+            forced = base + cost >= tally.cutoff
         elif room > 2:
             j = _most_useful(levels, search, at)
         elif room > 0:
-            _scan(levels, search, at, room == 2)
-        if j < 0 or numbers[at, BOUND] >= tally[CUTOFF]:
-            at, tally[NODES] = at - 1, tally[NODES] + 1.0
+            doubtful = _scan(levels, search, at, room == 2)
+        if j >= 0 and not _is_clear(search, levels.gram[at, j, j], levels.lengths[at, j]):
+            doubtful = j
+        if (j < 0 and doubtful < 0) or levels.bound[at] >= tally.cutoff:
+            at, tally.nodes = at - 1, tally.nodes + 1
+        elif doubtful >= 0:
+            tally.doubt = levels.variables[at, doubtful]
+            break
         elif forced:
             _decide(levels, search, at, at, j, True, room > 3)
         else:
             _decide(levels, search, at, at + 1, j, True, regular and room > 3)
             _decide(levels, search, at, at, j, False, regular)
-            at, tally[NODES] = at + 1, tally[NODES] + 1.0
-    tally[CLOSED] = min(tally[CLOSED], tally[CUTOFF])
+            at, tally.nodes = at + 1, tally.nodes + 1
+    tally.closed = min(tally.closed, tally.cutoff)
     return at + 1

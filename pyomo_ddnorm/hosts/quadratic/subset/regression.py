@@ -8,11 +8,15 @@ from scipy import linalg
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.objective import SmoothObjective
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.cholesky import is_definite
+from pyomo_ddnorm.numerics.dependence import DEPENDENT, Dependence, dependence_in_gram
+from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 
 _LEAST_PIVOT = 1e-6
+_TWINS = 1e-11  # columns whose correlation is this near to 1 are examined
 _MOST_GREEDY_PICKS = 300
 _MOST_WIDE, _MOST_TUPLES = 3000, 1e12
 
@@ -21,8 +25,13 @@ _MOST_WIDE, _MOST_TUPLES = 3000, 1e12
 class Regression:
     """Minimise constant - 2 correlation'z + z' gram z + price |S| over z with support in S and
     `always`, for |S| <= limit. z is x times `norms`. Bounds on x are left out, which only relaxes.
+
+    An entry of `gram` errs by `rounding`, and the target counts as a column of `target_length`.
     """
 
+    objective: SmoothObjective
+    rounding: float
+    target_length: float
     gram: Floats
     correlation: Floats
     constant: float
@@ -36,9 +45,15 @@ class Regression:
     def fit(self, subset: Ints) -> Floats:
         """The best x on a support."""
         used, x = np.r_[self.always, subset], np.zeros(len(self.norms))
-        if len(used):
-            x[used] = linalg.lstsq(self.gram[np.ix_(used, used)], self.correlation[used])[0]
-        return x / self.norms
+        if not len(used):
+            return x
+        factor, failed = linalg.lapack.dpotrf(self.gram[np.ix_(used, used)], lower=True)
+        if not failed and factor.diagonal().min() ** 2 > _LEAST_PIVOT:
+            x[used] = linalg.cho_solve((factor, True), self.correlation[used]) / self.norms[used]
+        else:
+            found = _dependence(self.objective, used)
+            x[used[found.basis]] = -found.combinations[-1]
+        return x
 
     def forward_selection(self) -> Ints:
         """A first subset: add the variable that gains most, while there is room and it pays."""
@@ -48,6 +63,8 @@ class Regression:
         for step in range(steps):
             if step < len(self.always):
                 j = self.always[step]
+                if pivots[j] <= _LEAST_PIVOT:
+                    continue
             else:
                 usable = self.counted[pivots[self.counted] > _LEAST_PIVOT]
                 gains = rest[usable] ** 2 / pivots[usable]
@@ -88,21 +105,25 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
     gram /= norms[:, None]
     np.fill_diagonal(gram, present)
     always = np.setdiff1d(np.flatnonzero(present), counted)
-    if len(always) and linalg.eigvalsh(gram[np.ix_(always, always)])[0] < _LEAST_PIVOT:
-        return None
+    rounding = 2 * (objective.summands + limit) * UNIT
     correlation, floor = -0.5 * objective.linear / norms, objective.floor
     if not objective.is_sum_of_squares:
-        floor = objective.constant - _most_gain(gram, correlation)
+        floor = objective.constant - _most_gain(gram, correlation, rounding, objective.magnitude)
+        floor -= rounding * abs(objective.constant)
     if floor == -math.inf:
         return None
+    sizes = objective.constant - floor + abs(objective.constant) + objective.magnitude**2
     return Regression(
+        objective,
+        rounding,
+        math.sqrt(max(sizes, 0.0)),
         gram,
         correlation,
         objective.constant,
-        floor,
+        float(floor),
         norms,
         always,
-        counted[present[counted]],
+        _without_twins(objective, gram, counted[present[counted]]),
         limit,
         weights.get(OBJECTIVE, 0.0),
     )
@@ -122,10 +143,29 @@ def _suitable(objective: SmoothObjective, limit: int) -> SmoothObjective | None:
     return objective if loss is None else objective.with_gram()
 
 
-def _most_gain(gram: Floats, correlation: Floats) -> float:
+def _dependence(objective: SmoothObjective, variables: Ints) -> Dependence:
+    """Among some variables' columns, with the negated target as a last one."""
+    form_norms = np.r_[objective.form_norms[variables], 0.0]
+    moments = objective.extended_moments(variables)
+    return dependence_in_gram(*moments, objective.summands, form_norms, len(variables))
+
+
+def _without_twins(objective: SmoothObjective, gram: Floats, counted: Ints) -> Ints:
+    """A multiple of another counted column is never needed."""
+    first, second = np.nonzero(np.abs(gram) > 1 - _TWINS)
+    pairs = (first < second) & np.isin(first, counted) & np.isin(second, counted)
+    later, earliest = np.unique(second[pairs], return_index=True)
+    twins = [
+        j
+        for i, j in zip(first[pairs][earliest], later)
+        if _dependence(objective, np.array([i, j])).kinds[1] == DEPENDENT
+    ]
+    return np.setdiff1d(counted, twins)
+
+
+def _most_gain(gram: Floats, correlation: Floats, rounding: float, magnitude: float) -> float:
     """The most of 2 correlation'z - z' gram z, rounded up. Infinite unless gram is regular."""
-    factor, failed = linalg.lapack.dpotrf(gram, lower=True)
-    if failed or factor.diagonal().min() < _LEAST_PIVOT**0.75:
+    if not is_definite(gram, np.ones(len(gram)), 4 * rounding):
         return math.inf
-    fit = linalg.cho_solve((factor, True), correlation)
-    return float(correlation @ fit + 2e-15 * np.abs(fit).sum() ** 2)
+    fit = linalg.cho_solve(linalg.cho_factor(gram), correlation)
+    return float(correlation @ fit + 2 * rounding * (np.abs(fit).sum() + magnitude) ** 2)
