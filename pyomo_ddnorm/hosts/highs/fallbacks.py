@@ -24,7 +24,13 @@ def branch_unbounded(
     space.survey()
     x = problem.snap(relaxation.point[: problem.size])
     start = x if problem.is_feasible(x) else space.incumbent.point
-    if start is not None:
+    lower, upper, hole = domain
+    moved = (
+        space.nonconvex if direction is None else space.nonconvex[direction[space.nonconvex] != 0]
+    )
+    undecided = ((hole < 0) & (lower <= 0) & (upper >= 0) & (lower < upper))[moved].any()
+    space.rays += 1  # the proof takes LPs of its own, and seldom works before the zeros are chosen
+    if start is not None and (space.rays.bit_count() == 1 or not undecided):
         z, paid = space.model.extend(start), relaxation.point[size : size + len(space.shapes)]
         if falls_without_end(space.model, relaxation.units, z, paid, space.clock.remaining):
             space.incumbent.offer(start)
@@ -35,7 +41,6 @@ def branch_unbounded(
         return children
     if direction is None:
         return branch_blindly(space, domain, bound)
-    moved = space.nonconvex[direction[space.nonconvex] != 0]
     return _split_least_decided(space, domain, bound, moved, direction)
 
 
@@ -44,15 +49,19 @@ def branch_blindly(space: Workspace, domain: Domain, bound: float) -> list[Child
     space.failures += 1
     if space.failures > _MOST_FAILURES + space.successes // 10:
         return []
-    lower, upper, _ = domain
-    integers = np.flatnonzero(
-        space.model.problem.integer & (lower < upper) & (upper - lower < np.inf)
+    sides = np.where(domain.upper > -domain.lower, 1.0, -1.0)
+    return bisect_integer(space, domain, bound) or _split_least_decided(
+        space, domain, bound, space.nonconvex, sides
     )
-    if not len(integers):
-        return _split_least_decided(
-            space, domain, bound, space.nonconvex, np.where(upper > -lower, 1.0, -1.0)
-        )
-    j = int(integers[0])
+
+
+def bisect_integer(space: Workspace, domain: Domain, bound: float) -> list[Child]:
+    """An integer with a huge coefficient can hide a violation inside the LP's tolerance."""
+    lower, upper, _ = domain
+    loose = space.model.problem.integer & (lower < upper) & (upper - lower < np.inf)
+    if not loose.any():
+        return []
+    j = int(loose.argmax())
     halves = split(space.relaxation, domain, j, (lower[j] + upper[j]) / 2)
     return [Child(half, bound) for half in halves or ()]
 
@@ -63,7 +72,7 @@ def _split_least_decided(
     """Split the scale variable that may be smallest, on the side that `sides` gives its sign."""
     lower, upper, hole = domain
     near = np.maximum(np.abs(np.clip(0, lower, upper)), hole)
-    for j in variables[np.argsort(near[variables], kind="stable")].tolist():
+    for j in variables[np.lexsort((hole[variables], near[variables]))].tolist():
         x = np.copysign(np.nextafter(max(near[j], 0), np.inf), sides[j])
         if lower[j] < x < upper[j] and (
             halves := split(space.relaxation, domain, len(lower) + j, x)

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.hosts.highs.segments import Segments, is_milp, only_counts
+from pyomo_ddnorm.hosts.highs.segments import Segments, is_milp, is_straight
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.highs import check, new_highs, run_watched, set_options
 from pyomo_ddnorm.problem.domain import Domain
@@ -50,7 +50,7 @@ def hand_over(ledger: Ledger, domain: Domain, outside: float, cuts: Sequence[Cut
             return
         bound, points = ledger.bound, _Run(ledger, segments, milp, outside).search()
         refined = [segments.add_knots(x) for x in points[-3:]]
-        if only_counts(ledger.problem) or not (any(refined) or ledger.bound > bound):
+        if is_straight(ledger.problem) or not (any(refined) or ledger.bound > bound):
             return
 
 
@@ -118,7 +118,7 @@ class _Run:
     def _start(self) -> Any:
         milp, ledger, settings = self._milp, self._ledger, self._ledger.settings
         gap = 0.9 * settings.rel_gap
-        if not only_counts(ledger.problem):
+        if not is_straight(ledger.problem):
             left = (ledger.best - ledger.bound) / (abs(ledger.best) + abs(ledger.bound) or 1.0)
             gap = max(0.5 * gap, _ROUND_GAP * (left if left < 1 else 1.0))
         highs = _load(

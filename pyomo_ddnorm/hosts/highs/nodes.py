@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.highs.branching import Brancher, Child, Origin
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
-from pyomo_ddnorm.hosts.highs.fallbacks import branch_blindly, branch_unbounded
+from pyomo_ddnorm.hosts.highs.fallbacks import bisect_integer, branch_blindly, branch_unbounded
 from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.tightening import enclose, tighten, tightened_rows
@@ -20,6 +20,7 @@ _ROOT_WORK = 5_000_000  # LP solves between two reports, times the LP's size
 # Shares of the gap that make it worth going on.
 _ROOT_PASS_GAIN, _ROOT_ROUND_GAIN, _ROUND_GAIN, _STALE = 0.05, 0.01, 0.1, 0.3
 _REVISIT_GAIN = 0.1
+_NOISE = 1e-9  # of a bound: no branching closes a smaller gap
 
 
 class NodeSolver:
@@ -80,7 +81,10 @@ class NodeSolver:
         if not space.violations.count:
             space.relaxation.read(domain, 0.0)
             space.violations.update(space.relaxation, 0.0)
-        return bound, self.brancher.branch(domain, bound)
+        children = self.brancher.branch(domain, bound)
+        if not children and space.gap(bound) > _NOISE * abs(bound):
+            children = bisect_integer(space, domain, bound)
+        return bound, children
 
     def _strengthen_root(self, domain: Domain, bound: float) -> tuple[Outcome, float]:
         """Better points and tighter bounds help each other, so alternate while the gap shrinks.

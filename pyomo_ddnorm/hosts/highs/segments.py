@@ -17,7 +17,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF, fill_values
+from pyomo_ddnorm.scales.pieces import C0, C2, COEF, fill_values
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 
 _LEAST_LENGTH, _LEAST_SHARE = 1e-2, 1e-3  # of a segment: in itself, and of its far end
@@ -30,9 +30,13 @@ def is_linear(problem: Problem) -> bool:
     return not (problem.losses or problem.quadratic is not None or problem.ridge.any())
 
 
-def only_counts(problem: Problem) -> bool:
+def is_straight(problem: Problem) -> bool:
+    """Whether each side of each term is a line, as with l0 and l1. Its chord is then exact."""
     pieces, first = problem.entries.table
-    return len(pieces) == len(first) - 1 and not pieces[:, [C1, C2, COEF]].any()
+    sides = 2 * np.unique(problem.entries.scale)[:, None] + [0, 1]
+    return bool(
+        (np.diff(first)[sides] == 1).all() and not pieces[first[sides]][..., [C2, COEF]].any()
+    )
 
 
 def is_milp(problem: Problem) -> bool:
@@ -44,7 +48,8 @@ def is_milp(problem: Problem) -> bool:
         return False
     thin = problem.rows.nnz < _SPARSE * (len(problem.row_upper) - len(entries.rows)) * problem.size
     concave = (scale_shapes(entries.table) == CONCAVE).all()
-    return bool(thin and concave and (only_counts(problem) or problem.integer.any()))
+    jumps = entries.table.pieces[entries.table.first[2 * entries.scale[:, None] + [0, 1]], C0].any()
+    return bool(thin and concave and (problem.integer.any() or (jumps and is_straight(problem))))
 
 
 class Segments:
@@ -84,7 +89,7 @@ class Segments:
         size, count, height = problem.size, len(self.far), len(problem.row_upper)
         entry, segment, intercepts, slopes = self._chords()
         rows, limits = _cut_rows(cuts, size + len(entries))
-        topped = np.unique(rows[:, size:].indices)[: 0 if only_counts(problem) else None]
+        topped = np.unique(rows[:, size:].indices)[: 0 if is_straight(problem) else None]
         width, every = size + 2 * count + len(topped), np.arange(count)
         flows, binaries, tops = np.split(np.arange(size, width), [count, 2 * count])
 
@@ -127,7 +132,7 @@ class Segments:
                 [
                     problem.row_upper,
                     zeros,
-                    zeros + (1 if only_counts(problem) else np.inf),
+                    zeros + (1 if is_straight(problem) else np.inf),
                     0 * self.far,
                     limits,
                 ]

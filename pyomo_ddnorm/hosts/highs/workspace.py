@@ -35,7 +35,7 @@ class Workspace:
         self.chords = (self.shapes == CONCAVE) & (settings.method != "paper")
         self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
         self.unbounded = False
-        self.successes = self.failures = 0
+        self.successes = self.failures = self.rays = 0
         self.rows = flatten_rows(model.problem)
         nearest = np.clip(0.0, root.lower, root.upper)[: problem.size]
         value = abs(problem.objective(nearest) - problem.constant) if len(model.smooth) else 0.0
