@@ -100,6 +100,9 @@ class Penalty:
         first = np.unique(ranks[:, :_CANDIDATES])
         moves = step[first, None] * _STEPS
         gains = pull[first, None] * np.abs(moves) * (1 - _STEPS / 2)
+        gains[self.family(1.0)[0].value(moves) == 0] = 0.0  # no lam holds back a free move
+        if not gains.any():
+            return 1.0
         low, high = -300.0, 300.0  # the logarithm of lam
         while high - low > 1e-9:
             middle = (low + high) / 2

@@ -1,4 +1,4 @@
-"""A user's own function, of which only Definition 1 of the paper is known."""
+"""A user's own function, as in Definition 1 of the paper, except that it may be 0 away from 0."""
 
 import math
 from collections.abc import Callable
@@ -15,12 +15,11 @@ from pyomo_ddnorm.scales.samples import Accuracy, Samples
 
 _CHECKED = np.geomspace(1e-9, 1e6, 241)
 _ROUNDING = 1e-9  # a fall of this share of the function's size is noise
-_UNDERFLOW = 1e-14  # rounding lifts a function off zero by less than this share of its size
 
 
 @dataclass(frozen=True, eq=False)
 class Custom(Scale):
-    """Any Python function of one number that is 0 only at 0, and never falls away from 0."""
+    """Any Python function of one number that is 0 at 0, and never falls away from 0."""
 
     function: Callable[[float], float]
     name = "scale"
@@ -32,9 +31,7 @@ class Custom(Scale):
         if at_zero != 0:
             raise self._error(f"it is {at_zero:g} at 0, not 0")
         for sign in (1.0, -1.0):
-            values = self.value(sign * _CHECKED)
-            self._require_rising(sign * _CHECKED, values)
-            self._require_positive(sign * _CHECKED, values)
+            self._require_rising(sign * _CHECKED, self.value(sign * _CHECKED))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Custom) and self.function is other.function
@@ -95,18 +92,6 @@ class Custom(Scale):
         """The magnitude of the numbers that the function rounds."""
         values = abs(self.value(np.array([-1.0, 1.0])))
         return float(values[np.isfinite(values)].max(initial=0))
-
-    def _require_positive(self, x: Floats, values: Floats) -> None:
-        """A zero away from 0 is underflow only if the function leaves it imperceptibly."""
-        zeros = np.flatnonzero(values <= 0)
-        if not len(zeros):
-            return
-        if zeros[-1] + 1 < len(x):
-            edge = np.linspace(x[zeros[-1]], x[zeros[-1] + 1], 16)
-            beyond = 1.01 * edge[np.argmax(self.value(edge) > 0)]
-            if self.value(np.array([beyond]))[0] <= _UNDERFLOW * max(self._size, 1):
-                return
-        raise self._error(f"it is 0 at {x[zeros[-1]]:.3g}, and may be 0 only at 0")
 
     def _at(self, x: float) -> float:
         try:

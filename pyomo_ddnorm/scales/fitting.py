@@ -38,18 +38,24 @@ class _Corridor:
     def __init__(self, samples: Samples, accuracy: Accuracy) -> None:
         count = int(np.searchsorted(samples.sizes, accuracy.largest, "right"))
         self.sizes, self.values = samples.sizes[:count], samples.values[:count]
-        self.floors, base = samples.floors[:count], samples.at(accuracy.smallest)
+        self.floors, base = samples.floors[:count], samples.base(accuracy.smallest)
         self.tolerance = accuracy.tolerance(self.sizes, self.values, base)
         self.steps = np.minimum(self.values - self.floors, self.tolerance / STEPS_PER_TOLERANCE)
         self.small = int(np.searchsorted(self.sizes, accuracy.smallest))
         self.lowest, self.highest = self.values - self.tolerance, self.floors.copy()
         self.lowest[: self.small] = -np.inf
         # No staircase resolves a slope at zero, so the first line is below it only up to rounding.
-        self.highest[: self.small] += ROUNDING * base
+        # A narrow dead band keeps a line of its own, as a budget of 0 must leave it open.
+        is_narrow = ROUNDING * accuracy.smallest < samples.onset < accuracy.smallest
+        self.dead = int(np.count_nonzero(self.values == 0)) if is_narrow else 0
+        if samples.onset < accuracy.smallest:
+            self.highest[self.dead : self.small] += ROUNDING * base
         self.at_zero = float(self.values[0]) if self.values[0] > ROUNDING * base else 0.0
 
     def after(self, before: _Chord | None) -> _Chord:
         """The longest chord that follows another, or starts at zero."""
+        if self.dead and not before:
+            return _Chord(0, self.dead - 1, 0.0, float(self.sizes[self.dead - 1]), 0.0, 0.0)
         i, start, foot = (
             (before.last + 1, before.end, before.top) if before else (0, 0.0, self.at_zero)
         )

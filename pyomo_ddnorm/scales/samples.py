@@ -19,6 +19,7 @@ STEPS_PER_TOLERANCE = 3
 _MOST_SAMPLES = 2_000_000
 _MOST_PARTS = 8  # into which one step is divided at a time
 _NEAR_ZERO = 0.004  # the relative step below the smallest size that matters
+_PAST_ONSET = 1e-4  # this close to the end of a dead band, a function's own rounding shows
 _SKETCH = np.r_[5e-324, np.geomspace(1e-300, 1e-20, 15), np.geomspace(1e-9, 1e6, 61)]
 
 
@@ -62,7 +63,23 @@ class Samples:
 
     @classmethod
     def sketch(cls, function: Callable[[Floats], Floats], sign: float) -> "Samples":
-        return cls(function, sign, _SKETCH, function(sign * _SKETCH))
+        """A first few. The end of a dead band is found at once, to adjacent floats."""
+        samples = cls(function, sign, _SKETCH, function(sign * _SKETCH))
+        if not 0 < samples.onset < _SKETCH[-1]:
+            return samples
+        samples = samples._divided(
+            lambda _, values: np.where(values > 0, np.inf, 0.0), np.inf, bool
+        )
+        return samples.including(samples.onset * np.array([1 + _PAST_ONSET, 2]))
+
+    @cached_property
+    def onset(self) -> float:
+        """The largest size at which the function is known to be 0."""
+        return float(self.sizes[self.values == 0].max(initial=0.0))
+
+    def base(self, smallest: float) -> float:
+        """A value beside which errors are measured, so that none need be small beside 0."""
+        return self.at(max(smallest, self.onset * (1 + _PAST_ONSET)))
 
     @cached_property
     def values(self) -> Floats:
@@ -81,6 +98,7 @@ class Samples:
 
     def extent(self, size: float, factor: float) -> float:
         """How far past a size to go, for neither it nor its value to grow much beyond a factor."""
+        size = max(size, 2 * self.onset) if self.values[-1] > 0 else size
         beyond = self.sizes[self.values > factor * self.at(size)]
         return float(max(size, min([factor * size, *beyond[:1]])))
 
@@ -96,7 +114,7 @@ class Samples:
         """With steps small enough for an accuracy. A jump ends up between adjacent floats."""
         ends = [accuracy.smallest, accuracy.largest, *(one.size for one in accuracy.anchors)]
         samples = self.including(np.array(ends))
-        base, at_zero = samples.at(accuracy.smallest), samples.values[0]
+        base, at_zero = samples.base(accuracy.smallest), samples.values[0]
 
         def step(sizes: Floats, values: Floats) -> Floats:
             inner = _NEAR_ZERO * (values - at_zero) + ROUNDING * base

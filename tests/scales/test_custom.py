@@ -19,6 +19,9 @@ SOUND = {
     "NaN on overflow": lambda x: (np.exp(abs(x)) - 1) / (np.exp(abs(x)) + 1),
     "overflows harmlessly": lambda x: 1 - 2 / (1 + np.exp(100 * abs(x))),
     "fails on underflow": lambda x: math.exp(math.log(x * x) / 4) if x else 0,
+    "one side": lambda x: x < 0,
+    "dead band": lambda x: max(abs(x / 3) - 0.1, 0),
+    "zero": lambda x: 0,
     "unhashable": np.poly1d([1, 0, 0]),
 }
 
@@ -44,8 +47,7 @@ def test_pieces_lie_just_below_a_sound_function(name):
         (lambda x, y: x, "raises TypeError"),
         (lambda x: x**0.5, "returns NaN at -1"),
         (lambda x: 1 + x * x, "is 1 at 0"),
-        (lambda x: max(abs(x) - 1, 0), "is 0 at 1,"),
-        (lambda x: max(x, 0), "is 0 at -"),
+        (lambda x: abs(x) * (abs(x) - 1), "falls away from zero"),
         (lambda x: x, "falls away from zero"),
         (lambda x: abs(math.sin(x)), "falls away from zero, from 0.99"),
     ],
