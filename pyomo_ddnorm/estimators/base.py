@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from pyomo_ddnorm.estimators.path import Path, follow
 from pyomo_ddnorm.estimators.penalties import Penalty, amount
 from pyomo_ddnorm.estimators.response import Response, solve_each
 from pyomo_ddnorm.modeling.labels import check_indices
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import settings_from
 from pyomo_ddnorm.search.result import Result, Status, relative_gap
@@ -26,10 +27,14 @@ _SPARSE_FORMATS = ("csc", "csr", "coo")
 _DEFAULT_SHARE = 0.1  # of the strongest feature's pull, which is what the default lam lets in
 
 
-class SparseModel(BaseEstimator, ABC):
-    """Minimises loss + P(b) + ridge |b|^2 / 2. docs/estimators.md has the formulas."""
+class SparseModel(SelectorMixin, BaseEstimator, ABC):
+    """Minimises loss + P(b) + ridge |b|^2 / 2. docs/estimators.md has the formulas.
+
+    As a selector, it keeps each feature whose coefficient is not zero.
+    """
 
     _default_ridge = 0.0
+    positive = False  # for pickles that are older than the parameter
 
     def __init__(
         self,
@@ -44,6 +49,7 @@ class SparseModel(BaseEstimator, ABC):
         eps: float = 1.0,
         ridge: float | None = None,
         penalty_weights: ArrayLike | Mapping[Any, float] | None = None,
+        positive: bool = False,
         fit_intercept: bool = True,
         standardize: bool = False,
         rel_gap: float = 1e-6,
@@ -53,7 +59,7 @@ class SparseModel(BaseEstimator, ABC):
     ) -> None:
         self.penalty, self.lam, self.k, self.limit = penalty, lam, k, limit
         self.gamma, self.p, self.cap, self.eps = gamma, p, cap, eps
-        self.ridge, self.penalty_weights = ridge, penalty_weights
+        self.ridge, self.penalty_weights, self.positive = ridge, penalty_weights, positive
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.rel_gap, self.time_limit, self.options = rel_gap, time_limit, options
         self.verbose = verbose
@@ -99,6 +105,7 @@ class SparseModel(BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -112,17 +119,22 @@ class SparseModel(BaseEstimator, ABC):
     def _store(self, coefficients: Floats, intercepts: Floats) -> None:
         """Sets `coef_` and `intercept_`, given a row for each response."""
 
+    def _get_support_mask(self) -> Bools:
+        check_is_fitted(self)
+        return np.atleast_2d(self.coef_).any(axis=0)
+
     def _doubt(self, problem: Problem, point: Floats) -> str | None:
         """What to warn of, if a fit is not what it seems."""
         return None
 
     def _read(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> list[Response]:
         self.__dict__.pop("coef_", None)  # a fit that fails leaves no stale one behind
-        for name in ("fit_intercept", "standardize"):
+        for name in ("fit_intercept", "standardize", "positive"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         check_indices("fit", {"X": X, "y": y, "sample_weight": sample_weight})
-        X, labels = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS)
+        several = self.__sklearn_tags__().target_tags.multi_output
+        X, labels = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several)
         weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
         if not weights.any():
             raise ValueError("sample_weight is all zero, but at least one weight must be positive")
@@ -135,6 +147,8 @@ class SparseModel(BaseEstimator, ABC):
     def _lam_for(self, responses: list[Response], shares: Floats) -> Floats:
         """For each share, the lam that admits a feature with that share of the strongest pull."""
         penalty, descents = self._penalty(), [response.descent() for response in responses]
+        if self.positive:
+            descents = [(np.maximum(slopes, 0.0), bends) for slopes, bends in descents]
         return np.array(
             [
                 max(penalty.threshold(share * slopes, bends) for slopes, bends in descents)
@@ -149,7 +163,7 @@ class SparseModel(BaseEstimator, ABC):
         if penalty.lam is None:
             [lam] = self._lam_for(responses, np.array([_DEFAULT_SHARE]))
             penalty = replace(penalty, lam=float(lam))
-        problems = [response.problem(penalty, ridge) for response in responses]
+        problems = [response.problem(penalty, ridge, self.positive) for response in responses]
         results = solve_each(responses, problems, settings, self.verbose)
         self._store(*map(np.array, zip(*(response.coefficients() for response in responses))))
         self.lam_ = penalty.lam

@@ -1,6 +1,6 @@
 """The design matrix as the solver sees it, and the way back to the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ class Design:
     """Column j of `matrix` is (X[:, j] - shift[j]) * factor[j]. A column of ones may come last.
 
     `weights` sum to 1. `variance` is that of each column of the matrix, taken about zero if there
-    is no intercept. A column that can explain nothing has the factor 0.
+    is no intercept. A column that can explain nothing has the factor 0. All fits share the hosts'
+    `memory`, and so one Gram matrix.
     """
 
     matrix: Any
@@ -24,6 +25,7 @@ class Design:
     shift: Floats
     factor: Floats
     variance: Floats
+    memory: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(

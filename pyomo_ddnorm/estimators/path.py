@@ -47,7 +47,9 @@ class Path:
     def __repr__(self) -> str:
         lines = [f"{self.parameter:>11} {'features':>9} {'objective':>14} {'gap':>9}  status"]
         for value, fit in zip(self.values, self.estimators):
-            numbers = f"{value:11.5g} {_features(fit):9} {fit.objective_:14.8g} {fit.gap_:9.3%}"
+            numbers = (
+                f"{value:11.5g} {fit.get_support().sum():9} {fit.objective_:14.8g} {fit.gap_:9.3%}"
+            )
             lines.append(f"{numbers}  {fit.status_}")
         return "\n".join(lines)
 
@@ -75,14 +77,9 @@ def follow(
     ) as bar:
         for count, fit in enumerate(fits, 1):
             fit._solve(responses)
-            bar.set_postfix(features=_features(fit), refresh=False)
+            bar.set_postfix(features=fit.get_support().sum(), refresh=False)
             bar.update()
             if not swept and (fit.status_ != "optimal" or fit.coef_.all()):
                 bar.total = count
                 break
     return Path(parameter, values[:count], fits[:count])
-
-
-def _features(fit: Any) -> int:
-    """How many are in use, by any class."""
-    return int(np.atleast_2d(fit.coef_).any(axis=0).sum())

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
 from pyomo_ddnorm.estimators.base import SparseModel
@@ -13,12 +13,13 @@ from pyomo_ddnorm.estimators.response import Response
 from pyomo_ddnorm.numerics.arrays import Floats
 
 
-class SparseRegressor(RegressorMixin, SparseModel):
+class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
     """A linear regression that is proved to be the global minimum of
 
         sum w_i (y_i - X_i b - intercept)^2 / (2 sum w_i) + P(b) + ridge |b|^2 / 2.
 
-    `SparseRegressor(k=5)` is best subset, and `SparseRegressor("scad", lam=0.1)` is SCAD.
+    `SparseRegressor(k=5)` is best subset, and `SparseRegressor("scad", lam=0.1)` is SCAD. If y
+    has several columns, each is fitted on its own, and chooses its own features.
 
     Parameters
     ----------
@@ -37,6 +38,8 @@ class SparseRegressor(RegressorMixin, SparseModel):
         0 by default.
     penalty_weights : array of one number for each feature, or dict by name, optional
         Multipliers of P. A feature of weight 0 is free, and does not count toward `k`.
+    positive : bool
+        Allow no negative coefficient.
     fit_intercept : bool
         The intercept is never penalised.
     standardize : bool
@@ -51,6 +54,7 @@ class SparseRegressor(RegressorMixin, SparseModel):
     Attributes
     ----------
     coef_, intercept_ : array of shape (n_features,), float
+        With several targets, they have a row for each, and `objective_` and `bound_` are sums.
     status_ : str
         "optimal", or why the search stopped.
     objective_, bound_, gap_ : float
@@ -67,9 +71,12 @@ class SparseRegressor(RegressorMixin, SparseModel):
     def _responses(self, X: Any, y: np.ndarray, weights: Floats) -> list[Response]:
         """Centring takes the place of the intercept, except in a sparse matrix."""
         y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
+        targets = np.ascontiguousarray(y.reshape(len(y), -1).T)
         ones = bool(self.fit_intercept and sparse.issparse(X))
         design = Design.of(X, weights, self.fit_intercept, ones, self.standardize)
-        return [Response.of("squared", design, y, self.fit_intercept)]
+        return [Response.of("squared", design, column, self.fit_intercept) for column in targets]
 
     def _store(self, coefficients: Floats, intercepts: Floats) -> None:
-        self.coef_, self.intercept_ = coefficients[0], float(intercepts[0])
+        is_single = len(intercepts) == 1
+        self.coef_ = coefficients[0] if is_single else coefficients
+        self.intercept_ = float(intercepts[0]) if is_single else intercepts

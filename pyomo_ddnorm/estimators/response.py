@@ -1,8 +1,8 @@
 """One response on a design: its loss, and the solves of it, each of which starts from the last."""
 
 import sys
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.special import expit, logit
@@ -34,7 +34,6 @@ class Response:
     null: Floats
     level: float
     point: Floats
-    memory: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -73,11 +72,16 @@ class Response:
         slopes = design.matrix.T @ (design.weights * residual)
         return slopes[: design.features], bend * design.variance
 
-    def problem(self, penalty: Penalty, ridge: float) -> Problem:
+    def problem(self, penalty: Penalty, ridge: float, positive: bool) -> Problem:
         entries, bounds = penalty.terms()
-        squares = np.where(np.arange(len(self.null)) < self.design.features, ridge / 2, 0.0)
+        is_feature = np.arange(len(self.null)) < self.design.features
         return Problem.create(
-            len(self.null), losses=(self.loss,), ridge=squares, entries=entries, row_upper=bounds
+            len(self.null),
+            lower=np.where(is_feature & positive, 0.0, -np.inf),
+            losses=(self.loss,),
+            ridge=np.where(is_feature, ridge / 2, 0.0),
+            entries=entries,
+            row_upper=bounds,
         )
 
     def solve(self, problem: Problem, settings: Settings, verbose: bool) -> Result:
@@ -86,7 +90,7 @@ class Response:
         start = min(filter(problem.is_feasible, [self.point, self.null]), key=problem.objective)
         log = Log([sys.stdout] if verbose else [])
         log.model_read(Reading(problem, Columns()), 0.0)
-        result = solve(problem, settings, start, observer=log, memory=self.memory)
+        result = solve(problem, settings, start, observer=log, memory=self.design.memory)
         log.finished(Statistics.of(result, 1, (), 0.0))
         self.point = start if result.point is None else result.point
         return result

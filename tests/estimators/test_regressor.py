@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, LinearRegression
@@ -259,3 +260,21 @@ def test_dense_data_is_copied_once_and_sparse_data_stays_sparse():
 def test_a_bad_parameter_is_named(parameters, message):
     with pytest.raises(ValueError, match=message):
         SparseRegressor(**parameters).fit(X, Y)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+def test_positive_coefficients_for_several_targets(kind):
+    rng = np.random.default_rng(4)
+    X = rng.normal(size=(25, 5)) * [1, 1e3, 1, 1e-3, 1] + 50
+    Y = (X - 50) @ (rng.normal(size=(5, 3)) / X.std(axis=0)[:, None]) * [1, 1e4, 1e-4] - 7
+    fit = SparseRegressor(k=2, positive=True).fit(kind(X), Y)
+    assert fit.status_ == "optimal" and fit.coef_.shape == (3, 5) and (fit.coef_ >= 0).all()
+    centred, pairs = X - X.mean(axis=0), list(itertools.combinations(range(5), 2))
+    least = [min(nnls(centred[:, s], y - y.mean())[1] ** 2 for s in pairs) for y in Y.T]
+    assert ((fit.predict(X) - Y) ** 2).sum(axis=0) == pytest.approx(least, rel=1e-5)
+    assert fit.objective_ == pytest.approx(sum(least) / 50, rel=1e-5)
+
+
+def test_the_default_lam_of_a_positive_fit_heeds_only_features_that_can_enter():
+    X = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    assert SparseRegressor(positive=True).fit(X, X @ [-30, 1]).get_support().tolist() == [0, 1]

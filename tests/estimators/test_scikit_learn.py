@@ -2,9 +2,11 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -60,3 +62,13 @@ def test_clones_share_an_executor_and_pickles_leave_it_out():
     assert all(fit.options["executor"] is pool for fit in path.estimators)
     loaded = pickle.loads(pickle.dumps(path)).estimators[1]
     assert loaded.fit(X, y).objective_ == pytest.approx(path.objectives[1])
+
+
+def test_a_selector_keeps_a_feature_with_a_tiny_coefficient():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(30, 4)) * [1, 1e9, 1, 1], columns=list("abcd"))
+    y = X.b / 1e9 + 5 * X.d
+    for selector, target in ((SparseRegressor(k=2), y), (SparseClassifier(k=2), X.b / 1e9 > X.d)):
+        pipeline = make_pipeline(selector, LinearRegression()).set_output(transform="pandas")
+        assert list(pipeline.fit(X, target)[-1].feature_names_in_) == ["b", "d"]
+        assert 0 < abs(np.ravel(selector.coef_)[1]) < 1e-7
