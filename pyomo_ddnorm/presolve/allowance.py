@@ -107,14 +107,27 @@ class Allowance:
         bound = min(bound, self.ceiling)
         if not math.isfinite(bound):
             return bound
-        problem, (reach, height) = self.problem, self._reach(bound)
+        reach, height = self._reach(bound)
+        rim = bound if self.ellipsoid is None else self.ellipsoid.least + 2 * height
+        if not 4 * self._charge(reach, rim) < height:
+            return -math.inf
+        return bound - self._charge(reach, bound)
+
+    def _charge(self, reach: Floats, worth: float) -> float:
+        """The most that the objective errs within reach, at a point that is truly worth so much."""
+        problem = self.problem
         used = np.flatnonzero(errors := self.form_radius @ reach)
         charge = float(errors[used] @ reach[used])
+        room = max(worth + charge - problem.constant, 0.0)
+        only_squares = not problem.linear.any() and all(p.kind == "squared" for p in problem.losses)
         for loss, radius in zip(problem.losses, self.loss_radii):
             if radius is not None and radius.nnz:  # |r + e|^2 - |r|^2 <= 2 |r| |e| + |e|^2
                 error = math.sqrt(loss.weights @ (radius @ reach) ** 2)
-                charge += (2 * self._residual(loss, reach, bound, height) + error) * error
-        return bound - charge if 4 * charge <= height and charge < math.inf else -math.inf
+                if not only_squares:
+                    sizes = sparse.csr_array(abs(loss.matrix)) @ reach[loss.columns]
+                    room = 2 * loss.weights @ (sizes + abs(loss.target) + abs(loss.offset)) ** 2
+                charge += (2 * math.sqrt(room) + error) * error
+        return charge
 
     def _reach(self, bound: float) -> tuple[Floats, float]:
         """Limits on |[x, 1]|, and how far over the least value the ellipsoid's rim lies.
@@ -129,15 +142,6 @@ class Allowance:
         far = np.abs(shape.centre[shape.columns]) + np.sqrt(2 * height * shape.inverse.diagonal())
         reach[shape.columns] = far
         return reach, height
-
-    def _residual(self, loss: Any, reach: Floats, bound: float, height: float) -> float:
-        """The largest norm of a loss's residual at the points that matter."""
-        problem = self.problem
-        if not problem.linear.any() and all(part.kind == "squared" for part in problem.losses):
-            top = bound if self.ellipsoid is None else self.ellipsoid.least + height
-            return math.sqrt(2 * max(top - problem.constant, 0.0))
-        sizes = sparse.csr_array(abs(loss.matrix)) @ reach[loss.columns]
-        return math.sqrt(loss.weights @ (sizes + np.abs(loss.target - loss.offset)) ** 2)
 
 
 def _own_reach(problem: Problem) -> Floats:

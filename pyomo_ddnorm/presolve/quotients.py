@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +18,7 @@ from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction
 from pyomo_ddnorm.presolve.rising import Layer
 from pyomo_ddnorm.presolve.sums import Sum, as_matrix, plus_objective, read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.formula import loss_formula, times
+from pyomo_ddnorm.problem.formula import times
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 
@@ -85,21 +84,14 @@ def _gain_and_risk(problem: Problem) -> tuple[Sum, Sum, float] | None:
     gain, root = read_sum(times(-math.copysign(1, factor), top), deep=False), Layer.of(bottom)
     if not (gain.is_affine and root and root.name == "^" and root.power == 0.5):
         return None
-    risk = read_sum(root.operand)
-    for a, loss in risk.losses:
-        if loss.kind != "squared":
-            return None
-        whole_loss: Any = loss_formula(loss)
-        rows = read_sum(times(a, tuple(whole_loss)))  # a plain tuple is read row by row
-        risk.squares += rows.squares
-        risk.pairs += rows.pairs
-    if root.constant or root.factor <= 0 or risk.rest or risk.softplus or not risk.is_curved:
+    risk = read_sum(root.operand).with_plain_squares()
+    if root.constant or root.factor <= 0 or risk.rest or risk.softplus or risk.losses:
         return None
     pairs = [(a, j, size) for j, a in _homogeneous(risk, size).linear.items() if a]
     risk = Sum(
         pairs=risk.pairs + pairs, squares=[(a, _homogeneous(u, size)) for a, u in risk.squares]
     )
-    return (gain, risk, abs(factor) / root.factor) if risk.is_convex() else None
+    return (gain, risk, abs(factor) / root.factor) if risk.is_curved and risk.is_convex() else None
 
 
 def _homogeneous(affine: Sum, size: int) -> Sum:

@@ -39,6 +39,7 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
         return None
     able = ~problem.integer & ~marked(problem.size, problem.entries.variable)
     curved = is_coupled(problem) | (problem.ridge != 0)
+    able &= curved | marked(problem.size, problem.rows.indices)
     if not (able & curved).any():
         return None
     fixed = np.where(problem.lower == problem.upper, problem.lower, np.nan)

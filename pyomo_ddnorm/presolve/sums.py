@@ -12,7 +12,7 @@ from scipy import sparse
 from pyomo_ddnorm.presolve.editing import pruned
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.formula import Formula, affine, times, total
+from pyomo_ddnorm.problem.formula import Formula, affine, loss_formula, times, total
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -58,6 +58,17 @@ class Sum:
             a * (problem.lower if a > 0 else problem.upper)[j] for j, a in self.linear.items() if a
         )
         return self.constant + sum(ends)
+
+    def with_plain_squares(self) -> "Sum":
+        """The same sum, with its squared losses read row by row."""
+        found = replace(self, losses=[item for item in self.losses if item[1].kind != "squared"])
+        for a, loss in self.losses:
+            if loss.kind == "squared":
+                whole: Any = loss_formula(loss)
+                rows = read_sum(times(a, tuple(whole)))  # a plain tuple no longer knows its loss
+                found.pairs, found.squares = found.pairs + rows.pairs, found.squares + rows.squares
+                found.constant += rows.constant
+        return found
 
     def as_objective(self, size: int) -> Problem:
         losses = [replace(loss, weights=a * loss.weights) for a, loss in self.losses]

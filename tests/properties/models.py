@@ -71,35 +71,64 @@ def _random_term(rng, n, kind, budgeted):
     return term
 
 
-def pyomo_model(spec):
+RESPELLINGS = ("epigraphs", "rows", "units")
+
+
+def pyomo_model(spec, respelling=None):
+    """With "epigraphs" each part of the objective has a variable over it, with "rows" equalities
+    define the fit, and with "units" terms stand on copies in other units and rows are rescaled.
+    """
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(spec.size), bounds=lambda _, j: (spec.lower[j], spec.upper[j]))
     for j in np.flatnonzero(spec.integer):
         m.x[j].domain = pyo.Integers
+    m.more, m.rows = pyo.VarList(), pyo.ConstraintList()
     x = list(m.x.values())
+
+    def defined(expression):
+        m.rows.add((variable := m.more.add()) == expression)
+        return variable
+
+    def minimised(part):
+        if respelling != "epigraphs":
+            return part
+        m.rows.add((variable := m.more.add()) >= part)
+        return variable
+
     cost = sum(float(c) * v + spec.ridge * v**2 for c, v in zip(spec.cost, x))
     if len(spec.y):
         loss = pyomo_ddnorm.logistic_loss if spec.logistic else pyomo_ddnorm.squared_loss
-        cost += loss(spec.X, x, spec.y)
-    m.rows = pyo.ConstraintList()
-    for a, sense, b in spec.rows:
-        body = sum(float(c) * v for c, v in zip(a, x))
-        m.rows.add(body == b if sense == "==" else body <= b)
+        if respelling == "rows":
+            fitted = [defined(_dot(row, x)) for row in spec.X]
+            cost += loss(np.eye(len(fitted)), fitted, spec.y)
+        else:
+            cost += minimised(loss(spec.X, x, spec.y))
+    for (a, sense, b), unit in zip(spec.rows, (2.0**-20, 2.0**20)):
+        unit = unit if respelling == "units" else 1.0
+        body = _dot(unit * a, x)
+        m.rows.add(body == unit * b if sense == "==" else body <= unit * b)
+    if spec.curve:
+        m.rows.add(spec.curve.unit * spec.curve.body(x, pyo) <= spec.curve.unit * spec.curve.limit)
+    inside = [defined(4096 * v) / 4096 for v in x] if respelling == "units" else x
     for i, term in enumerate(spec.terms):
-        made = getattr(pyomo_ddnorm, term.kind)(x, *term.parameters, weights=term.weights)
+        made = getattr(pyomo_ddnorm, term.kind)(inside, *term.parameters, weights=term.weights)
         if term.slope is not None:
-            made += sum(float(c) * v for c, v in zip(term.slope, x))
+            made += _dot(term.slope, x)
         if term.budget is None:
-            cost += made
+            cost += minimised(made)
         else:
             m.add_component(f"limit{i}", pyomo_ddnorm.ScaleConstraint(expr=made <= term.budget))
     m.cost = pyo.Objective(expr=spec.factor * cost)
     return m
 
 
-def solve(spec, **options):
+def _dot(coefficients, variables):
+    return sum(float(c) * v for c, v in zip(coefficients, variables))
+
+
+def solve(spec, respelling=None, **options):
     """The statistics of a solve, and its point or None."""
-    m = pyomo_model(spec)
+    m = pyomo_model(spec, respelling)
     found = pyo.SolverFactory("ddsbc").solve(m, options={"time_limit": 20, **options}).ddsbc
     if found.point is None:
         return found, None
@@ -108,8 +137,11 @@ def solve(spec, **options):
     return found, np.array([unused[j] if v is None else v for j, v in enumerate(values)], float)
 
 
-def assert_true_answer(spec, found, x, known, rel_gap=1e-4, abs_gap=1e-9):
-    """`known` is the value of some feasible point, or infinite."""
+def assert_true_answer(spec, found, x, known, rel_gap=1e-4, abs_gap=1e-9, worth_within=1e-9):
+    """`known` is the value of some feasible point, or infinite.
+
+    `worth_within` is for spellings whose further variables stand between x and the objective.
+    """
     assert found.status != "unbounded"
     assert found.bound <= known + 2e-7 * abs(known) + 1e-9 * spec.factor or known == np.inf
     assert found.bound <= found.best
@@ -117,6 +149,7 @@ def assert_true_answer(spec, found, x, known, rel_gap=1e-4, abs_gap=1e-9):
         assert found.status != "optimal" and found.best == np.inf
         return
     assert spec.violation(x) <= 1e-6
-    assert abs(found.best - spec.objective(x)) <= 1e-9 * (abs(found.best) + spec.factor)
+    assert abs(found.best - spec.objective(x)) <= worth_within * (abs(found.best) + spec.factor)
+    assert found.best >= spec.objective(x) - 1e-5 * (abs(found.best) + spec.factor)
     if found.status == "optimal":
         assert found.best - found.bound <= max(rel_gap * abs(found.best), abs_gap) * (1 + 1e-9)

@@ -53,6 +53,27 @@ class Term:
 
 
 @dataclass
+class Curve:
+    """A nonlinear row, unit * body(x) <= unit * limit."""
+
+    SHAPES = ("ball", "exp", "product", "abs", "tanh")
+    shape: str
+    a: np.ndarray
+    limit: float
+    unit: float
+
+    def body(self, x, library):
+        pairs = [(float(a), v) for a, v in zip(self.a, x)]
+        if self.shape == "ball":
+            return sum((v - a) ** 2 for a, v in pairs)
+        if self.shape == "product":
+            return sum(a * v * x[0] for a, v in pairs) + x[-1]
+        if self.shape == "abs":
+            return sum(abs(v - a) for a, v in pairs)
+        return sum(getattr(library, self.shape)(a * v) for a, v in pairs)
+
+
+@dataclass
 class Spec:
     """factor * (loss(X, y) + ridge |x|^2 + cost'x + penalties), under rows (a, sense, b)."""
 
@@ -67,6 +88,7 @@ class Spec:
     ridge: float = 0.0
     logistic: bool = False
     factor: float = 1.0
+    curve: Curve | None = None
 
     @property
     def size(self):
@@ -81,6 +103,8 @@ class Spec:
     def slacks(self, x):
         """Not negative where the inequalities hold."""
         slacks = [t.budget - t.value(x) for t in self.terms if t.budget is not None]
+        if self.curve:
+            slacks.append((self.curve.limit - self.curve.body(x.T, np)) / 50)  # its parts' size
         return slacks + [b - x @ a for a, sense, b in self.rows if sense == "<="]
 
     def violation(self, x):
