@@ -135,7 +135,7 @@ def optimum(spec):
 def moved(spec, shift, scale):
     """The same problem in x' = scale x + shift, but for its terms' own units."""
     bounds = {j: tuple(scale * end + shift for end in ends) for j, ends in spec.bounds.items()}
-    y, c = (scale * b + shift * M.sum(1) for M, b in ((spec.A, spec.y), (spec.D, spec.c)))
+    y, c = (scale * b + shift * M.sum(1).round(12) for M, b in ((spec.A, spec.y), (spec.D, spec.c)))
     return replace(spec, y=y, c=c, bounds=bounds)
 
 
@@ -172,7 +172,7 @@ def build(spec, scale=1.0, spelling="plain", seed=0):
 
 
 def solve(m, **options):
-    options = {"host": "chain", "rel_gap": 1e-7, "abs_gap": 0} | options
+    options = {"host": "chain", "rel_gap": 1e-7, "abs_gap": 0, "node_limit": 5000} | options
     return pyo.SolverFactory("ddsbc").solve(m, options=options, load_solutions=True).ddsbc
 
 

@@ -1,0 +1,140 @@
+"""Longer series: narrow diagrams, little memory, limits, and models that are not quite chains."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_ddnorm as dd
+from pyomo_ddnorm.hosts.chain import passes
+from tests.hosts.chain.cases import solve
+from tests.hosts.chain.test_answers import assert_proved, misfit, series
+
+
+def levels(size, seed=0, length=12):
+    rng = np.random.default_rng(seed)
+    return np.repeat(rng.normal(0, 3, size), length)[:size] + rng.normal(size=size)
+
+
+def by_last_change(y, price=0.0, limit=None, decay=1.0):
+    """Bellman's recursion over the start of the last segment."""
+    best = np.full((1 if limit is None else limit + 2, len(y) + 1), np.inf)
+    best[0, 0] = -price
+    squares, products, norms, shape = np.zeros((4, len(y)))
+    for t, value in enumerate(y, 1):
+        shape[:t], shape[t - 1] = decay * shape[:t], 1.0
+        squares[:t] += value**2
+        products[:t] += value * shape[:t]
+        norms[:t] += shape[:t] ** 2
+        found = (best[:, :t] + squares[:t] - products[:t] ** 2 / norms[:t]).min(1) + price
+        best[limit is not None :, t] = found if limit is None else found[:-1]
+    return best[:, -1].min()
+
+
+def jumps(y, price=0.0, limit=None, **declared):
+    m, x, steps = series(y, **declared)
+    m.cost = pyo.Objective(expr=misfit(x, y) + price * dd.l0(steps))
+    if limit is not None:
+        m.limit = dd.ScaleConstraint(expr=dd.l0(steps) <= limit)
+    return m, x, steps
+
+
+def test_auto_finds_the_chain_and_reports_its_diagram():
+    y = levels(300)
+    found = assert_proved(jumps(y, 8)[0], by_last_change(y, 8), host="auto")
+    assert (found.host, found.nodes, found.diagrams.built) == ("chain", 1, 1)
+    assert 3 < found.diagrams.width < 30
+
+
+def test_diagram_off_goes_to_another_host():
+    m = jumps(levels(40), 8)[0]
+    assert solve(m, host="auto", diagram="off", node_limit=1).host != "chain"
+    with pytest.raises(ValueError, match="diagram='off'"):
+        solve(m, diagram="off")
+
+
+@pytest.mark.parametrize("limit", [0, 3, 9, 16, 25])
+def test_a_limit_on_the_count(limit):
+    y = levels(150, seed=1)
+    m, _, steps = jumps(y, limit=limit)
+    assert_proved(m, by_last_change(y, limit=limit))
+    assert sum(pyo.value(step) != 0 for step in steps) <= limit
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+def test_a_long_decay_in_either_order(backwards):
+    """Eliminated the wrong way, the curvature would be 4^900."""
+    rng = np.random.default_rng(2)
+    y = np.convolve(8.0 * (np.arange(1000) % 940 == 20), 0.5 ** np.arange(30))[:1000]
+    y += rng.normal(size=1000)
+    m, x, _ = series(y)
+    x = x[::-1] if backwards else x
+    spikes = [b - 0.5 * a for a, b in zip(x, x[1:])]
+    order = slice(None, None, -1 if backwards else 1)
+    m.cost = pyo.Objective(expr=misfit(x[order], y[order]) + 20 * dd.l0(spikes))
+    assert_proved(m, by_last_change(y, 20, decay=0.5))
+
+
+@pytest.mark.parametrize("limit", [None, 2])
+def test_a_narrow_diagram_merges_and_branches(limit):
+    y, price = np.linspace(0, 6, 24), 0 if limit else 5
+    known = by_last_change(y, price, limit)
+    found = assert_proved(jumps(y, price, limit)[0], known, width=5)
+    assert found.nodes > 1 and found.diagrams.width == 5
+    root = solve(jumps(y, price, limit)[0], width=5, node_limit=1)
+    assert root.status == "node_limit" and 0 < root.bound < known <= root.best + 1e-9
+
+
+@pytest.mark.parametrize("limit", [None, 9])
+def test_a_short_tape_is_replayed_from_checkpoints(limit, monkeypatch):
+    monkeypatch.setattr(passes, "MOST_ROWS", 1500)
+    restores, restore = [], passes.Pass._restore
+    monkeypatch.setattr(passes.Pass, "_restore", lambda *args: restores.append(restore(*args)))
+    y = levels(600, seed=3)
+    assert_proved(jumps(y, 4, limit)[0], by_last_change(y, 4, limit))
+    assert len(restores) > 3
+
+
+def test_an_interrupt_within_a_pass_leaves_true_bounds(monkeypatch):
+    monkeypatch.setattr(passes, "MOST_ROWS", 1500)
+    monkeypatch.setattr(
+        passes.Pass, "_restore", lambda self, _: setattr(self.clock, "interrupted", True)
+    )
+    y = levels(600)
+    m = jumps(y, 4)[0]
+    found = solve(m)
+    assert found.status == "interrupted"
+    assert (
+        -1e-9
+        <= found.bound
+        <= by_last_change(y, 4)
+        <= found.best
+        == pytest.approx(pyo.value(m.cost))
+    )
+
+
+def test_a_side_row_that_the_chains_point_meets_needs_no_other_host():
+    y = levels(60)
+    m, x, _ = jumps(y, 8)
+    m.total = pyo.Constraint(expr=sum(x) <= y.sum() + 1)
+    assert assert_proved(m, by_last_change(y, 8), host="auto").host == "chain"
+
+
+def test_a_ring_is_handed_over_with_a_point_and_a_bound():
+    y = np.r_[np.zeros(5), np.full(5, 4.0)] + 0.1 * np.sin(np.arange(10))
+    m, x, steps = series(y, bounds=(-1, 5))
+    m.cost = pyo.Objective(expr=misfit(x, y) + dd.l0([*steps, x[0] - x[-1]]))
+    opened = by_last_change(y, 1)
+    early = solve(m, node_limit=1)
+    assert early.bound == pytest.approx(opened) and early.best == pytest.approx(opened + 1)
+    found = solve(m)
+    assert found.status == "optimal" and found.best == pytest.approx(opened + 1)
+    assert "took over" in found.notes[0]
+
+
+def test_a_budget_on_the_total_variation_is_priced():
+    """Each of two levels moves towards the other, by the same amount."""
+    y = np.repeat([0.0, 5.0], 20)
+    m, x, steps = series(y)
+    m.cost = pyo.Objective(expr=misfit(x, y))
+    m.variation = dd.ScaleConstraint(expr=dd.lp(steps, 1) <= 3)
+    assert_proved(m, 40.0, host="auto")
