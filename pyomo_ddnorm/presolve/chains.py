@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.presolve.ellipsoid import enclosing_box
 from pyomo_ddnorm.presolve.forests import Forest, spanning_forest, sums_to_root
 from pyomo_ddnorm.presolve.forms import Forms, Squares, once, short_forms
 from pyomo_ddnorm.presolve.sites import (
@@ -61,7 +62,7 @@ def find_chain(problem: Problem) -> Chain | None:
     size, pairs = len(forms.vertices), _Pairs(forms)
     products = sparse.coo_array(forms.products if forms.products is not None else (size, size))
     forest = _rooted_forest(size, pairs, products)
-    gain, offset, placed, crossing = _place(problem, forms, pairs, forest)
+    gain, offset, placed, crossing = _place(problem, forms, pairs, forest, products)
     count = max(int(placed.site.max()), 2 * size) + 1
     strays = count - 2 * size - 1 - len(crossing)
     if 2 * strays > size:
@@ -84,6 +85,11 @@ def find_chain(problem: Problem) -> Chain | None:
     costs = (
         site_costs(polynomial, squares, rounded, lower, upper) if (lower <= upper).all() else None
     )
+    if costs is None and products.nnz and (box := enclosing_box(problem, forms)):
+        lower[:size] = np.maximum(lower[:size], box[0][forest.order])
+        upper[:size] = np.minimum(upper[:size], box[1][forest.order])
+        lower[whole], upper[whole] = np.ceil(lower[whole]), np.floor(upper[whole])
+        costs = site_costs(polynomial, squares, rounded, lower, upper)
     if costs is None:
         return None
     left_out = forms.left_out + strays + int(relaxed.sum())
@@ -127,7 +133,7 @@ def _rooted_forest(size: int, pairs: _Pairs, products: sparse.coo_array) -> Fore
 
 
 def _place(
-    problem: Problem, forms: Forms, pairs: _Pairs, forest: Forest
+    problem: Problem, forms: Forms, pairs: _Pairs, forest: Forest, products: sparse.coo_array
 ) -> tuple[Floats, Floats, Placement, Ints]:
     """Gains, offsets, the forms' sites, and the squares over a link that are not its multiples."""
     size, lengths, matrix = len(forest.order), forms.lengths, forms.matrix
@@ -141,6 +147,8 @@ def _place(
     rank = np.where((forms.lower > -np.inf) | (forms.upper < np.inf), 1, 0)
     rank[problem.entries.variable] = 2
     gain, offset = np.ones(size), np.zeros(size)
+    row, column = forest.place[products.row], forest.place[products.col]
+    gain[row[(row < column) & (products.data > 0)]] = -1.0
     leader = np.full(size, -1)  # of the forms on a link, one with a term defines it
     np.maximum.at(leader, child, rank[form] * len(form) + np.arange(len(form)))
     leader = leader[leader >= 0] % max(len(form), 1)

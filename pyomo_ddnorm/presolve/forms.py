@@ -172,7 +172,7 @@ def _substitution(
             break
         equations = rows if len(numbers) == len(short) else rows[numbers]
         sides = problem.row_upper[numbers]
-        row, column, pivot = _pivots(problem, equations, sides, merit * (merit >= least))
+        row, column, pivot = _pivots(problem, equations, sides, merit, least)
         if not len(row):
             continue
         step, moved = _solved(equations, row, column, pivot), np.zeros(size)
@@ -198,11 +198,15 @@ def _solved(equations: Any, row: Ints, column: Ints, pivot: Floats) -> Any:
     return sparse.csr_array((values, places), shape=(size, size))
 
 
-def _pivots(problem: Problem, rows: Any, sides: Floats, merit: Ints) -> tuple[Ints, Ints, Floats]:
-    """(row, column, coefficient) for each equation that has a column in no other equation."""
+def _pivots(problem: Problem, rows: Any, sides: Floats, merit: Ints, least: int) -> tuple[Ints, Ints, Floats]:
+    """(row, column, coefficient) for each equation that has a column in no other equation.
+
+    It must have the `least` merit, unless the equation only ties it to one other column.
+    """
     columns, starts = rows.indices, rows.indptr[:-1]
     row = np.repeat(np.arange(len(starts)), np.diff(rows.indptr))
     score = np.where(np.bincount(columns)[columns] == 1, merit[columns], 0)
+    score[(score < least) & (np.diff(rows.indptr)[row] > 2)] = 0
     if (integer := problem.integer[columns]).any():  # one is defined only if that keeps it whole
         whole = np.logical_and.reduceat(integer & (rows.data % 1 == 0), starts) & (sides % 1 == 0)
         score[integer & ~(whole[row] & (np.abs(rows.data) == 1))] = 0

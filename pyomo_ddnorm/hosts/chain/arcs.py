@@ -23,6 +23,7 @@ from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.scales.pieces import (
     END,
+    PARAM,
     START,
     ScaleTable,
     piece_beyond,
@@ -153,7 +154,7 @@ def _part(table: ScaleTable, side: int, knots: Floats, k: int) -> tuple[float, Q
     """The far end of one side's k-th part, and its quadratic about the near end."""
     if len(knots):
         far = knots[k] if k < len(knots) else np.inf
-        return far, line_below(table, side, knots[k - 1] if k else 0.0, far)
+        return far, part_below(table, side, knots[k - 1] if k else 0.0, far)
     rows, k = table.pieces, table.first[side] + k
     slope, bend = piece_derivatives(rows, k, rows[k, START])
     value = piece_value(rows, k, rows[k, START])
@@ -161,13 +162,20 @@ def _part(table: ScaleTable, side: int, knots: Floats, k: int) -> tuple[float, Q
 
 
 @inner
-def line_below(table: ScaleTable, side: int, near: float, far: float) -> Quadratic:
-    """The steepest line that starts on the function just past `near`, and is below it to `far`."""
+def part_below(table: ScaleTable, side: int, near: float, far: float) -> Quadratic:
+    """What starts on the function just past `near`, and stays below it up to `far`.
+
+    That is the steepest such line, or for a convex power a parabola that touches it at `near`.
+    """
     rows, k = table.pieces, piece_beyond(table, side, near)
     value = piece_value(rows, k, near)
     slope, bend = piece_derivatives(rows, k, near)
-    if bend > 0.0 and near == 0.0:
-        slope = 0.0
+    if bend > 0.0:
+        slope, curve = (slope, bend / 2.0) if near > 0.0 else (0.0, 0.0)
+        if rows[k, PARAM] < 2.0:  # the curvature falls, so the parabola is made to meet it at `far`
+            rise = piece_value(rows, k, far) * (1.0 - 8 * UNIT) - value - slope * (far - near)
+            curve = max(rise, 0.0) / (far - near) ** 2 if far < np.inf else 0.0
+        return Quadratic(near, value, slope, curve)
     while k < table.first[side + 1] and rows[k, START] < far:
         end = min(rows[k, END], far)
         if end < np.inf:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.chain.arcs import line_below
+from pyomo_ddnorm.hosts.chain.arcs import part_below
 from pyomo_ddnorm.hosts.chain.quadratics import height
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel
@@ -72,7 +72,7 @@ def _measure(
         near, far, inside = 0.0, np.inf, t * (1.0 - 1e-13)
         for k in range(first[term], first[term + 1]):
             near, far = (knots[k], far) if knots[k] < inside else (near, min(far, knots[k]))
-        errors[term] = side_value(table, side, t) - height(line_below(table, side, near, far), t)
+        errors[term] = side_value(table, side, t) - height(part_below(table, side, near, far), t)
         below, above = 0.5 * (near + t), min(0.5 * (t + far), 2.0 * t)
         k = piece_beyond(table, side, inside)
         if table.pieces[k, FORM] == POLYNOMIAL:  # the piece's own ends make it exact

@@ -13,6 +13,7 @@ from pyomo_ddnorm.presolve.budgets import Budgets
 from pyomo_ddnorm.search.ledger import Ledger
 
 _MOST_PRICES, _MOST_REFINEMENTS = 40, 60
+_GROWTH = 4  # of the price in one step: a high one makes long segments, which are slow
 _NEGLIGIBLE = 0.2  # a share of the gap allowed
 
 
@@ -47,7 +48,7 @@ class Search:
         ledger, price = self.ledger, 0.0
         within = [trial for trial in map(self._trial, starts) if trial.excess <= 0]
         under, over = min(within, key=lambda trial: trial.cost, default=None), None
-        best, bound = Query(np.zeros(1)), -math.inf
+        best, bound, crossing = Query(np.zeros(1)), -math.inf, math.nan
         for _ in range(_MOST_PRICES):
             query = Query(np.array([price]))
             path = self.diagram.shortest(query)
@@ -60,7 +61,7 @@ class Search:
             trial = self._trial(path.point)
             allowed = _NEGLIGIBLE * ledger.settings.tolerance(trial.cost)
             sharpened = self.diagram.sharpen(query, path.point, allowed)
-            if under and over and not sharpened:
+            if under and over and price == crossing and not sharpened:
                 if trial.cost + price * trial.excess >= under.cost + price * under.excess - allowed:
                     break
             under, over = (trial, over) if trial.excess <= 0 else (under, trial)
@@ -68,9 +69,10 @@ class Search:
                 if not sharpened:
                     break
             elif under is None:
-                price = 8 * price or (abs(trial.cost) or 1.0) / trial.excess
+                price = _GROWTH * price or (abs(trial.cost) or 1.0) / trial.excess
             else:
-                price = max(under.cost - over.cost, 0.0) / (over.excess - under.excess)
+                crossing = max(under.cost - over.cost, 0.0) / (over.excess - under.excess)
+                price = min(crossing, _GROWTH * price or crossing)
                 share = under.excess / (under.excess - over.excess)
                 if not self.budgets.counts[0]:  # a convex budget is met by the mixture
                     self._offer(under.point + share * (over.point - under.point))

@@ -32,7 +32,7 @@ class ValueDiagram:
         self._column = self._entries.variable[self._order]
         self._scale = self._entries.scale[self._order]
         self._knots = Knots(self._entries.table, self._scale, self._typical_size())
-        self._centre = np.zeros(chain.size + 1)
+        self._centre = self._first_centre()
 
     def starts(self) -> list[Floats]:
         size = self.chain.size
@@ -144,6 +144,14 @@ class ValueDiagram:
             exact = factor * known[site] + shift
             point = np.where(np.isnan(exact), point, exact)
         return point
+
+    def _first_centre(self) -> Floats:
+        """The data's level, if it is far from 0 and links compare like with like."""
+        chain, level = self.chain, 0.0
+        data = chain.costs.at[: chain.size][chain.costs.curve[: chain.size] > 0]
+        if len(data) and (chain.gain == 1).all() and abs(data[0]) > 16 * np.ptp(data):
+            level = data[0]
+        return np.r_[np.full(chain.size, level), 0.0]
 
     def _typical_size(self) -> float:
         """Of the data, where the first knots go."""

@@ -135,7 +135,8 @@ def optimum(spec):
 def moved(spec, shift, scale):
     """The same problem in x' = scale x + shift, but for its terms' own units."""
     bounds = {j: tuple(scale * end + shift for end in ends) for j, ends in spec.bounds.items()}
-    y, c = (scale * b + shift * M.sum(1).round(12) for M, b in ((spec.A, spec.y), (spec.D, spec.c)))
+    drift = np.where(abs(spec.D.sum(1)) < 1e-12, 0, spec.D.sum(1))
+    y, c = scale * spec.y + shift * spec.A.sum(1), scale * spec.c + shift * drift
     return replace(spec, y=y, c=c, bounds=bounds)
 
 
