@@ -198,7 +198,9 @@ def _solved(equations: Any, row: Ints, column: Ints, pivot: Floats) -> Any:
     return sparse.csr_array((values, places), shape=(size, size))
 
 
-def _pivots(problem: Problem, rows: Any, sides: Floats, merit: Ints, least: int) -> tuple[Ints, Ints, Floats]:
+def _pivots(
+    problem: Problem, rows: Any, sides: Floats, merit: Ints, least: int
+) -> tuple[Ints, Ints, Floats]:
     """(row, column, coefficient) for each equation that has a column in no other equation.
 
     It must have the `least` merit, unless the equation only ties it to one other column.

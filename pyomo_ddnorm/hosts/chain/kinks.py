@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import solveh_banded
 
 from pyomo_ddnorm.hosts.chain.quadratics import COLUMNS
 from pyomo_ddnorm.hosts.chain.queries import LEAST_WIDTH, Path, Query, Stopped
@@ -30,11 +32,10 @@ class KinkDiagram:
         self._target = np.where(self._weight > 0, costs.at[:size] - self._centre, 0.0)
 
     def starts(self) -> list[Floats]:
-        size, seen = self.trend.size, self._weight > 0
-        line = np.zeros(2)
-        if seen.sum() > 1:
-            line = np.polyfit(self._time[seen], self._target[seen], 1, w=self._weight[seen] ** 0.5)
-        return [self._columns(np.array([0, size - 1]), np.polyval(line, self._time[[0, -1]]))]
+        """The best straight line, and the best trend with as many even kinks as a limit allows."""
+        size, limit = self.trend.size, self.budgets.limit.min(initial=np.inf)
+        counts = {0, int(limit)} if 0 < limit < size - 2 else {0}
+        return [self._fitted(np.arange(k + 2) * (size - 1) // (k + 1)) for k in counts]
 
     def sharpen(self, query: Query, point: Floats, allowed: float) -> bool:
         """The costs are exact."""
@@ -43,7 +44,7 @@ class KinkDiagram:
     def shortest(self, query: Query) -> Path:
         series, work = self._series(query), self.ledger.diagrams
         segments, kinks, counts = self._forward(series)
-        work.built, work.width = work.built + 1, max(work.width, int(counts[3]))
+        work.count(int(counts[3]), exact=not counts[4])
         if not counts[1]:
             return Path(math.inf)
         levels, nodes = segments.levels[: counts[1]], segments.node[: counts[1]]
@@ -102,6 +103,20 @@ class KinkDiagram:
         moved = 2 * blur * math.sqrt(self._weight.sum() * value)
         own = 64 * UNIT * (size * value + abs(trend.costs.floor))
         return moved + own + trend.costs.rounding(value)
+
+    def _fitted(self, positions: Ints) -> Floats:
+        """Least squares with kinks at these positions. A tiny ridge settles unseen heights."""
+        knots, rows = self._time[positions], np.arange(self.trend.size)
+        before = np.searchsorted(positions[1:-1], rows)
+        share = (self._time - knots[before]) / np.diff(knots)[before]
+        places = np.r_[rows, rows], np.r_[before, before + 1]
+        hats = sparse.csr_array((np.r_[1 - share, share], places))
+        gram = hats.T @ hats.multiply(self._weight[:, None])
+        bands = np.array([np.r_[0, gram.diagonal(1)], gram.diagonal()])
+        bands[1] += 1e-12 * (bands[1].max() or 1)
+        return self._columns(
+            positions, solveh_banded(bands, hats.T @ (self._weight * self._target))
+        )
 
     def _heights(self, positions: Ints, priors: Floats, last: float) -> Floats:
         """From the last height back, each the best given the next and the cost before it."""

@@ -15,7 +15,6 @@ from pyomo_ddnorm.hosts.chain.quadratics import (
     constant,
     end_of,
     extremes,
-    height,
     load,
     same,
     store,
@@ -143,8 +142,7 @@ def _branch_off(
         slack = np.inf
     store(scratch, 0, np.inf, constant(load(levels, best).value + series.price[t + 1]))
     stop, _ = _lower(scratch, 1, load(levels, best))
-    # Each is measured against the envelope so far. The oldest, which are due to close, come last.
-    for i in range(count - 1, -1, -1):
+    for i in range(count):  # against the envelope so far, which can only keep a segment too long
         stop, open_.above[i] = _lower(scratch, stop, load(levels, i))
     if slack < 0.0:
         _open_owners(series, open_, kinks, scratch[:stop], counts, -1, best)
@@ -182,10 +180,9 @@ def _lower(rows: Floats, stop: int, q: Quadratic) -> tuple[int, float]:
     above, left = np.inf, -np.inf
     for i in range(stop):
         right, p = end_of(rows, i), load(rows, i)
-        way = max(left - q.at, q.at - right, 0.0)
         if p.value == np.inf:
             above = -np.inf
-        elif q.value + q.curve * way * way - max(height(p, left), height(p, right)) < above:
+        else:
             above = min(above, extremes(combined(q, -1.0, p, left, right), left, right)[0])
         left = right
     if above >= 0.0:

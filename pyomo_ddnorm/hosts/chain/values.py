@@ -62,7 +62,7 @@ class ValueDiagram:
         layout = self._layout(query, ceiling)
         sweep = Pass(layout, arcs, self.ledger.clock)
         values, rounding = sweep.forward()
-        work.built, work.width = work.built + 1, max(work.width, int(sweep.progress.counts[2]))
+        work.count(int(sweep.progress.counts[2]), exact=not sweep.progress.counts[3])
         bounds = values - query.refunds(self.budgets, len(values))
         state, refund = int(np.argmin(bounds)), query.refund(self.budgets)
         least = min(bounds[state], ceiling - refund)
