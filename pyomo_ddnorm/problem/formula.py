@@ -5,6 +5,7 @@ of operands, "/" and "^" take two, and each name in FUNCTIONS takes one. It may 
 one tuple may stand in many places, so walk it with `nodes` or `fold`: comparing it would recurse.
 """
 
+import math
 from collections.abc import Callable, Container, Iterator
 from typing import Any, TypeVar
 
@@ -54,6 +55,19 @@ def fold(formula: Formula, rule: Callable[[tuple, list[Any]], Value]) -> Value |
 
 def variables(*formulas: Formula) -> set[int]:
     return {node[1] for node in nodes(*formulas) if node[0] == "x"}
+
+
+def degree(formula: Formula) -> float:
+    """As a polynomial, or infinity if it is none."""
+
+    def rule(node: tuple, given: list[Any]) -> float:
+        degrees = [d if isinstance(a, tuple) else 0 for a, d in zip(node[1:], given)]
+        if node[0] in ("x", "+", "*"):
+            return 1 if node[0] == "x" else max(degrees) if node[0] == "+" else sum(degrees)
+        is_whole = node[0] == "^" and not isinstance(node[2], tuple) and node[2] in (1, 2)
+        return degrees[0] * node[2] if is_whole else math.inf
+
+    return fold(formula, rule) if isinstance(formula, tuple) else 0
 
 
 def substitute(formula: Formula, replacement: Callable[[int], Formula]) -> Formula:

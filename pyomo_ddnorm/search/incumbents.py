@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import descend, restore, settle, shed
+from pyomo_ddnorm.search.refutation import refutes
 
 
 class Incumbents:
@@ -15,7 +16,7 @@ class Incumbents:
     def __init__(self, ledger: Ledger, noise: Floats, units: Floats | None = None) -> None:
         self.ledger, self.problem, self.noise = ledger, ledger.problem, noise
         self.units = np.ones(len(noise)) if units is None else units
-        self._repairs = self._descents = 0
+        self._repairs, self._descents = 0, 0.0
         self._descended_to = math.inf
 
     def accept(self, x: Floats) -> None:
@@ -43,7 +44,7 @@ class Incumbents:
         """Look for a local minimum near a point. False if the ration is used up."""
         if rationed and self._descents >= 2 + math.sqrt(self.ledger.nodes) / 8:
             return False
-        self._descents += 1
+        self._descents += 1 + min(self.problem.size, 200) / 50  # a large one costs more
         start = settle(self.problem, x, self.noise)
         if math.isfinite(self.problem.objective(start)):
             self.accept(descend(self.problem, start, self.ledger.clock, self.units))
@@ -54,6 +55,20 @@ class Incumbents:
         if self.ledger.point is not None and self.ledger.best < self._descended_to:
             if self.improve(self.ledger.point):
                 self._descended_to = self.ledger.best
+
+    def bears_out_bound(self, share: float, least: float) -> bool:
+        """For another solver's bound, whose tolerances explain this much of the best value.
+
+        A bound that is only so far above the best point is lowered to it. False if it is further.
+        """
+        ledger = self.ledger
+        if ledger.point is None or ledger.best >= ledger.bound:
+            return True
+        explained = max(share * abs(ledger.best - self.problem.constant), least)
+        if refutes(self.problem, ledger.point, ledger.bound - explained):
+            return False
+        ledger.retract(ledger.best)
+        return True
 
     def _promising(self, x: Floats) -> bool:
         return self.problem.objective(x) < self.ledger.best

@@ -19,10 +19,12 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.squares import affine_rows, factored_form, factored_loss
 from pyomo_ddnorm.scales.envelope import envelope_support
 from pyomo_ddnorm.scales.pieces import C2, COEF, FORM, PARAM, POWER
 from pyomo_ddnorm.search.clock import Clock
 
+_LARGEST_M = 1e4  # in SCIP's units: with more, too much leaks past a count of 0
 _FAR = 1e12  # beyond every breakpoint that matters
 
 
@@ -43,6 +45,7 @@ class Builder:
         self.offset = problem.constant
         # The entries whose scale(x) may outgrow t at a linear rate or faster on a ray of the LP.
         self.outgrowing = np.zeros(len(problem.entries), bool)
+        self.is_whole = True  # whether the constraints written say all of t >= scale(x)
         self._squares: list[Any] = []
 
     def build(self) -> None:
@@ -74,7 +77,7 @@ class Builder:
         count, own = len(problem.row_upper), np.flatnonzero(entries.owner != OBJECTIVE)
         paid = entries.weight[own], (entries.owner[own], own)
         matrix = sparse.hstack([problem.rows, sparse.coo_array(paid, (count, len(entries)))])
-        rows = expressions.affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(count))
+        rows = affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(count))
         for i, (columns, coefficients, _) in enumerate(rows):
             parts = self._translator.summands(problem.formulas[i]) if i in problem.formulas else ()
             self._add_row(columns, coefficients, problem.row_lower[i], problem.row_upper[i], parts)
@@ -129,13 +132,13 @@ class Builder:
         problem, units = self.problem, self.columns.unit[: self.problem.size]
         for loss in problem.losses:
             if loss.kind == "squared":
-                matrix, shift = expressions.factored_loss(loss)
+                matrix, shift = factored_loss(loss)
                 self._add_squares(matrix, loss.columns, shift)
             else:
                 self._add_logistic(loss)
         ridge, coupled = problem.ridge.copy(), problem.quadratic
         if coupled is not None and coupled.nnz and is_convex(problem):
-            used, factor = expressions.factored_form(problem)
+            used, factor = factored_form(problem)
             self._add_squares(factor, used, np.zeros(len(factor)))
             ridge[used], coupled = 0.0, None
         if coupled is None:
@@ -160,7 +163,7 @@ class Builder:
     def _add_squares(self, matrix: Any, columns: Ints, shift: Floats) -> None:
         """|matrix @ x[columns] + shift|^2, with a variable for each row so that each is cut."""
         root = math.sqrt(self.gain)
-        for used, coefficients, constant in expressions.affine_rows(matrix, columns, shift):
+        for used, coefficients, constant in affine_rows(matrix, columns, shift):
             if len(used):
                 self._squares.append(
                     self._auxiliary(used, root * coefficients, root * constant) ** 2
@@ -170,7 +173,7 @@ class Builder:
 
     def _add_logistic(self, loss: Loss) -> None:
         """s >= log(1 + exp(m)) as exp(-s) + exp(m - s) <= 1, which SCIP can see is convex."""
-        rows = expressions.affine_rows(loss.matrix, loss.columns, loss.offset)
+        rows = affine_rows(loss.matrix, loss.columns, loss.offset)
         for (used, coefficients, constant), label, weight in zip(rows, loss.target, loss.weights):
             if weight > 0:
                 margin = self._auxiliary(used, -label * coefficients, -label * constant)
@@ -186,13 +189,20 @@ class Builder:
         entries, columns = self.problem.entries, self.columns
         for e, (scale, j) in enumerate(zip(entries.scale, entries.variable)):
             pair = np.array([j, columns.size + e])
+            lower, upper, hole = (part[j] for part in columns.root)
+            if columns.integer[pair[1]] and max(-lower, upper) <= _LARGEST_M * columns.unit[j]:
+                for sign, reach in ((1.0, upper), (-1.0, -lower)):
+                    if reach > 0:
+                        line = np.array([sign, -max(reach, 1e-3 * columns.unit[j])])
+                        self._add_row(pair, line, -math.inf, 0.0)
+                continue
+            self.is_whole = False
             if power := _convex_power(self.problem, e):
                 size = abs(self._variable(j)) if power[1] % 2 else self._variable(j)
                 height = float(power[0] / columns.unit[pair[1]]) * size ** power[1]
                 self.model.addCons(height - columns.original[pair[1]] <= 0)
                 self.outgrowing[e] = True
                 continue
-            lower, upper, hole = (part[j] for part in columns.root)
             ends = np.clip([lower, upper], -_FAR, _FAR) * (1 - 1e-9)
             for slope, intercept in {
                 envelope_support(entries.table, scale, lower, upper, hole, end) for end in ends

@@ -25,9 +25,11 @@ class Columns:
 
     def __init__(self, model: Model, problem: Problem, frame: Frame, gain: float) -> None:
         entries, counting, root = problem.entries, counting_entries(problem), frame.root
-        self.size, self.root = problem.size, root
+        self.size, self.root, self._counted = problem.size, root, entries.variable
         self.unit = np.r_[frame.units, epigraph_units(problem, frame.units, gain)]
-        self.lower = np.r_[root.lower, np.zeros(len(entries))]
+        self.lower = np.r_[
+            root.lower, counting & ((root.lower > 0) | (root.upper < 0))[entries.variable]
+        ]
         self.upper = np.r_[root.upper, np.where(counting, 1.0, np.inf)]
         self.integer = np.r_[problem.integer, counting]
         cost = np.r_[problem.linear, np.where(entries.owner == OBJECTIVE, entries.weight, 0.0)]
@@ -52,6 +54,12 @@ class Columns:
     def point(self, model: Model, solution: Any) -> Floats:
         """The values in a solution, or in the current one if it is None."""
         return self.unit * [model.getSolVal(solution, variable) for variable in self.original]
+
+    def claimed_point(self, model: Model, solution: Any) -> Floats:
+        """x in a solution, without what leaked past a count of 0 through SCIP's tolerance."""
+        x, t = np.split(self.point(model, solution), [self.size])
+        x[self._counted[self.integer[self.size :] & (t < 0.5)]] = 0.0
+        return x
 
     def local_bounds(self, chosen: Ints) -> tuple[Floats, Floats]:
         """The node's bounds on the chosen columns, and the root's on the others."""

@@ -10,11 +10,11 @@ from pyomo_ddnorm.hosts.scip.builder import Builder, OutOfTimeError
 from pyomo_ddnorm.hosts.scip.columns import FAR, OutOfRangeError
 from pyomo_ddnorm.hosts.scip.doubts import doubt_of_bounds, has_huge_bounds, missing_bounds
 from pyomo_ddnorm.hosts.scip.frame import Frame, Framer
-from pyomo_ddnorm.hosts.scip.handler import attach
-from pyomo_ddnorm.hosts.scip.interrupts import clock_hears_interrupts, optimize
+from pyomo_ddnorm.hosts.scip.interrupts import optimize
 from pyomo_ddnorm.hosts.scip.monitor import Monitor
+from pyomo_ddnorm.hosts.scip.parameters import FOR_POINTS_ONLY, parameters
+from pyomo_ddnorm.hosts.scip.plugins import attach_handler, attach_root_cuts
 from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
-from pyomo_ddnorm.hosts.scip.starts import solve_locally
 from pyomo_ddnorm.hosts.scip.terms import Terms
 from pyomo_ddnorm.hosts.scip.units import first_gain, gain_for
 from pyomo_ddnorm.numerics.arrays import Floats
@@ -23,20 +23,15 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.refutation import refutes
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.starts import solve_locally
 
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 6
+_FEW_INTEGERS = 4  # with more, a random start is hardly ever feasible
 _EXPLAINED = 2e-5  # of the objective's size
 _STARTS_BEFORE, _STARTS_AFTER = 3, 5
-_FOR_POINTS_ONLY = {"limits/stallnodes": 2000, "limits/gap": 1e-5}
-_PARAMETERS: dict[str, object] = {
-    "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
-    "constraints/components/propfreq": -1,
-    "timing/clocktype": 2,  # the wall clock
-}
 
 
 class _RefutedError(Exception):
@@ -58,7 +53,8 @@ def search(ledger: Ledger, start: Floats | None) -> None:
         if guess is not None:
             first_guess.consider(guess)
     frame = framer.frame()
-    if frame and not ledger.done and not _is_convex(problem):
+    has_start = ledger.point is not None or problem.integer.sum() <= _FEW_INTEGERS
+    if frame and has_start and not ledger.done and not _is_convex(problem):
         _solve_locally(ledger, frame, _STARTS_BEFORE, 0)
         frame = framer.frame()
     try:
@@ -81,7 +77,9 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
         return
     problem, without_scip = ledger.problem, ledger.bound
     gain = first_gain(problem, frame)
-    tolerance = min(max(ledger.settings.rel_gap / 50, _TIGHT_TOLERANCE), _TOLERANCE)
+    tolerance = _first_tolerance(ledger)
+    if math.isfinite(ledger.best - ledger.bound):
+        gain = max(gain, gain_for(max(abs(ledger.best), abs(ledger.bound)), ledger.settings))
     for attempt in range(1, _RUNS + 1):
         if ledger.done:
             return
@@ -115,6 +113,10 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
         ledger.note("SCIP's tolerances are too coarse to close the gap of this model")
 
 
+def _first_tolerance(ledger: Ledger) -> float:
+    return min(max(ledger.settings.rel_gap / 50, _TIGHT_TOLERANCE), _TOLERANCE)
+
+
 def _is_convex(problem: Problem) -> bool:
     return not problem.formulas and is_convex(problem)
 
@@ -129,17 +131,16 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
     model = Model()
     try:
         model.hideOutput()
-        model.setParams(_parameters(ledger, tolerance))
+        model.setParams(parameters(ledger, tolerance))
         builder = Builder(model, ledger.problem, frame, gain, ledger.clock)
         builder.build()
         doubt = builder.doubt or doubt_of_bounds(ledger.problem, frame.root)
         if doubt:
-            model.setParams(_FOR_POINTS_ONLY)
+            model.setParams(FOR_POINTS_ONLY)
         terms = Terms(model, ledger.problem, builder.columns, tolerance)
         monitor = Monitor(ledger, builder, terms, proving=not doubt)
         model.includeEventhdlr(monitor, "monitor", "reports to the ledger")
-        if len(ledger.problem.entries) or ledger.settings.cut_callback:
-            attach(model, monitor)
+        _attach(model, monitor, builder.is_whole and tolerance == _first_tolerance(ledger))
         monitor.send_limits()
         _optimize(model, monitor)
         _conclude(model, monitor, attempt)
@@ -152,14 +153,14 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
         model.free()
 
 
-def _parameters(ledger: Ledger, tolerance: float) -> dict:
-    parameters = _PARAMETERS | {"numerics/feastol": tolerance}
-    parameters["misc/catchctrlc"] = clock_hears_interrupts()
-    if ledger.settings.node_limit < 2**62:
-        parameters["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)
-    if ledger.tree is not None:
-        parameters |= {"presolving/maxrestarts": 0, "estimation/restarts/restartpolicy": "n"}
-    return parameters
+def _attach(model: Model, monitor: Monitor, trusts_big_m: bool) -> None:
+    """Without the handler SCIP presolves freely, and its own heuristics see the whole model."""
+    settings, has_terms = monitor.ledger.settings, len(monitor.ledger.problem.entries) > 0
+    is_followed = settings.record_tree or settings.diagram == "on"
+    if settings.cut_callback or has_terms and (is_followed or not trusts_big_m):
+        attach_handler(model, monitor)
+    elif has_terms and settings.diagram != "off":
+        attach_root_cuts(model, monitor)
 
 
 def _optimize(model: Model, monitor: Monitor) -> None:
@@ -180,24 +181,23 @@ def _conclude(model: Model, monitor: Monitor, attempt: int) -> None:
     ledger.clock.interrupted |= status == "userinterrupt" and not monitor.must_stop
     if ledger.unbounded:
         return
-    points = [columns.point(model, solution) for solution in model.getSols()[:3]]
-    for point in points:
-        monitor.incumbents.accept(point[: columns.size])
+    points = [monitor.take(solution) for solution in model.getSols()[:3]]
     if status in ("unbounded", "inforunbd") or monitor.has_ray:
         if ledger.bound > -math.inf or has_huge_bounds(ledger.problem, columns):
             raise _RefutedError("it takes a large number for infinite")
         if monitor.proving:
-            _settle_unbounded(ledger, [point[: columns.size] for point in points])
+            _settle_unbounded(ledger, points)
         return
     monitor.end_node()
     monitor.report()
     if ledger.point is not None:
         monitor.incumbents.improve(ledger.point, rationed=False)
-    if points and abs(points[0] / columns.unit)[: columns.size].max(initial=0) >= FAR:
+    if points and abs(points[0] / monitor.frame.units).max(initial=0) >= FAR:
         raise _FallingError("its best point is as good as infinite")
     if not _is_convex(ledger.problem) and not (monitor.better_gain or monitor.is_outgrown):
         _solve_locally(ledger, monitor.frame, _STARTS_AFTER, attempt)
-    _hold_bound_against_point(ledger, monitor.gain)
+    if not monitor.incumbents.bears_out_bound(_EXPLAINED, 0.1 * _EXPLAINED / monitor.gain):
+        raise _FallingError("a feasible point lies below it")
     if monitor.given_up < math.inf and not ledger.closed:
         ledger.note("a node could not be split any further, and keeps the bound that it had")
     if monitor.recorder:
@@ -206,16 +206,6 @@ def _conclude(model: Model, monitor: Monitor, attempt: int) -> None:
             unfinished = [node for nodes in model.getOpenNodes() for node in nodes]
             unfinished += filter(None, [model.getCurrentNode()])
         monitor.recorder.finish(unfinished, ledger.bound)
-
-
-def _hold_bound_against_point(ledger: Ledger, gain: float) -> None:
-    """SCIP's tolerances explain a point a little below its bound. One far below refutes it."""
-    if ledger.point is None or ledger.best >= ledger.bound:
-        return
-    explained = _EXPLAINED * max(abs(ledger.best - ledger.problem.constant), 0.1 / gain)
-    if refutes(ledger.problem, ledger.point, ledger.bound - explained):
-        raise _FallingError("a feasible point lies below it")
-    ledger.retract(ledger.best)
 
 
 def _settle_unbounded(ledger: Ledger, far_points: list[Floats]) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyscipopt import SCIP_LPSOLSTAT, SCIP_PRESOLTIMING, SCIP_RESULT, Conshdlr, Model
+from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT, Conshdlr
 
 from pyomo_ddnorm.hosts.scip.cutting import Cutter
 from pyomo_ddnorm.hosts.scip.monitor import Monitor, guarded
@@ -14,24 +14,6 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 _CUT_ROUNDS = 10  # of enforcement at one node, before it branches
 
 
-def attach(model: Model, monitor: Monitor) -> None:
-    """The priorities put it after all of SCIP's own handlers."""
-    handler = ScaleHandler(monitor)
-    model.includeConshdlr(
-        handler,
-        "scale",
-        "t >= scale(x)",
-        sepapriority=100,
-        enfopriority=-5_000_000,
-        chckpriority=-5_000_000,
-        sepafreq=1,
-        propfreq=1,
-        presoltiming=SCIP_PRESOLTIMING.FAST,
-    )
-    # With a constraint that it cannot read, SCIP assumes no symmetry.
-    model.addPyCons(model.createCons(handler, "scale"))
-
-
 class ScaleHandler(Conshdlr):
     """Has the last word on a point."""
 
@@ -39,6 +21,7 @@ class ScaleHandler(Conshdlr):
         self.monitor, self.terms, self.columns = monitor, monitor.terms, monitor.terms.columns
         self.cutter = Cutter(monitor.ledger, monitor.terms)
         self._node, self._rounds = -1, 0
+        self.repaired: list[tuple[Any, float]] = []  # SCIP's variables, and values for it to try
 
     def conslock(self, constraint: Any, kind: int, positive: int, negative: int) -> None:
         """Both ways, so that SCIP never moves x or t on the strength of the objective alone."""
@@ -59,14 +42,20 @@ class ScaleHandler(Conshdlr):
     @guarded(SCIP_RESULT.INFEASIBLE)
     def conscheck(self, constraints: Any, solution: Any, *_: Any) -> Any:
         point = self.columns.point(self.model, solution)
-        if not self.terms.shortfalls(point)[1].any():
+        values, missed = self.terms.shortfalls(point)
+        if not missed.any():
             return SCIP_RESULT.FEASIBLE
-        self.monitor.incumbents.consider(point[: self.terms.size])
+        best, size = self.monitor.ledger.best, self.terms.size
+        self.monitor.incumbents.consider(point[:size])
+        if self.monitor.ledger.best < best:
+            variables = self.model.getVars()
+            self.repaired = [(v, self.model.getSolVal(solution, v)) for v in variables]
+            self.repaired += zip(self.columns.original[size:], values / self.columns.unit[size:])
         return SCIP_RESULT.INFEASIBLE
 
     @guarded(SCIP_RESULT.DIDNOTRUN)
     def consprop(self, *_: Any) -> Any:
-        return self.terms.propagate()
+        return SCIP_RESULT.DIDNOTRUN if self.model.inProbing() else self.terms.propagate()
 
     @guarded(SCIP_RESULT.DIDNOTRUN)
     def conssepalp(self, *_: Any) -> Any:

@@ -14,6 +14,7 @@ from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
 from pyomo_ddnorm.hosts.scip.recorder import Recorder
 from pyomo_ddnorm.hosts.scip.terms import Terms
 from pyomo_ddnorm.hosts.scip.units import gain_for
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 
@@ -92,11 +93,12 @@ class Monitor(Eventhdlr):
         return SCIP_RESULT.CUTOFF
 
     def send_limits(self) -> None:
-        """Tell SCIP the incumbent's value, and the time left now that compiling is taken out."""
+        """Tell SCIP the cutoff, and the time left now that compiling is taken out."""
         ledger, model = self.ledger, self.model
-        cutoff = (ledger.best - self.offset) * self.gain
+        value = ledger.settings.cutoff(ledger.best)
+        cutoff = (value - self.offset) * self.gain
         if -INFINITY < cutoff < min(self._cutoff, INFINITY):
-            self._cutoff, self._cutoff_value = cutoff, ledger.best
+            self._cutoff, self._cutoff_value = cutoff, value
             model.setObjlimit(cutoff)
         if ledger.clock.compiling != self._compiling:
             self._compiling = ledger.clock.compiling
@@ -121,6 +123,18 @@ class Monitor(Eventhdlr):
         if ledger.nodes <= 1:
             ledger.root_bound = ledger.bound
 
+    def take(self, solution: Any) -> Floats:
+        """Offer one of SCIP's solutions, and return its x."""
+        columns = self.terms.columns
+        x, claimed = (
+            columns.point(self.model, solution),
+            columns.claimed_point(self.model, solution),
+        )
+        self.incumbents.accept(claimed)
+        if (abs(x[: columns.size] - claimed) > self.terms.noise[: columns.size]).any():
+            self.incumbents.accept(x[: columns.size])
+        return x[: columns.size]
+
     def eventinit(self) -> None:
         self.terms.columns.transform(self.model)
         for kind in ("BESTSOLFOUND", "NODEFOCUSED", "NODESOLVED", "LPEVENT", "PRESOLVEROUND"):
@@ -130,8 +144,7 @@ class Monitor(Eventhdlr):
     def eventexec(self, event: Any) -> None:
         model, kind = self.model, event.getType()
         if kind == SCIP_EVENTTYPE.BESTSOLFOUND:
-            point = self.terms.columns.point(model, model.getBestSol())
-            self.incumbents.accept(point[: self.terms.size])
+            self.take(model.getBestSol())
         elif model.getStage() == SCIP_STAGE.SOLVING and not model.inProbing():
             if self.recorder:
                 self.recorder.hear(event)

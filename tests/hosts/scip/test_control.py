@@ -24,7 +24,7 @@ from tests.hosts.scip.functions import BUILT_IN
 from tests.hosts.scip.grid import Case, arrays, entries, squares
 
 pyscipopt = pytest.importorskip("pyscipopt")
-from pyomo_ddnorm.hosts.scip import driver, terms  # noqa: E402
+from pyomo_ddnorm.hosts.scip import driver, parameters, terms  # noqa: E402
 
 SMALL = Case(2, BUILT_IN["half"][1], budgeted=False, boxed=True)
 
@@ -199,9 +199,9 @@ def test_the_tree_is_recorded():
     assert "open" in {record.fate for record in small(record_tree=True, node_limit=1).tree}
 
 
-@pytest.mark.parametrize("parameters", [{"lp/iterlim": 0}, {"lp/solvefreq": -1}])
-def test_a_node_without_an_lp_solution_is_not_pruned(monkeypatch, parameters):
-    monkeypatch.setattr(driver, "_PARAMETERS", driver._PARAMETERS | parameters)
+@pytest.mark.parametrize("changed", [{"lp/iterlim": 0}, {"lp/solvefreq": -1}])
+def test_a_node_without_an_lp_solution_is_not_pruned(monkeypatch, changed):
+    monkeypatch.setattr(parameters, "ALWAYS", parameters.ALWAYS | changed)
     rows = arrays(rows=[[3, 2, 4], [1, -1, 2]], row_lower=[7, 1], row_upper=[9, 4])
     box = arrays(lower=[-2] * 3, upper=[3] * 3, linear=[0.1, 0.2, 0.3])
     terms, integer = entries(Lp(0.5), 3), np.ones(3, bool)

@@ -1,4 +1,4 @@
-"""Local solves from scattered points. They find the sizes of a model, and test SCIP's bound."""
+"""Local solves from scattered points. They find the sizes of a model, and test a bound."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.polish import shed
 
-_VARIABLES = 300  # in all the solves of one call, since their cost grows fast with the size
+_VARIABLES = 200  # in all the solves of one call, since their cost grows fast with the size
 
 
 def solve_locally(incumbents: Incumbents, box: Domain, count: int, seed: int) -> None:

@@ -1,0 +1,66 @@
+"""What joins SCIP's search: the handler and its repaired points, or else only cuts at the root."""
+
+from typing import Any
+
+from pyscipopt import SCIP_HEURTIMING, SCIP_PRESOLTIMING, SCIP_RESULT, Heur, Model, Sepa
+
+from pyomo_ddnorm.hosts.scip.cutting import Cutter
+from pyomo_ddnorm.hosts.scip.handler import ScaleHandler
+from pyomo_ddnorm.hosts.scip.monitor import Monitor, guarded
+
+
+def attach_handler(model: Model, monitor: Monitor) -> None:
+    """The priorities put it after all of SCIP's own handlers."""
+    handler = ScaleHandler(monitor)
+    model.includeConshdlr(
+        handler,
+        "scale",
+        "t >= scale(x)",
+        sepapriority=100,
+        enfopriority=-5_000_000,
+        chckpriority=-5_000_000,
+        sepafreq=1,
+        propfreq=1,
+        presoltiming=SCIP_PRESOLTIMING.FAST,
+    )
+    # With a constraint that it cannot read, SCIP assumes no symmetry.
+    model.addPyCons(model.createCons(handler, "scale"))
+    model.includeHeur(
+        _Repaired(handler), "repaired", "t = scale(x)", "t", timingmask=SCIP_HEURTIMING.BEFORENODE
+    )
+
+
+def attach_root_cuts(model: Model, monitor: Monitor) -> None:
+    """For a model that SCIP holds whole."""
+    model.includeSepa(_RootCuts(monitor), "diagrams", "cuts from diagrams", priority=100, freq=0)
+
+
+class _Repaired(Heur):
+    """Hands back a solution whose t fell short, since SCIP searches around those that it holds."""
+
+    def __init__(self, handler: ScaleHandler) -> None:
+        self.monitor, self._handler = handler.monitor, handler
+
+    @guarded(SCIP_RESULT.DIDNOTRUN)
+    def heurexec(self, *_: Any) -> Any:
+        values, self._handler.repaired = self._handler.repaired, []
+        if not values:
+            return SCIP_RESULT.DIDNOTRUN
+        solution = self.model.createOrigSol(self)
+        for variable, value in values:
+            self.model.setSolVal(solution, variable, value)
+        is_kept = self.model.trySol(solution, printreason=False)
+        return SCIP_RESULT.FOUNDSOL if is_kept else SCIP_RESULT.DIDNOTFIND
+
+
+class _RootCuts(Sepa):
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self._cutter = monitor, Cutter(monitor.ledger, monitor.terms)
+
+    @guarded(SCIP_RESULT.DIDNOTRUN)
+    def sepaexeclp(self) -> Any:
+        terms = self.monitor.terms
+        box = terms.box()
+        if box is None:
+            return SCIP_RESULT.DIDNOTRUN
+        return self._cutter.separate(box, terms.columns.lp_point())
