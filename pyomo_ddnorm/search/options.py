@@ -90,6 +90,18 @@ def _function(value: Any) -> Any:
     return value
 
 
+def _name(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError("the name of a solver that Pyomo knows")
+    return value
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if not hasattr(value, "items"):
+        raise ValueError("a dict")
+    return dict(value.items())
+
+
 OPTIONS: dict[str, tuple[Check, str]] = {
     "rel_gap": (_gap, "Stop when (best - bound) / |best| is at most this."),
     "abs_gap": (_gap, "Stop when best - bound is at most this."),
@@ -105,6 +117,8 @@ OPTIONS: dict[str, tuple[Check, str]] = {
     "diagram": (_one_of("auto", "on", "off"), "Whether to use diagrams."),
     "max_open_nodes": (_count, "Beyond this many open nodes, the search goes depth first."),
     "record_tree": (_flag, "Keep a record of each node."),
+    "subsolver": (_name, "Another solver, by its name in Pyomo, that searches the tree."),
+    "subsolver_options": (_mapping, "Options that go to the subsolver as they are."),
     "cut_callback": (_function, "Given a relaxation's values, returns linear inequalities."),
     "incumbent_callback": (_function, "Given each better point. A true result stops the search."),
 }
@@ -145,7 +159,15 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
         layer = {_ALIASES.get(name, name): value for name, value in spelled.items()}
         require_known(layer)
         given |= {name: checked(name, value) for name, value in layer.items() if value is not None}
-    return Settings(**given)
+    settings = Settings(**given)
+    for name in ("host", "method", "executor", "record_tree") if settings.subsolver else ():
+        if getattr(settings, name) != getattr(Settings, name):
+            raise ValueError(
+                f"option {name!r} is for ddsbc's own tree, so it rules out 'subsolver'"
+            )
+    if settings.subsolver_options and not settings.subsolver:
+        raise ValueError("option 'subsolver_options' needs a 'subsolver'")
+    return settings
 
 
 def require_room(settings: Settings, problem: Problem) -> None:

@@ -1,10 +1,10 @@
 """The options of a solve."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
@@ -39,6 +39,8 @@ class Settings:
     diagram: str = "auto"  # or "on", "off"
     max_open_nodes: int = 100_000
     record_tree: bool = False
+    subsolver: str | None = None
+    subsolver_options: Mapping[str, Any] | None = None
     # Given a relaxation's point, returns cuts that hold for every feasible point.
     cut_callback: Callable[[Floats], Iterable[LinearCut]] | None = None
     # Given each better point, its value and the bound. A true return value stops the search.

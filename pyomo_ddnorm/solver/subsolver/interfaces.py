@@ -1,0 +1,148 @@
+"""Pyomo's interfaces to other solvers, each behind one call."""
+
+import math
+from abc import ABC, abstractmethod
+from enum import Enum
+from typing import Any, NamedTuple
+
+from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
+from pyomo.opt import SolverFactory as LegacyFactory
+
+from pyomo_ddnorm.hosts.routing import UnsupportedModelError
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.solver.subsolver.formulation import Formulation
+
+_WITH_SOS = ("gurobi_persistent", "scip_direct", "scip_persistent")
+_QUIET = {"scip_direct": {"display/verblevel": 0}, "scip_persistent": {"display/verblevel": 0}}
+
+
+class Verdict(Enum):
+    FINISHED = "finished"
+    STOPPED = "stopped"
+    NO_OPTIMUM = "infeasible or unbounded"
+    FAILED = "failed"
+
+
+class Request(NamedTuple):
+    """In the units of the formulation. Points worth more than the cutoff are of no use."""
+
+    rel_gap: float
+    abs_gap: float
+    cutoff: float
+
+
+class Answer(NamedTuple):
+    """The formulation's variables hold the point, if any. With none possible, the bound is inf."""
+
+    verdict: Verdict
+    bound: float
+    has_point: bool
+    detail: str
+
+
+class Subsolver(ABC):
+    has_sos = False
+    takes_cut_callback = False
+    takes_concave_squares = False
+
+    def __init__(self, name: str, ledger: Ledger) -> None:
+        self.name, self.ledger = name, ledger
+        self.options = _QUIET.get(name, {}) | dict(ledger.settings.subsolver_options or {})
+
+    @abstractmethod
+    def solve(self, formulation: Formulation, request: Request) -> Answer:
+        """Raises `UnsupportedModelError` if the solver refuses the model or an option."""
+
+    def refusal(self, error: Exception) -> UnsupportedModelError:
+        reason = " ".join(str(error).split())[:400] or type(error).__name__
+        return UnsupportedModelError(
+            f"subsolver '{self.name}' refused the model or an option: {reason}"
+        )
+
+    def require(self, is_available: Any) -> None:
+        if not is_available:
+            raise UnsupportedModelError(
+                f"subsolver '{self.name}' is not installed, or has no licence"
+            )
+
+
+def by_name(name: str, ledger: Ledger) -> Subsolver:
+    if "ddsbc" in name or not (name in NewFactory or name in LegacyFactory):
+        raise UnsupportedModelError(
+            f"subsolver '{name}' is not among the other solvers that Pyomo knows"
+        )
+    return (_New if name in NewFactory else _Legacy)(name, ledger)
+
+
+class _New(Subsolver):
+    """pyomo.contrib.solver. A local solver reports no bound there, so it proves nothing."""
+
+    def __init__(self, name: str, ledger: Ledger) -> None:
+        super().__init__(name, ledger)
+        self.has_sos = name in _WITH_SOS
+        self.takes_concave_squares = name.startswith(("gurobi", "scip"))
+        self.require(NewFactory(name).available())
+
+    def solve(self, formulation: Formulation, request: Request) -> Answer:
+        solver, clock = NewFactory(self.name), self.ledger.clock
+        wishes = {"rel_gap": request.rel_gap, "abs_gap": request.abs_gap}
+        if self.name != "highs" or self.ledger.settings.threads > 1:  # HiGHS refuses a second count
+            wishes["threads"] = self.ledger.settings.threads
+        if clock.remaining < math.inf:
+            wishes["time_limit"] = clock.remaining
+        try:
+            results = solver.solve(
+                formulation.model,
+                solver_options=self.options,
+                load_solutions=False,
+                raise_exception_on_nonoptimal_result=False,
+                **{name: value for name, value in wishes.items() if name in solver.config},
+            )
+        except Exception as error:  # each solver has classes of its own
+            raise self.refusal(error) from error
+        ending = results.termination_condition.name
+        has_point = results.solution_status.name in ("optimal", "feasible")
+        if has_point:
+            results.solution_loader.load_vars()
+        return answer(ending, results.objective_bound, has_point)
+
+
+class _Legacy(Subsolver):
+    """pyomo.opt, where gaps have no common name, and local solvers say "infeasible" too."""
+
+    def __init__(self, name: str, ledger: Ledger) -> None:
+        super().__init__(name, ledger)
+        self._solver = LegacyFactory(name)
+        self.require(self._solver.available(exception_flag=False))
+        self.has_sos = getattr(self._solver, "has_capability", lambda _: False)("sos1")
+
+    def solve(self, formulation: Formulation, request: Request) -> Answer:
+        model, seconds = formulation.model, self.ledger.clock.remaining
+        limit = {"timelimit": math.ceil(seconds)} if seconds < math.inf else {}
+        try:
+            results = self._solver.solve(model, options=self.options, load_solutions=False, **limit)
+        except Exception as error:
+            raise self.refusal(error) from error
+        ending, has_point = results.solver.termination_condition.name, len(results.solution) > 0
+        if has_point and ending not in ("infeasible", "unbounded", "error"):
+            results.solver.status = "ok"  # or Pyomo warns of a point that is about to be judged
+            model.solutions.load_from(results)
+        if ending == "infeasible" and not formulation.problem.formulas:
+            ending = "provenInfeasible"
+        return answer(ending, results.problem.lower_bound, has_point)
+
+
+def answer(ending: str, bound: Any, has_point: bool) -> Answer:
+    """From the name of a termination condition, in any of Pyomo's three sets of them."""
+    if ending == "provenInfeasible":
+        return Answer(Verdict.FINISHED, math.inf, False, ending)
+    if ending in ("unbounded", "infeasibleOrUnbounded"):
+        return Answer(Verdict.NO_OPTIMUM, -math.inf, False, ending)
+    if ending in ("optimal", "convergenceCriteriaSatisfied"):
+        verdict = Verdict.FINISHED
+    elif ending in ("maxTimeLimit", "maxIterations", "iterationLimit", "interrupted", "feasible"):
+        verdict = Verdict.STOPPED
+    else:
+        return Answer(Verdict.FAILED, -math.inf, has_point, ending)
+    is_number = isinstance(bound, float | int) and abs(bound) < 1e20
+    return Answer(verdict, float(bound) if is_number else -math.inf, has_point, ending)
