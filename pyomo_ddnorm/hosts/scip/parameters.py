@@ -4,7 +4,7 @@ from pyomo_ddnorm.hosts.scip.interrupts import clock_hears_interrupts
 from pyomo_ddnorm.search.ledger import Ledger
 
 FOR_POINTS_ONLY = {"limits/stallnodes": 2000, "limits/gap": 1e-5}
-ALWAYS: dict[str, object] = {
+ALWAYS: dict[str, bool | float | str] = {
     "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
     "constraints/components/propfreq": -1,
     "timing/clocktype": 2,  # the wall clock
@@ -21,7 +21,7 @@ ALWAYS: dict[str, object] = {
 }
 
 
-def parameters(ledger: Ledger, tolerance: float) -> dict[str, object]:
+def parameters(ledger: Ledger, tolerance: float) -> dict[str, bool | float | str]:
     chosen = ALWAYS | {"numerics/feastol": tolerance, "misc/catchctrlc": clock_hears_interrupts()}
     if ledger.settings.node_limit < 2**62:
         chosen["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)

@@ -131,7 +131,7 @@ class Formulation:
                     self.model.rows.add(_value(line, 1.0, sign * self.columns[j]) <= t)
             return t
         sides = [reaches] if segments.is_even(e) else [{s: reach} for s, reach in reaches.items()]
-        paid = sum(
+        paid: Any = sum(
             self._choose(j, side, segments.of(e, 1 not in side, nearest, max(side.values())))
             for side in sides
             if side
