@@ -21,7 +21,10 @@ _MOST_PARTS = 16  # more are bundled, and each bundle is split again when its tu
 def split(problem: Problem) -> list[tuple[Ints, Problem]]:
     """Each part's variables and its problem, or nothing unless two parts need a search."""
     size, height, entries = problem.size, len(problem.row_upper), problem.entries
-    if any(len(loss.columns) == size and _is_one_piece(loss) for loss in problem.losses):
+    choices = marked(size, entries.variable, problem.integer, *(s.variables for s in problem.sos))
+    pieces = [loss.columns for loss in problem.losses if _is_one_piece(loss)]
+    pieces += [entries.variable[entries.owner == row] for row in entries.rows[:1]]
+    if choices.sum() < 2 or any(marked(size, piece)[choices].all() for piece in pieces):
         return []
     blocks = [_row_members(problem), *(_loss_members(loss, size) for loss in problem.losses)]
     blocks += [] if problem.quadratic is None else [abs(problem.quadratic) + sparse.eye_array(size)]
@@ -29,7 +32,6 @@ def split(problem: Problem) -> list[tuple[Ints, Problem]]:
     count, label = connected_components(
         sparse.block_array([[None, members.T], [members, None]]), directed=False
     )
-    choices = marked(size, entries.variable, problem.integer, *(s.variables for s in problem.sos))
     hard = marked(count, label[:size][choices]) & (np.bincount(label[:size], minlength=count) > 1)
     if hard.sum() < 2:
         return []
@@ -70,12 +72,16 @@ def _row_members(problem: Problem) -> Any:
 
 
 def _is_one_piece(loss: Loss) -> bool:
-    """A quick test, which suffices: the first observation holds every variable."""
-    return not sparse.issparse(loss.matrix) and bool(loss.matrix[:1].all())
+    """A quick test, which suffices: one observation holds every variable, or the reverse."""
+    if not sparse.issparse(loss.matrix):
+        return bool(loss.matrix[:1].all() or loss.matrix[:, -1:].all())
+    return bool(np.diff(loss.matrix.indptr).max(initial=0) == len(loss.target))
 
 
 def _loss_members(loss: Loss, size: int) -> Any:
-    pattern = sparse.csr_array(loss.matrix[:1] if _is_one_piece(loss) else loss.matrix)
+    pattern = sparse.csr_array(
+        np.ones((1, len(loss.columns))) if _is_one_piece(loss) else loss.matrix
+    )
     parts = np.ones(pattern.nnz), loss.columns[pattern.indices], pattern.indptr
     return sparse.csr_array(parts, (pattern.shape[0], size))
 

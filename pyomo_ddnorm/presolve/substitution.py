@@ -40,11 +40,12 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
     able = ~problem.integer & ~marked(problem.size, problem.entries.variable)
     curved = is_coupled(problem) | (problem.ridge != 0)
     able &= curved | marked(problem.size, problem.rows.indices)
-    if not (able & curved).any():
+    rewarding = able & (curved | np.isinf([problem.lower, problem.upper]).all(axis=0))  # no slack
+    if not rewarding.any():
         return None
     fixed = np.where(problem.lower == problem.upper, problem.lower, np.nan)
     definitions = Definitions.of(problem.rows, problem.row_upper, rows, able, fixed)
-    if not (curved & np.isnan(fixed))[definitions.columns].any() or not is_convex(problem):
+    if not (rewarding & np.isnan(fixed))[definitions.columns].any() or not is_convex(problem):
         return None
     try:
         return _substituted(problem, definitions, kept)
