@@ -109,7 +109,7 @@ class Allowance:
             return bound
         reach, height = self._reach(bound)
         rim = bound if self.ellipsoid is None else self.ellipsoid.least + 2 * height
-        if not 4 * self._charge(reach, rim) < height:
+        if not 4 * self._charge(reach, rim) <= min(height, 1e300):
             return -math.inf
         return bound - self._charge(reach, bound)
 
