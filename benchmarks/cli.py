@@ -16,7 +16,7 @@ from benchmarks.comparison.command import compare
 from benchmarks.comparison.runner import Plan, Skip
 from benchmarks.process import CallFailed
 from benchmarks.solvers.peers import FORMULATIONS, PEERS
-from benchmarks.studies import diagram, nodes, startup, threads, wide
+from benchmarks.studies import diagram, nodes, series, startup, threads, wide
 from benchmarks.studies.findings import Findings
 
 PROGRAM = "python -m benchmarks"
@@ -70,6 +70,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--ridge", type=_positive, default=0.1, help="default: %(default)s")
     _add_options(sub)
 
+    sub = command("series", "change points beside ruptures", 60, _series)
+    sub.add_argument("--points", type=_count, nargs="+", default=[4000, 20_000, 200_000])
+    sub.add_argument("--segments", type=_count, nargs="+", default=[100, 1000], help="mean lengths")
+    _add_options(sub)
+
     sub = command("startup", "the first process against a later one", 10, _startup)
     sub.add_argument("--models", nargs="+", choices=startup.MODELS, default=list(startup.MODELS))
     return parser
@@ -118,6 +123,13 @@ def _threads(args: argparse.Namespace) -> Findings:
 def _wide(args: argparse.Namespace) -> Findings:
     common = args.ridge, args.seconds, dict(args.option)
     return wide.measure([wide.Setting(args.rows, columns, *common) for columns in args.columns])
+
+
+def _series(args: argparse.Namespace) -> Findings:
+    sizes = [(points, segment) for segment in args.segments for points in args.points]
+    return series.measure(
+        [series.Setting(*size, args.seconds, dict(args.option)) for size in sizes]
+    )
 
 
 def _startup(args: argparse.Namespace) -> Findings:

@@ -140,3 +140,13 @@ class _PortablePickler(pickle.Pickler):
 
 def _array(content: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.frombuffer(content, dtype).reshape(shape).copy()
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has had resident."""
+    if sys.platform == "linux":  # where ru_maxrss starts from the parent's
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line)
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS gives bytes

@@ -4,12 +4,19 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pyomo.environ as pyo
 
+from tests.hosts.budget.test_budgets import random_case
+from tests.hosts.chain import cases as chains
 from tests.hosts.linked.models import transport
 from tests.hosts.quadratic import cases
 from tests.properties.models import random_spec, solve
 
 
 def compile_host(host):
+    if host == "chain":
+        for spec in chains.random_spec(0, "half"), chains.random_trend(1):
+            chains.solve(chains.build(spec), rel_gap=1e-4)
+        chains.solve(random_case(0, "l0")[0], host="budget")
+        return
     if host == "highs":
         pyo.SolverFactory("ddsbc").solve(transport(1, 12, unit=0.1))
     for seed in range(6):
@@ -19,4 +26,4 @@ def compile_host(host):
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:
-        list(pool.map(compile_host, ["quadratic", "highs"]))
+        list(pool.map(compile_host, ["quadratic", "highs", "chain"]))

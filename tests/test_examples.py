@@ -34,6 +34,16 @@ def test_every_script_is_listed_and_tested():
         assert f"({script.name})" in table and f"test_{script.stem}" in globals()
 
 
+def test_change_points(example):
+    assert example.found_glitches == example.glitches and example.drew
+    assert example.found_shifts == pytest.approx(example.shifts, abs=2)
+    assert example.found_bends == pytest.approx(example.bends, abs=8)
+    kept = np.delete(np.arange(example.SIZE), example.glitches)
+    segments = np.split(example.stepped[kept], np.searchsorted(kept, example.found_shifts))
+    cost = sum(len(part) * part.var() for part in segments) + 12 * 4 + 8 * 5
+    assert example.proof.bound <= cost == pytest.approx(example.proof.best)
+
+
 def test_diabetes_scad(example):
     b = np.array([entry.value for entry in example.m.b.values()])
     residual = example.y - example.X @ b - example.m.intercept.value

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from benchmarks.cases.instance import Fit, Instance
 from benchmarks.cases.synthetic import Design, standardise
 from benchmarks.judging import OURS, Run, judge
 from benchmarks.markdown import NOTHING, number, ratio
-from benchmarks.process import CallFailed, Worker
+from benchmarks.process import CallFailed, Worker, peak_bytes
 from benchmarks.solvers import ddsbc
 from benchmarks.solvers.answer import Task
 from benchmarks.studies.findings import Findings
@@ -107,7 +106,7 @@ def _rehearse(setting: Setting, seconds: float = 1.0) -> None:
 def _solve(setting: Setting) -> Run:
     # A problem of the same kind but a sliver of the size imports modules and loads kernels.
     _rehearse(setting._replace(rows=200, columns=min(setting.columns, REHEARSAL_COLUMNS)), 0.2)
-    idle = _peak_bytes()
+    idle = peak_bytes()
     fit = _fit(setting)
     instance = Instance.of_fit(fit, PENALTY)
     began, system = time.perf_counter(), os.times().system
@@ -122,16 +121,6 @@ def _solve(setting: Setting) -> Run:
         "system_seconds": os.times().system - system,
         "matrix_bytes": sum(array.nbytes for array in arrays),
         "idle_bytes": idle,
-        "peak_bytes": _peak_bytes(),
+        "peak_bytes": peak_bytes(),
     }
     return judge(instance, answer, OURS, setting.storage, setting.seconds)
-
-
-def _peak_bytes() -> int:
-    """The most memory that this process has had resident."""
-    if sys.platform == "linux":  # where ru_maxrss starts from the parent's
-        with open("/proc/self/status") as status:
-            return 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line)
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS gives bytes
