@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from pyomo_ddnorm.hosts.routing import Router, has_specialist
+from pyomo_ddnorm.hosts.routing import Router
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.problem.problem import Problem
@@ -32,7 +32,8 @@ def solve(
         if start is not None:
             ledger.offer(start)
         if settings.presolve and settings.method != "paper":
-            _presolved(router, ledger, start)
+            router.resume = partial(_presolved, router)
+            router.resume(ledger, start)
         else:
             router.run(ledger, start)
     return ledger.result(router.host, router.reason)
@@ -40,14 +41,14 @@ def solve(
 
 def _presolved(router: Router, ledger: Ledger, start: Floats | None) -> None:
     """Each point of the reduced problem is taken back to this ledger, whose problem judges it."""
-    suits = partial(has_specialist, settings=ledger.settings)
+    suits = partial(router.has_specialist, settings=ledger.settings)
     search_reduced(ledger, start, partial(_routed, router), suits, router.presolved)
 
 
 def _routed(router: Router, ledger: Ledger, start: Floats | None) -> None:
     """A problem that is best solved as a series of others, or else by one host."""
     settings, search = ledger.settings, partial(_presolved, router)
-    if not (settings.record_tree or has_specialist(ledger.problem, settings)):
+    if not (settings.record_tree or router.has_specialist(ledger.problem, settings)):
         if settings.cut_callback is None and search_apart(ledger, start, search, router.presolved):
             return
         search_levels(ledger, start, search, router.presolved)

@@ -8,10 +8,14 @@ from typing import Any
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.outer.rounds import Run
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import HOSTS, Settings
 
-# Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it.
+# Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it. They
+# are faster at any size. But the general hosts close 12 change points, or 24 variables under two
+# budgets, in under 0.1 s, which is not worth compiling one more host for. At 48 change points they
+# need 7,600 nodes and 30 times as long.
 _SPECIALISTS = {"budget": 24, "chain": 24}
 
 
@@ -25,13 +29,24 @@ class Router:
     def __init__(self, observer: Observer, memory: dict[str, Any]) -> None:
         self.host, self.reason, self.has_run = "none", "presolve settled it", False
         self._observer, self._memory, self._summaries = observer, memory, list[str]()
+        self.resume: Run = self.run  # takes a problem that a specialist has handed over
+        self._general_only = False
+
+    def has_specialist(self, problem: Problem, settings: Settings) -> bool:
+        """Whether the problem, as it stands, goes to a host that needs its structure kept."""
+        if self._general_only:
+            return False
+        if settings.host != "auto" or settings.method == "paper":
+            return settings.host in _SPECIALISTS
+        return _specialist(problem, settings) is not None
 
     def presolved(self, summary: str) -> None:
         self._summaries.append(summary)
 
     def run(self, ledger: Ledger, start: Floats | None) -> None:
         try:
-            name, reason = choose_host(ledger.problem, ledger.settings)
+            choose = _general_host if self._general_only else choose_host
+            name, reason = choose(ledger.problem, ledger.settings)
         except UnsupportedModelError as refusal:
             if not self.has_run:
                 raise
@@ -51,12 +66,16 @@ class Router:
     def _run(self, name: str, ledger: Ledger, start: Floats | None) -> None:
         """A host's `run` returns a `HandOver` if another host should finish its work.
 
-        A hand-over to "auto" goes to the host that would have been chosen but for the specialists.
+        A hand-over to "auto" starts again, as if there were no specialists.
         """
         while hand_over := _host(name).run(ledger, start, self._memory):
             name, start = hand_over.host, hand_over.start
             if name == "auto":
-                name = _general_host(ledger.problem, ledger.settings)[0]
+                ledger.note(f"A general host took over, because {hand_over.reason}.")
+                self._general_only = True
+                self.resume(ledger, start)
+                self._general_only = False
+                return
             ledger.note(f"The {name} host took over, because {hand_over.reason}.")
 
 
@@ -95,13 +114,6 @@ def _general_host(problem: Problem, settings: Settings) -> tuple[str, str]:
     if not able:
         raise UnsupportedModelError(f"ddsbc cannot take this model: {refusal}")
     return able[-1], "the most general host that takes this model"
-
-
-def has_specialist(problem: Problem, settings: Settings) -> bool:
-    """Whether the problem, as it stands, goes to a host that needs its structure left alone."""
-    if settings.host != "auto" or settings.method == "paper":
-        return settings.host in _SPECIALISTS
-    return _specialist(problem, settings) is not None
 
 
 def _host(name: str) -> ModuleType:

@@ -3,18 +3,21 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.budgets import Budgets, read_budgets
 from pyomo_ddnorm.presolve.chains import Chain, find_chain
 from pyomo_ddnorm.presolve.trends import Trend, find_trend
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import HandOver
 
 _MOST_STATES = 4096  # of all limits on counts together
-_LINKS_PER_STRAY = 8  # with more left out, the diagram says little about the model
+_MOST_STRAYS, _LINKS_PER_STRAY = 8, 8  # with more left out, the diagram says little of the model
 _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 
 
@@ -33,6 +36,8 @@ def preference(problem: Problem, settings: Settings) -> str | None:
     if found is None or not len(problem.entries):
         return None
     strays = found.left_out + max(len(found.forms.budgets) - 2, 0)
+    if strays > _MOST_STRAYS:
+        return None
     if strays and found.links < max(_LINKS_PER_STRAY * strays, found.size / 2):
         return None
     if not found.links and len(found.forms.budgets):
@@ -58,8 +63,9 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
         diagram, counted = ValueDiagram(found, budgets, ledger), _counted(budgets)
     whole = not found.left_out and len(counted) == len(budgets.limit)
     ledger.prove(found.costs.floor - found.costs.rounding(0.0))
+    search = Search(diagram, budgets, ledger)
     try:
-        Search(diagram, budgets, ledger).run(counted, may_branch=whole)
+        search.run(counted, may_branch=whole)
     except Stopped:
         if not ledger.done:
             ledger.note("The diagram outgrew its memory. A smaller width needs less.")
@@ -72,6 +78,8 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
     if relative_gap(ledger.bound, ledger.best) <= _ROUNDING_GAP and whole:
         ledger.note("Rounding errors kept the bound from rising further.")
         return None
+    if search.rejected is not None and not whole:
+        Incumbents(ledger, np.zeros(ledger.problem.size)).accept(search.rejected)
     reason = "the diagram left a gap" if whole else "some of the model lies off the chain"
     return HandOver("auto", reason, start if ledger.point is None else ledger.point)
 

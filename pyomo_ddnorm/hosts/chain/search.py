@@ -26,6 +26,7 @@ class _Trial(NamedTuple):
 class Search:
     def __init__(self, diagram: Diagram, budgets: Budgets, ledger: Ledger) -> None:
         self.diagram, self.budgets, self.ledger = diagram, budgets, ledger
+        self.rejected: Floats | None = None  # the last point that broke a row
 
     def run(self, counted: tuple[int, ...], may_branch: bool) -> None:
         """May raise `Stopped`. The budgets that are not `counted` are only priced, or left out."""
@@ -128,6 +129,9 @@ class Search:
     def _offer(self, point: Floats | None) -> bool:
         """The ledger would try to repair a point that breaks a row which was left out."""
         problem = self.ledger.problem
-        if point is None or not problem.is_feasible(point := problem.snap(point)):
+        if point is None:
+            return False
+        if not problem.is_feasible(point := problem.snap(point)):
+            self.rejected = point
             return False
         return self.ledger.offer(point)
