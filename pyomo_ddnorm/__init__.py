@@ -5,7 +5,13 @@ Importing the package registers the solver `ddsbc`, and the transformations `ddn
 """
 
 from pyomo_ddnorm.modeling.constraint import ScaleConstraint
-from pyomo_ddnorm.modeling.losses import logistic_loss, squared_loss
+from pyomo_ddnorm.modeling.losses import (
+    huber_loss,
+    logistic_loss,
+    poisson_loss,
+    quantile_loss,
+    squared_loss,
+)
 from pyomo_ddnorm.modeling.terms import capped_l1, l0, log_sum, lp, mcp, norm, scad, scale
 from pyomo_ddnorm.solver import registry as _registry
 from pyomo_ddnorm.solver.appsi import AppsiDdsbc
@@ -20,7 +26,10 @@ __all__ = [
     "capped_l1",
     "l0",
     "log_sum",
+    "huber_loss",
     "logistic_loss",
+    "poisson_loss",
+    "quantile_loss",
     "lp",
     "mcp",
     "norm",

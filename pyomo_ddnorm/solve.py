@@ -26,6 +26,7 @@ def solve(
     memory: dict[str, Any] | None = None,
 ) -> Result:
     """Minimise. `start` may be any point, and `memory` keeps work for later solves to reuse."""
+    problem = problem.spelling_out([loss for loss in problem.losses if not loss.function.curvature])
     ledger = Ledger(problem, settings, clock or Clock(settings.time_limit), observer or Observer())
     router = Router(ledger.observer, {} if memory is None else memory)
     with ledger.clock.catching_interrupts(), blas_threads(settings.threads):

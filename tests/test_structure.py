@@ -13,7 +13,17 @@ import pyomo_ddnorm
 PACKAGE = Path(pyomo_ddnorm.__file__).parent
 DOCS = Path(__file__).parent.parent / "docs"
 ORDER = [
-    *("version", "numerics", "scales", "problem", "presolve", "diagram", "cuts", "search"),
+    *(
+        "version",
+        "numerics",
+        "scales",
+        "losses",
+        "problem",
+        "presolve",
+        "diagram",
+        "cuts",
+        "search",
+    ),
     *("hosts", "solve", "modeling", "solver", "estimators", "inspection", "plots"),
 ]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

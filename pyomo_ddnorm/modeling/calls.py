@@ -165,6 +165,7 @@ class CallReader:
             loss = replace(loss, columns=np.array(columns, np.int64))
         else:
             loss = self._substituted(node, loss, entries)
+        form.constant += factor * loss.floor
         if all(self._columns.owners[j].fixed for j in loss.columns):
             form.constant += factor * loss.value(np.array(self._columns.lower))
         elif factor and len(loss.target):

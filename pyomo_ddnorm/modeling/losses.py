@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from pyomo.core.expr import ExternalFunctionExpression
 
+from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.modeling.arguments import Vector, is_number, listed, numeric
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.data_matrix import as_table, in_column_order, private_copy
@@ -33,14 +34,42 @@ def logistic_loss(X: Any, x: Any, y: Any, *, intercept: Any = None, weights: Any
     return _loss("logistic", X, x, y, intercept, weights)
 
 
+def poisson_loss(
+    X: Any, x: Any, y: Any, *, intercept: Any = None, weights: Any = None, offset: Any = None
+) -> Any:
+    """The sum over rows i of weights_i (exp(f_i) - y_i f_i), for f = X x + intercept + offset.
+
+    `offset` is a number or one for each row, such as the logarithm of an exposure.
+    """
+    return _loss("poisson", X, x, y, intercept, weights, offsets=offset)
+
+
+def huber_loss(
+    X: Any, x: Any, y: Any, delta: Any, *, intercept: Any = None, weights: Any = None
+) -> Any:
+    """The sum over rows i of weights_i h(y_i - X_i x - intercept).
+
+    h(r) is r^2 up to |r| = delta, and 2 delta |r| - delta^2 beyond.
+    """
+    return _loss("huber", X, x, y, intercept, weights, parameter=delta)
+
+
+def quantile_loss(
+    X: Any, x: Any, y: Any, tau: Any, *, intercept: Any = None, weights: Any = None
+) -> Any:
+    """The sum over rows i of weights_i max(tau r_i, (tau - 1) r_i), for r = y - X x - intercept."""
+    return _loss("quantile", X, x, y, intercept, weights, parameter=tau)
+
+
 @dataclass(frozen=True, eq=False)
 class LossFunction(Function):
     """Its arguments are one for each column, and then the Params among its data.
 
-    `data` holds the targets, the weights and the offset, end to end. Params go to the `slots`.
+    `data` holds the targets, the weights and the intercept, end to end, and then the kind's
+    parameter or an offset for each row, if it has either. Params go to the `slots`.
     """
 
-    kind: Literal["squared", "logistic"]
+    kind: str
     matrix: Any
     data: Floats
     slots: tuple[int, ...]
@@ -55,35 +84,50 @@ class LossFunction(Function):
         data = self.data.copy()
         data[list(self.slots)] = [number(arg) for arg in args[width:]]
         self.check(data, np.ones(len(data), bool))
-        offset = np.full(count, data[-1])
-        return Loss(self.kind, self.matrix, np.arange(width), data[:count], data[count:-1], offset)
+        offset, extra = np.full(count, data[2 * count]), data[2 * count + 1 :]
+        parameter = float(extra[0]) if KINDS[self.kind].parameter_name else 0.0
+        if len(extra) and not KINDS[self.kind].parameter_name:
+            offset += extra
+        target, weights = data[:count], data[count : 2 * count]
+        return Loss(self.kind, self.matrix, np.arange(width), target, weights, offset, parameter)
 
     def check(self, data: Floats, known: np.ndarray) -> None:
-        count = self.matrix.shape[0]
-        valid = np.isfinite(data)
-        valid[count:-1] &= data[count:-1] >= 0
-        if self.kind == "logistic":
-            valid[:count] = np.abs(data[:count]) == 1
+        count, kind, valid = self.matrix.shape[0], KINDS[self.kind], np.isfinite(data)
+        valid[:count] = kind.admits_targets(data[:count])
+        valid[count : 2 * count] &= data[count : 2 * count] >= 0
+        valid[-1] &= kind.admits_parameter(data[-1])
         for i in np.flatnonzero(known & ~valid)[:1]:
             if i < count:
-                item, rule = f"y[{i}]", "finite" if self.kind == "squared" else "-1 or 1"
+                item, rule = f"y[{i}]", kind.target_rule
             elif i < 2 * count:
                 item, rule = f"weights[{i - count}]", "finite and not negative"
-            else:
+            elif i == 2 * count:
                 item, rule = "the intercept", "finite"
+            elif kind.parameter_name:
+                item, rule = kind.parameter_name, kind.parameter_rule
+            else:
+                item, rule = f"offset[{i - 2 * count - 1}]", "finite"
             raise ModelError(f"{self.name}: {item} is {data[i]:g}, but it must be {rule}")
 
     def evaluate(self, args: Sequence[float]) -> float:
-        return self.loss(args).value(as_floats(args[: self.matrix.shape[1]]))
+        loss = self.loss(args)
+        return loss.value(as_floats(args[: self.matrix.shape[1]])) + loss.floor
 
 
 def _loss(
-    kind: Literal["squared", "logistic"], X: Any, x: Any, y: Any, intercept: Any, weights: Any
+    kind: str,
+    X: Any,
+    x: Any,
+    y: Any,
+    intercept: Any,
+    weights: Any,
+    parameter: Any = None,
+    offsets: Any = None,
 ) -> Any:
     name = f"{kind}_loss"
     if isinstance(intercept, bool):
         raise ModelError(f"{name}: intercept must be a variable or a number, not {intercept}")
-    check_indices(name, {"X": X, "y": y, "weights": weights})
+    check_indices(name, {"X": X, "y": y, "weights": weights, "offset": offsets})
     table = as_table(name, X)
     entries = in_column_order(Vector(name, x), table.columns)
     offset = numeric(0.0 if intercept is None else intercept, f"{name}: intercept")
@@ -95,6 +139,12 @@ def _loss(
     weights = 1.0 if weights is None else weights
     items = _per_row(f"{name}: y", y, count, table.rows)
     items += [*_per_row(f"{name}: weights", weights, count, table.rows), offset]
+    if offsets is not None:
+        items += _per_row(f"{name}: offset", offsets, count, table.rows)
+    if role := KINDS[kind].parameter_name:
+        items.append(numeric(parameter, f"{name}: {role}"))
+        if not is_constant(items[-1]):
+            raise ModelError(f"{name}: {role} is {brief(parameter)}, but must hold no variable")
     known = np.array([is_number(item) for item in items])
     data = np.array([item if is_number(item) else np.nan for item in items], float)
     function = LossFunction(kind, matrix, data, tuple(np.flatnonzero(~known).tolist()))

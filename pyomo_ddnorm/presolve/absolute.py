@@ -29,7 +29,9 @@ def linearise_kinks(problem: Problem) -> Reduction | None:
         for weight, node in parts.rest:
             kinked = weight > 0 and node[0] in ("abs", "max")
             inside = [read_sum(operand, deep=False) for operand in node[1:]] if kinked else []
-            if kinked and node[0] == "max":
+            if kinked and (slopes := _two_slopes(node)):
+                splits.append((owner, weight * slopes[0], slopes[1]))
+            elif kinked and node[0] == "max":
                 peaks.append((owner, weight, inside))
             elif not (kinked and inside[0].is_affine):
                 left.append((weight, node))
@@ -37,7 +39,7 @@ def linearise_kinks(problem: Problem) -> Reduction | None:
                 [(j, a)] = inside[0].linear.items()
                 terms += [(j, weight * abs(a), owner)] if a else []
             else:
-                splits.append((owner, weight, inside))
+                splits.append((owner, np.full(2, weight), inside))
         if len(left) < len(parts.rest):
             formulas[owner] = as_formula(replace(parts, rest=left))
     if not (terms or splits or peaks):
@@ -47,7 +49,7 @@ def linearise_kinks(problem: Problem) -> Reduction | None:
     larger = with_columns(replace(problem, formulas=formulas), lower)
     larger = with_entries(larger, Lp(1.0), *zip(*terms)) if terms else larger
     groups = [inside for _, _, inside in splits + peaks]
-    costs = [(owner, weight) for owner, weight, _ in splits for _ in "+-"]
+    costs = [(owner, weight) for owner, weights, _ in splits for weight in weights]
     larger = _defined(larger, groups, len(splits), costs + [peak[:2] for peak in peaks])
 
     def forth(x: Floats) -> Floats:
@@ -60,6 +62,20 @@ def linearise_kinks(problem: Problem) -> Reduction | None:
 
     summary = f"made {counted(len(terms) + len(groups), 'kink')} linear"
     return Reduction(_settled(larger), summary, lambda x: x[:size], forth)
+
+
+def _two_slopes(node: tuple) -> tuple[Floats, list[Sum]] | None:
+    """For max(a u, -b u) with one affine u and a, b > 0: what plus and minus cost, and u."""
+    sides = node[1:]
+    if len(sides) != 2 or not all(
+        isinstance(s, tuple) and s[0] == "*" and len(s) == 3 for s in sides
+    ):
+        return None
+    (_, up, inside), (_, down, other) = sides
+    if inside is not other or isinstance(up, tuple) or isinstance(down, tuple) or not up > 0 > down:
+        return None
+    read = read_sum(inside, deep=False)
+    return (np.array([up, -down]), [read]) if read.is_affine else None
 
 
 def _defined(

@@ -15,6 +15,7 @@ from pyomo_ddnorm.presolve.cones import take_roots
 from pyomo_ddnorm.presolve.dependent_rows import drop_dependent_rows
 from pyomo_ddnorm.presolve.editing import marked
 from pyomo_ddnorm.presolve.epigraphs import fold_epigraphs
+from pyomo_ddnorm.presolve.exponentials import gather_exponentials
 from pyomo_ddnorm.presolve.idle_rows import drop_idle_rows
 from pyomo_ddnorm.presolve.quotients import homogenise
 from pyomo_ddnorm.presolve.reduction import Reduction
@@ -47,7 +48,14 @@ class Presolve:
             )
 
         respell = (
-            *(take_roots, keeping(fold_epigraphs), gather_squares, peel_objective, peel_rows),
+            *(
+                take_roots,
+                keeping(fold_epigraphs),
+                gather_squares,
+                gather_exponentials,
+                peel_objective,
+                peel_rows,
+            ),
             *(keeping(homogenise), linearise_kinks, merge_signed_parts, merge_switches),
             *(merge_aliases, drop_idle_rows),
         )

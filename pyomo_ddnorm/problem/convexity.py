@@ -1,5 +1,6 @@
 """Whether the quadratic part of an objective is convex."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo_ddnorm.problem.problem import Problem
 
 # Eigenvalues of a form with a unit diagonal are zero below this, times the form's size.
 ROUNDING = 1e-14
+LP_LOSSES = ("squared", "logistic")  # those that an LP relaxation can hold
 _SMALL, _DENSE_SHARE = 300, 0.05
 _FILL = 100  # a large sparse form's size counts as this many times its longest row
 
@@ -63,10 +65,15 @@ def _is_semidefinite(form: Any) -> bool:
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
-def first_obstacle(problem: Problem) -> str | None:
-    """The first part that keeps a problem from being linear rows under a convex objective."""
+def first_obstacle(problem: Problem, kinds: Container[str] = LP_LOSSES) -> str | None:
+    """The first part that keeps a problem from being linear rows under a convex objective, with
+    losses of these kinds only.
+    """
     if problem.formulas:
         return f"{problem.row_name(min(problem.formulas))} is nonlinear"
+    for loss in problem.losses:
+        if loss.kind not in kinds:
+            return f"{problem.objective_name} has a {loss.kind} loss"
     if problem.sos:
         return f"{problem.sos[0].name} is a special ordered set"
     if not is_convex(problem):

@@ -1,11 +1,10 @@
 """Derivatives of a problem at a point, for local steps. No bound rests on them."""
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
 _STEP = 1e-7
@@ -17,7 +16,7 @@ def smooth_gradient(problem: Problem, x: Floats) -> Floats:
     if problem.quadratic is not None:
         total += 2 * (problem.quadratic @ x)
     for loss in problem.losses:
-        total[loss.columns] += loss.matrix.T @ _loss_derivatives(loss, x)[0]
+        total[loss.columns] += loss.matrix.T @ loss.derivatives(loss.fit(x))[0]
     return total
 
 
@@ -30,7 +29,7 @@ def smooth_hessian(problem: Problem, x: Floats, chosen: Ints) -> Floats:
         used = np.flatnonzero(np.isin(loss.columns, chosen))
         part, places = loss.matrix[:, used], np.searchsorted(chosen, loss.columns[used])
         part = part.toarray() if sparse.issparse(part) else part
-        total[np.ix_(places, places)] += part.T @ (_loss_derivatives(loss, x)[1][:, None] * part)
+        total[np.ix_(places, places)] += part.T @ (loss.derivatives(loss.fit(x))[1][:, None] * part)
     return total
 
 
@@ -64,14 +63,6 @@ def curved_slopes(problem: Problem, x: Floats) -> tuple[Ints, Ints, Floats]:
         np.append(columns, entries.variable[own]),
         np.append(slopes, _entry_slopes(problem, x)[own]),
     )
-
-
-def _loss_derivatives(loss: Loss, x: Floats) -> tuple[Floats, Floats]:
-    """The first and the second, in the fit of each observation."""
-    if loss.kind == "squared":
-        return 2 * loss.weights * (loss.fit(x) - loss.target), 2 * loss.weights
-    wrong = special.expit(-loss.target * loss.fit(x))
-    return -loss.weights * loss.target * wrong, loss.weights * wrong * (1 - wrong)
 
 
 def _entry_slopes(problem: Problem, x: Floats) -> Floats:

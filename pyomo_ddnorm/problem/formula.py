@@ -7,6 +7,7 @@ one tuple may stand in many places, so walk it with `nodes` or `fold`: comparing
 
 import math
 from collections.abc import Callable, Container, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 from scipy import sparse
@@ -89,15 +90,20 @@ def affine(linear: dict[int, float], constant: float) -> list[Formula]:
 
 
 def loss_formula(loss: Loss) -> Formula:
+    """A smooth loss's formula remembers it."""
     rows, parts = sparse.csr_array(loss.matrix), []
     for i, (target, weight) in enumerate(zip(loss.target.tolist(), loss.weights.tolist())):
-        span = slice(rows.indptr[i], rows.indptr[i + 1])
-        linear = dict(zip(loss.columns[rows.indices[span]].tolist(), rows.data[span].tolist()))
-        offset = float(loss.offset[i])
-        if weight and loss.kind == "squared":
-            parts.append(times(weight, ("^", total(affine(linear, offset - target)), 2.0)))
-        elif weight:
-            parts.append(times(weight, ("softplus", times(-target, total(affine(linear, offset))))))
+        if weight:
+            span = slice(rows.indptr[i], rows.indptr[i + 1])
+            linear = dict(zip(loss.columns[rows.indices[span]].tolist(), rows.data[span].tolist()))
+            fit_plus = partial(_shifted, affine(linear, 0.0), float(loss.offset[i]))
+            parts.append(times(weight, loss.function.formula(fit_plus, target, loss.parameter)))
+    if not loss.function.curvature:
+        return total(parts)
     formula = LossFormula(("+", *(parts or [0.0])))
     formula.loss = loss
     return formula
+
+
+def _shifted(terms: list[Formula], offset: float, shift: float) -> Formula:
+    return total([*terms, offset + shift] if offset + shift else terms)

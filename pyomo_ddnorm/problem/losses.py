@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pyomo_ddnorm.losses.base import LossKind
+from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.extended import extended_fit
 
@@ -16,21 +18,34 @@ _CANCELLING = 1e6  # a fit's terms, against what it misses by
 
 @dataclass(frozen=True, eq=False)
 class Loss:
-    """With z = matrix @ x[columns] + offset, the sum over rows i of
-
-    weights[i] (target[i] - z[i])^2            if kind is "squared",
-    weights[i] log(1 + exp(-target[i] z[i]))   if kind is "logistic", where targets are -1 or 1.
+    """The sum over observations i of weights[i] times a loss of z[i] and target[i], where
+    z = matrix @ x[columns] + offset. `kind` names one of `losses.table`, and some take a
+    `parameter`. No loss is below 0: `floor` is what its usual form has beyond it.
 
     `matrix` is a float64 array in Fortran order, or a CSC array. It is never written to, so the
     same object means the same data. `columns` are distinct, and `weights` are not negative.
     """
 
-    kind: Literal["squared", "logistic"]
+    kind: str
     matrix: Any
     columns: Ints
     target: Floats
     weights: Floats
     offset: Floats
+    parameter: float = 0.0
+
+    @property
+    def function(self) -> LossKind:
+        return KINDS[self.kind]
+
+    @property
+    def floor(self) -> float:
+        return float(self.weights @ self.function.floor(self.target))
+
+    def derivatives(self, fit: Floats) -> tuple[Floats, Floats]:
+        """The first and the second, in the fit of each observation."""
+        slopes, bends = self.function.derivatives(fit, self.target, self.parameter)
+        return self.weights * slopes, self.weights * bends
 
     def fit(self, x: Floats) -> Floats:
         """z at x."""
@@ -44,7 +59,8 @@ class Loss:
     def _lengths(self) -> Floats:
         """Of the columns, roughly: a few samples serve to tell a cancellation."""
         if sparse.issparse(self.matrix):
-            return np.asarray(abs(self.matrix).sum(axis=0)).ravel()
+            cells = self.matrix.tocoo()  # abs() would sort a matrix that may be read-only
+            return np.bincount(cells.col, np.abs(cells.data), len(self.columns)).astype(float)
         step = max(len(self.target) // 8, 1)
         return step * np.abs(self.matrix[::step]).sum(axis=0)
 
@@ -52,12 +68,11 @@ class Loss:
         """With the fit summed in twice the precision if its terms nearly cancel."""
         used = np.flatnonzero(x[self.columns])
         entries, fit = x[self.columns[used]], self.fit(x)
-        miss = np.abs(self.target - fit).sum() if self.kind == "squared" else len(fit)
+        miss = np.abs(self.target - fit).sum()
         if _CANCELLING * miss < self._lengths[used] @ np.abs(entries) < 1e250:
             fit = extended_fit(self.matrix[:, used], entries, self.offset)
-        if self.kind == "squared":
-            return float(self.weights @ (self.target - fit) ** 2)
-        return float(self.weights @ np.logaddexp(0, -self.target * fit))
+        values = self.function.value(fit, self.target, self.parameter)
+        return float(self.weights @ np.where(self.weights > 0, values, 0.0))
 
 
 def stack_losses(losses: Sequence[Loss]) -> Loss:
@@ -74,4 +89,4 @@ def stack_losses(losses: Sequence[Loss]) -> Loss:
         for name in ("target", "weights", "offset")
     )
     matrix = sparse.csc_array(sparse.vstack(blocks))
-    return Loss(losses[0].kind, matrix, columns, target, weights, offset)
+    return Loss(losses[0].kind, matrix, columns, target, weights, offset, losses[0].parameter)

@@ -1,7 +1,7 @@
 """The problem that every host solves, and the one judge of its points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
-from pyomo_ddnorm.problem.formula import Formula
+from pyomo_ddnorm.problem.formula import Formula, loss_formula, total
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.tape import Tape
 
@@ -97,6 +97,15 @@ class Problem:
     @cached_property
     def row_tape(self) -> Tape:
         return Tape({row: formula for row, formula in self.formulas.items() if row != OBJECTIVE})
+
+    def spelling_out(self, losses: Sequence[Loss]) -> "Problem":
+        """The same problem, with some of its losses moved into the objective's formula."""
+        if not losses:
+            return self
+        parts = [self.formulas[OBJECTIVE]] if OBJECTIVE in self.formulas else []
+        whole = total([*parts, *map(loss_formula, losses)])
+        kept = tuple(loss for loss in self.losses if loss not in losses)
+        return replace(self, losses=kept, formulas=self.formulas | {OBJECTIVE: whole})
 
     def objective(self, x: Floats) -> float:
         total = self.constant + self.linear @ x + self.ridge @ (x * x)

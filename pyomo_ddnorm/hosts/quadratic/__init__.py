@@ -1,1 +1,1 @@
-"""The `quadratic` host: a compiled search for convex quadratic and logistic objectives."""
+"""The `quadratic` host: a compiled search for convex quadratics and smooth losses."""

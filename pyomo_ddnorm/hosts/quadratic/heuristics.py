@@ -104,7 +104,7 @@ class LocalSearch:
         return state.x
 
     def _quadratic_model(self, x: Floats, members: Ints) -> tuple[Floats, Floats]:
-        """The Hessian and gradient at x. For a logistic loss, a Hessian that overestimates."""
+        """The Hessian and gradient at x. That of a streamed loss may overestimate."""
         objective = self.form.objective
         hessian = np.diag(2 * objective.ridge[members])
         gradient = (objective.linear + 2 * objective.ridge * x)[members]

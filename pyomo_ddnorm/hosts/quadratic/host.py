@@ -15,8 +15,9 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.objective import (
     needs_gram,
 )
 from pyomo_ddnorm.hosts.quadratic.strategy import search, try_ridge, with_user_cuts
+from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.convexity import coupled_variables, first_obstacle
+from pyomo_ddnorm.problem.convexity import LP_LOSSES, coupled_variables, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import relative_gap
@@ -34,11 +35,16 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
         return f"{problem.objective_name} is a quadratic form in over {MOST_GRAM_COLUMNS} variables"
     if len(problem.row_upper) > _MOST_ROWS:
         return f"it has over {_MOST_ROWS} rows"
-    return first_obstacle(problem)
+    if len({(loss.kind, loss.parameter) for loss in problem.losses if loss.kind != "squared"}) > 1:
+        return f"{problem.objective_name} has several kinds of loss besides the squared one"
+    return first_obstacle(problem, [name for name, kind in KINDS.items() if kind.curvature])
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:
     """Each row and variable in use adds to a dense system, so an LP wins on large sparse ones."""
+    kinds = [loss.kind for loss in problem.losses if loss.kind != "squared"]
+    if kinds and kinds[0] not in LP_LOSSES:
+        return f"a {kinds[0]} loss"
     if settings.diagram == "on" and len(problem.entries):  # this host builds none
         return None
     curved = problem.ridge > 0
@@ -51,13 +57,13 @@ def preference(problem: Problem, settings: Settings) -> str | None:
         return None
     if not branching_may_end_it(problem) and endless_direction(with_implied_bounds(problem)):
         return None
-    logistic = any(loss.kind == "logistic" for loss in problem.losses)
-    return f"a {'logistic' if logistic else 'convex quadratic'} objective with few rows"
+    return f"a {kinds[0] if kinds else 'convex quadratic'} objective with few rows"
 
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
     problem = with_implied_bounds(ledger.problem)
-    if not branching_may_end_it(problem) and (reason := endless_direction(problem)):
+    has_heir = all(loss.kind in LP_LOSSES for loss in problem.losses)
+    if has_heir and not branching_may_end_it(problem) and (reason := endless_direction(problem)):
         return HandOver("highs", reason, start)
     if ledger.settings.cut_callback is None and ledger.tree is None:
         try_ridge(ledger, problem, start)
@@ -78,10 +84,12 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
     if ledger.done:
         return None
     if ledger.bound == -math.inf and (reason := endless_direction(problem)):
-        return HandOver("highs", reason, ledger.point)
-    if (problem.rows.nnz or len(problem.row_upper) > 1) and relative_gap(
-        ledger.bound, ledger.best
-    ) > _ROUNDING_GAP:
+        if has_heir:
+            return HandOver("highs", reason, ledger.point)
+        ledger.note(f"No bound was found, and {reason}.")
+        return None
+    has_rows = problem.rows.nnz or len(problem.row_upper) > 1
+    if has_heir and has_rows and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
         return HandOver("highs", "the multipliers of the rows did not settle", ledger.point)
     ledger.note("Rounding errors, or nearly dependent columns, kept the bound from rising further.")
     return None

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
@@ -17,6 +18,7 @@ from pyomo_ddnorm.modeling.errors import blaming
 from pyomo_ddnorm.modeling.nodes import function_of
 from pyomo_ddnorm.modeling.reader import Reading, active
 from pyomo_ddnorm.modeling.walker import Walker
+from pyomo_ddnorm.problem.formula import fold
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.scales.base import Scale
 
@@ -114,9 +116,22 @@ class Rewriting(ABC):
             span = slice(rows.indptr[i], rows.indptr[i + 1])
             columns = loss.columns[rows.indices[span]].tolist()
             fit = self._affine(offset, columns, rows.data[span].tolist())
-            squared = loss.kind == "squared"
-            total += weight * ((fit - target) ** 2 if squared else log(1 + exp(-target * fit)))
+            own = loss.function.formula(
+                lambda shift: ("+", ("x", 0), shift), target, loss.parameter
+            )
+            total += weight * fold(own, partial(_operation, fit))
         return total
+
+
+def _operation(fit: Any, node: tuple, operands: list[Any]) -> Any:
+    """One node of a loss's formula, whose one variable is the fit."""
+    if node[0] in ("x", "+", "*"):
+        return fit if node[0] == "x" else sum(operands) if node[0] == "+" else math.prod(operands)
+    if node[0] == "max":
+        return (operands[0] + operands[1] + abs(operands[0] - operands[1])) / 2
+    if node[0] == "^":
+        return operands[0] ** int(operands[1])
+    return {"abs": abs, "exp": exp, "softplus": lambda u: log(1 + exp(u))}[node[0]](operands[0])
 
 
 def calls_in(expression: Any) -> list[Any]:

@@ -15,7 +15,6 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.focus import narrow_focus, warm_up,
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
     MOST_EXTENDED_MEMBERS,
     STIFFNESS,
-    Data,
     Model,
     Shapes,
     Smooth,
@@ -28,6 +27,7 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.newton import minimise
 from pyomo_ddnorm.hosts.quadratic.relaxation.shapes import envelope_segment, shape_all
 from pyomo_ddnorm.hosts.quadratic.relaxation.smooth import evaluate, gather_hessian
 from pyomo_ddnorm.hosts.quadratic.relaxation.working_set import choose_members
+from pyomo_ddnorm.losses.table import SQUARED
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.numerics.vectors import copy
@@ -111,15 +111,6 @@ def _update_row_multipliers(smooth: Smooth, rows: Rows, state: State, work: Work
 
 
 @inner
-def _is_saturated(data: Data, smooth: Smooth, work: Work) -> bool:
-    """Whether a logistic loss is so far above a coin's that it has no curvature to steer by."""
-    total = 0.0
-    for weight in data.weights:
-        total += weight
-    return work.tally.own_value - smooth.constant > 2.0 * total
-
-
-@inner
 def _step(
     model: Model, state: State, shapes: Shapes, work: Work, focus: Ints, goal: Goal, slack: float
 ) -> None:
@@ -140,7 +131,7 @@ def _step(
             work.local_gradient_rest[a] = work.gradient_rest[work.members[a]]
             work.form_norms[a] = smooth.form_norms[work.members[a]]
             work.local_noise[a] = 0.1 * work.noise[work.members[a]]
-        if data.logistic:
+        if data.kind != SQUARED:
             copy(state.x, work.previous)
         stiff = len(smooth.stiffness) > len(terms.budgets)
         minimise(shapes, state.x, work, count, stiff, 0.03 * slack if goal.share > 0.0 else 0.0)
@@ -172,7 +163,7 @@ def relax(
     growth, most_boost = (1e3, 1e18) if tally.extended else (10.0, 1e4)
     bound, last_primal, last_gap, last_residual = -np.inf, np.inf, np.inf, np.inf
     stalls, row_updates, accepted, status, step = 0, 0, np.inf, SOLVED, 0
-    last_gain, runs = np.inf, 0
+    last_gain, runs, curved = np.inf, 0, data.kind != SQUARED
     (width, warm_only), warm_steps = narrow_focus(data, state, work), 0
     while True:
         step += 1
@@ -180,7 +171,8 @@ def relax(
             width, warm_only = whole_focus(data, state, work), False
         focus = work.focus[:width]
         value = evaluate(data, smooth, rows, state, work, focus)
-        if step == 1 and data.logistic and _is_saturated(data, smooth, work):
+        if step == 1 and curved and not tally.own_value - smooth.constant <= 3.0 * data.at_zero:
+            # So far out, the loss has too little curvature to steer by, or far too much.
             for j in range(len(x)):
                 x[j] = min(max(0.0, state.lower[j]), state.upper[j])
             continue
@@ -193,9 +185,11 @@ def relax(
             bound = max(bound, certify(model, state, shapes, work, focus, value, primal, tolerance))
             if bound >= goal.cutoff:
                 return bound, primal, SOLVED
+            if curved:  # the certificate has replaced the curvatures that steer
+                evaluate(data, smooth, rows, state, work, focus)
         if _is_imprecise(work, tally.value_error, max(abs(primal), abs(goal.cutoff))):
             return bound, primal, IMPRECISE
-        if data.logistic and not primal <= accepted + 10.0 * noise:  # the step overshot
+        if curved and not primal <= accepted + 10.0 * noise:  # the step overshot
             for j in range(len(x)):
                 x[j] = previous[j] + 0.3 * (x[j] - previous[j])
             _drop_rests(work)

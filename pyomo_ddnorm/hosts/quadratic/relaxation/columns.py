@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Data, Work
+from pyomo_ddnorm.losses.table import SQUARED, sample
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, kernel
 from pyomo_ddnorm.numerics.vectors import (
@@ -15,8 +16,6 @@ from pyomo_ddnorm.numerics.vectors import (
     four_dots,
     gathered_dot,
 )
-
-_SATURATED = 25.0  # a margin beyond which a sample's loss counts as flat
 
 
 @kernel
@@ -64,27 +63,22 @@ def loss_at_fit(data: Data, work: Work) -> tuple[float, float, float]:
     """The loss at work.fit, by how much that may exceed its tangent there, and the length of its
     slopes. Sets each sample's pull and bend.
     """
-    value, dropped, pressure, leeway = 0.0, 0.0, 0.0, np.inf
+    value, slack, pressure, leeway, steepest = 0.0, 0.0, 0.0, np.inf, 0.0
     for i in range(len(work.fit)):
-        weight, target = data.weights[i], data.target[i]
-        if data.logistic:
-            margin = target * work.fit[i]
-            odds = math.exp(-abs(margin))
-            share = 1.0 / (1.0 + odds)
-            own = math.log1p(odds) + max(-margin, 0.0)
-            slope, bend = -target * (odds * share if margin > 0.0 else share), odds * share * share
-            if margin > _SATURATED:
-                dropped, slope, bend = dropped + weight * own, 0.0, 0.0
-            elif weight * bend > 0.0:
-                leeway = min(leeway, weight * bend)
-        else:
-            miss = (work.fit[i] - target) + work.fit_rest[i]
-            own, slope, bend = miss * miss, 2.0 * miss, 2.0
-        value, pressure = value + weight * own, pressure + weight * slope * slope
-        work.pull[i], work.bend[i] = weight * slope, math.sqrt(weight * bend)
-    work.tally.leeway = math.sqrt(leeway)
+        weight, fit = data.weights[i], work.fit[i]
+        own = sample(data.kind, fit, work.fit_rest[i], data.target[i], data.parameter)
+        value, slack = value + weight * own.value, slack + weight * own.slack
+        pressure += weight * own.slope * own.slope
+        work.pull[i], work.bend[i] = weight * own.slope, math.sqrt(weight * own.steering)
+        work.safe_bend[i] = work.bend[i]
+        if own.curvature != own.steering:
+            work.safe_bend[i] = math.sqrt(weight * own.curvature)
+        if work.safe_bend[i] > 0.0:  # a step of length s moves this fit by at most s / bend
+            leeway = min(leeway, own.leeway * work.safe_bend[i])
+            steepest = max(steepest, own.curvature)
+    work.tally.leeway, work.tally.steepness = leeway, max(steepest / data.curvature, 1.0)
     work.tally.effort += 100.0 * len(work.fit)
-    return value, dropped, math.sqrt(pressure)
+    return value, slack, math.sqrt(pressure)
 
 
 @inner
@@ -110,7 +104,7 @@ def _give_slots(data: Data, work: Work, count: int) -> tuple[int, int]:
     needed = held
     for j in work.members[:count]:
         needed += slot[j] < 0
-    if data.logistic or needed > len(work.members):  # a logistic Hessian moves with the point
+    if data.kind != SQUARED or needed > len(work.members):  # other Hessians move with the point
         for s in range(held):
             slot[occupant[s]] = -1
         held = 0

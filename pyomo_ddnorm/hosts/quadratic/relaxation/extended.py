@@ -72,9 +72,9 @@ def evaluate_extended(
     """As `smooth.evaluate`."""
     tally, x, gradient, noise, error = work.tally, state.x, work.gradient, work.noise, work.error
     rounding, plain = 2.0 * smooth.summands * EXTENDED_UNIT, sum_error(smooth.summands, 1.0)
-    value, loss, dropped, pressure = _quadratic_part(smooth, x, work, focus), 0.0, 0.0, 0.0
+    value, loss, slack, pressure = _quadratic_part(smooth, x, work, focus), 0.0, 0.0, 0.0
     if len(data.target):
-        loss, dropped, pressure = _add_loss(data, x, work, focus)
+        loss, slack, pressure = _add_loss(data, x, work, focus)
     size, value_size, plain_size = smooth.magnitude, abs(smooth.constant), abs(value) + abs(loss)
     for j in focus:
         size += smooth.norms[j] * abs(x[j])
@@ -108,9 +108,7 @@ def evaluate_extended(
         noise[j] += _NOISE * abs(gradient[j])
     tally.own_value, tally.size = value + loss, size
     # Rows that agree but for the rounding of their own data must not prove anything by that.
-    tally.value_error = (
-        rounding * value_size + plain * plain_size + 2.0 * UNIT * rows_size + dropped
-    )
+    tally.value_error = rounding * value_size + plain * plain_size + 2.0 * UNIT * rows_size + slack
     tally.value_noise = tally.value_error
     tally.effort += 3.0 * EXTENDED_COST * len(rows.variable)
     return value + loss + row_terms

@@ -18,7 +18,7 @@ from pyomo_ddnorm.numerics.dependence import DEPENDENT, INDEPENDENT, Basis, clas
 from pyomo_ddnorm.numerics.extended import EXTENDED_COST, EXTENDED_UNIT
 from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.numerics.vectors import dot
+from pyomo_ddnorm.numerics.vectors import copy, dot
 
 # A variable pays for its slope's error, or has an exact slope, or could not be given one.
 PAYS, EXACT, REFUSED = range(3)
@@ -54,6 +54,7 @@ def exact_slopes(
 ) -> tuple[float, int]:
     """The length of the step for the first `count` members, and how many it had to leave out."""
     data, smooth, rows, terms, _ = model
+    copy(work.safe_bend, work.bend)
     if extended:
         gather_extended_hessian(data, smooth, rows, work, count)
     else:

@@ -22,7 +22,9 @@ _BLOCK_CELLS = 4_000_000
 class Data(NamedTuple):
     """A loss read through its matrix. Variable j's column is values[begin[j]:end[j]].
 
-    `indices` holds each value's row, and is empty if the matrix is dense.
+    `indices` holds each value's row, and is empty if the matrix is dense. `kind` is a code of
+    `losses.table`, `curvature` the typical one of that kind, and `at_zero` the loss with every
+    variable at zero.
     """
 
     values: Floats
@@ -32,7 +34,10 @@ class Data(NamedTuple):
     target: Floats
     weights: Floats
     offset: Floats
-    logistic: bool
+    kind: int
+    parameter: float
+    curvature: float
+    at_zero: float
 
 
 class Smooth(NamedTuple):
@@ -151,7 +156,7 @@ _TALLY = np.dtype(
         ("value_noise", float),  # the likely rounding error of a value, which steers the solve
         ("value_error", float),  # the most that it can be, which a bound pays
         ("leeway", float),  # the longest step, in the Hessian's norm, that a loss's dual allows
-        ("steepness", float),  # the loss's curvature is at most this multiple of norms^2
+        ("steepness", float),  # the loss's greatest curvature, in units of its typical one
         ("dual", float),  # the bound that goes with Work.dual
         ("abs_doubt", float),  # what rounding may cost a bound before twice the precision is used
         ("rel_doubt", float),
@@ -200,7 +205,8 @@ class Work(NamedTuple):
     fit: Floats
     fit_rest: Floats
     pull: Floats  # the loss's slope
-    bend: Floats  # the square root of its curvature
+    bend: Floats  # the square root of the curvature that Hessians are made from
+    safe_bend: Floats  # and of one that a bound may use
     scattered: Floats
     # For each member of the working set
     members: Ints
@@ -243,7 +249,7 @@ def allocate(data: Data, smooth: Smooth, terms: Terms) -> tuple[Shapes, Work]:
             np.zeros(len(smooth.stiffness)),
             *np.zeros((12, n)),
             *np.full((3, n), -1, np.int64),
-            *np.zeros((5, samples)),
+            *np.zeros((6, samples)),
             np.zeros(members, np.int64),
             *np.zeros((7, members)),
             *np.zeros((3, members), np.int64),

@@ -1,4 +1,4 @@
-"""The smooth part of an objective, as a Gram matrix or, if it is wide or logistic, as its data."""
+"""The smooth part of an objective, as a Gram matrix or, if wide or not quadratic, as its data."""
 
 import math
 from collections.abc import Callable
@@ -171,7 +171,7 @@ class SmoothObjective:
         return bool(np.mean(self.ridge > _USEFUL_RIDGE * self.own_curvature()) >= 0.9)
 
     def own_curvature(self) -> Floats:
-        """Each variable's coefficient of x^2, or for a logistic loss the most it can be."""
+        """Each variable's coefficient of x^2, at the typical curvature of the loss."""
         curvature = self.ridge + (0 if self.gram is None else self.gram.diagonal())
         return np.maximum(curvature + (0 if self.loss is None else self.loss.curvature), 0)
 
@@ -211,7 +211,7 @@ def smooth_objective(
         np.arange(problem.size),
     )
     squared = [loss for loss in problem.losses if loss.kind == "squared"]
-    streamed = [loss for loss in problem.losses if loss.kind == "logistic"]
+    streamed = [loss for loss in problem.losses if loss.kind != "squared"]
     if not needs_gram(problem) and (stream or is_wide(problem)):
         squared, streamed = [], streamed + squared
     known, remembered = memory.get("moments", []), []

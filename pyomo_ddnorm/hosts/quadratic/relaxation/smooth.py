@@ -39,10 +39,10 @@ def evaluate(
     value = 0.0
     for j in focus:
         value += 0.5 * (gradient[j] + smooth.linear[j]) * x[j]
-    value, reach, dropped = value + smooth.constant, size, 0.0
+    value, reach, slack = value + smooth.constant, size, 0.0
     value_size += size * size if len(smooth.hessian) else 0.0
     if len(data.target):
-        loss, dropped, pressure = add_loss(data, x, work, focus)
+        loss, slack, pressure = add_loss(data, x, work, focus)
         value, value_size = value + loss, value_size + abs(loss) + size * pressure
         reach = size + pressure
     for j in focus:
@@ -69,8 +69,8 @@ def evaluate(
         rows_error += blur * (abs(price) + stiffness * (abs(residual) + blur))
         rows_error += rounding * abs(residual) * (abs(price) + stiffness * abs(residual))
     tally.own_value, tally.size = value, size
-    tally.value_noise = NOISE * (value_size + rows_size) + dropped
-    tally.value_error = rounding * value_size + rows_error + dropped
+    tally.value_noise = NOISE * (value_size + rows_size) + slack
+    tally.value_error = rounding * value_size + rows_error + slack
     tally.effort += len(x) * used + 100.0 * len(focus) + 10.0 * len(rows.variable)
     return value + row_terms
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Data
+from pyomo_ddnorm.losses.table import CODES, SQUARED
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.losses import Loss
 
@@ -18,7 +19,7 @@ _CELLS_AT_ONCE = 1 << 18
 class StreamedLoss:
     """Variable j has column[j] of the matrix, or none if that is -1. Dropping one copies no data.
 
-    `curvature` is each variable's coefficient of x^2, or for a logistic loss the most it can be.
+    `curvature` is each variable's coefficient of x^2, at the typical curvature of the loss.
     """
 
     whole: Loss
@@ -30,7 +31,7 @@ class StreamedLoss:
         column, curvature = np.full(size, -1), np.zeros(size)
         column[loss.columns] = np.arange(len(loss.columns))
         squares = _weighted_squares(loss.matrix, loss.weights)
-        curvature[loss.columns] = squares / (8 if loss.kind == "logistic" else 1)
+        curvature[loss.columns] = squares * loss.function.curvature / 2
         return cls(loss, column, curvature)
 
     def restricted(self, kept: Ints) -> "StreamedLoss":
@@ -44,25 +45,22 @@ class StreamedLoss:
         return replace(self.whole, matrix=matrix, columns=present)
 
     def gradient(self, x: Floats) -> Floats:
-        return np.append(self.whole.matrix.T @ self._row_slopes(x), 0.0)[self.column]
+        return np.append(self.whole.matrix.T @ self._derivatives(x)[0], 0.0)[self.column]
 
-    def _row_slopes(self, x: Floats) -> Floats:
-        used, loss = np.flatnonzero(x), self.whole
-        fit = self.part(used).fit(x[used])
-        if loss.kind == "squared":
-            return 2 * loss.weights * (fit - loss.target)
-        return -loss.weights * loss.target * special.expit(-loss.target * fit)
+    def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        used = np.flatnonzero(x)
+        return self.whole.derivatives(self.part(used).fit(x[used]))
 
     def quadratic_model(self, x: Floats, members: Ints) -> tuple[Floats, Floats]:
-        """The members' Hessian and gradient at x. For a logistic loss, an upper Hessian."""
-        loss = self.part(members)
-        block, bend = loss.matrix, 2.0 if loss.kind == "squared" else 0.25
-        scaled = block * np.sqrt(bend * loss.weights)[:, None]
+        """The members' Hessian and gradient at x, with at least the loss's typical curvature."""
+        loss, (slopes, bends) = self.part(members), self._derivatives(x)
+        bends = np.maximum(bends, loss.function.curvature * loss.weights)
+        scaled = loss.matrix * np.sqrt(bends)[:, None]
         products = scaled.T @ scaled
         hessian, gradient = np.zeros((len(members), len(members))), np.zeros(len(members))
         inside = np.ix_(loss.columns, loss.columns)
         hessian[inside] = products.toarray() if sparse.issparse(products) else products
-        gradient[loss.columns] = block.T @ self._row_slopes(x)
+        gradient[loss.columns] = loss.matrix.T @ slopes
         return hessian, gradient
 
     def data(self) -> Data:
@@ -77,12 +75,16 @@ class StreamedLoss:
         target, weights, offset = (
             np.array(part, float) for part in (loss.target, loss.weights, loss.offset)
         )
-        return Data(values, indices, begin, end, target, weights, offset, loss.kind == "logistic")
+        at_zero = float(weights @ loss.function.value(offset, target, loss.parameter))
+        kind = CODES[loss.kind], float(loss.parameter), loss.function.curvature, at_zero
+        return Data(values, indices, begin, end, target, weights, offset, *kind)
 
 
 def no_data(size: int) -> Data:
     edges, nothing = np.zeros(size, np.int64), np.zeros(0)
-    return Data(nothing, _NO_INDICES, edges, edges, nothing, nothing, nothing, False)
+    return Data(
+        nothing, _NO_INDICES, edges, edges, nothing, nothing, nothing, SQUARED, 0.0, 2.0, 0.0
+    )
 
 
 def _weighted_squares(matrix: Any, weights: Floats) -> Floats:
