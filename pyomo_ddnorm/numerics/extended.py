@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.rounding import UNIT, two_product, two_sum
 
@@ -85,8 +85,18 @@ def extended_gram(matrix: Any, weights: Floats) -> tuple[Floats, Floats]:
     return total, rest
 
 
+@lean_kernel
+def _add_cells(rows: Ints, cells: Floats, factors: Floats, total: Floats, rest: Floats) -> None:
+    for k, i in enumerate(rows):
+        total[i], rest[i] = accumulate(total[i], rest[i], cells[k], 0.0, factors[k], 0.0)
+
+
 def extended_fit(matrix: Any, x: Floats, start: Floats) -> Floats:
     """start + matrix x, rounded once, however much its terms cancel."""
     total, rest = np.array(start[None], float), np.zeros((1, len(start)))
-    add_products(x[:, None], matrix.T, np.ones(len(x)), total, rest)
+    if sparse.issparse(matrix):
+        cells = matrix.tocoo()
+        _add_cells(cells.row.astype(np.int64), _dense(cells.data), x[cells.col], total[0], rest[0])
+    else:
+        add_products(x[:, None], matrix.T, np.ones(len(x)), total, rest)
     return total[0]
