@@ -1,4 +1,5 @@
-"""Cut callbacks that any host can attach.
+"""Cut callbacks that any host can attach. Given a domain and a point, each returns cuts that the
+point breaks and that hold on that domain.
 
 Each entry e has an epigraph variable t_e >= scale(x_e), without its weight, so that every scale
 row is linear. A point is x followed by t: column `problem.size + e` is t_e.
@@ -14,6 +15,7 @@ from pyomo_ddnorm.diagram.levels import LevelDiagram
 from pyomo_ddnorm.diagram.paths import longest_path
 from pyomo_ddnorm.diagram.rows import ScaleRow
 from pyomo_ddnorm.diagram.separation import separate
+from pyomo_ddnorm.diagram.work import CutRecord, DiagramWork
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import kernel
 from pyomo_ddnorm.problem.domain import Domain
@@ -35,17 +37,13 @@ class Cut(NamedTuple):
     bound: float
 
 
-# Given a domain and a point, returns cuts that the point breaks and that hold on that domain.
-CutCallback = Callable[[Domain, Floats], list[Cut]]
-
-
 def cut_callbacks(
     problem: Problem, width: int = 256, separation: str = "min_norm", diagrams: bool = True
-) -> list[CutCallback]:
-    """The callbacks of a problem's terms, cheapest first."""
-    callbacks: list[CutCallback] = [EnvelopeCuts(problem)] if len(problem.entries) else []
+) -> list[Callable[[Domain, Floats], list[Cut]]]:
+    """The callbacks of a problem's terms, cheapest first. `cuts.rows` has that of linear rows."""
+    envelopes = [EnvelopeCuts(problem)] if len(problem.entries) else []
     rows = scale_rows(problem) if diagrams else []
-    return callbacks + [DiagramCuts(row, width, separation) for row in rows]
+    return [*envelopes, *(DiagramCuts(row, width, separation, DiagramWork()) for row in rows)]
 
 
 def scale_rows(problem: Problem) -> list[ScaleRow]:
@@ -82,8 +80,8 @@ class EnvelopeCuts:
 class DiagramCuts:
     """One cut from the hull of a scale row's diagram on the domain."""
 
-    def __init__(self, row: ScaleRow, width: int, separation: str) -> None:
-        self.row, self.width, self.separation = row, width, separation
+    def __init__(self, row: ScaleRow, width: int, separation: str, work: DiagramWork) -> None:
+        self.row, self.width, self.separation, self._work = row, width, separation, work
 
     def __call__(self, domain: Domain, point: Floats, seconds: float = np.inf) -> list[Cut]:
         row = self.row
@@ -94,6 +92,7 @@ class DiagramCuts:
         diagram = row.diagram(domain, width)
         if diagram is None:  # a cut that no point meets
             return [Cut("diagram", np.zeros(0, np.int64), np.zeros(0), -1.0)]
+        self._work.count(diagram.width, exact=False)
         # Each layer is mapped onto [0, 1]. One with infinite labels stays out of the cut.
         origin, span = diagram.low[:, -1], diagram.high[:, -1] - diagram.low[:, -1]
         used = np.flatnonzero((span > 1e-9 * np.abs(origin)) & (span < np.inf))
@@ -110,7 +109,13 @@ class DiagramCuts:
         direction = np.zeros(diagram.variables)
         direction[used] = np.where(np.abs(found[0]) > 1e-7, found[0], 0.0) / span[:, 0]
         cut = self._priced(diagram, direction, least)
-        return [cut] if cut.coefficients @ point[cut.columns] > cut.bound else []
+        if not cut.coefficients @ point[cut.columns] > cut.bound:
+            return []
+        if self._work.cuts is not None:
+            names, none = tuple(map(row.column_name, cut.columns)), np.zeros(len(cut.columns))
+            shown = cut.coefficients, none, cut.bound, point[cut.columns], none
+            self._work.cuts.append(CutRecord(row.name, names, *shown))
+        return [cut]
 
     def _priced(self, diagram: LevelDiagram, direction: Floats, least: float) -> Cut:
         """The cut with this direction over the layers, in the problem's columns."""

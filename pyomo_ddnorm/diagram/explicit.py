@@ -20,7 +20,7 @@ class Diagram(NamedTuple):
     Node 0 is the root. The last node is the terminal, and its state is the limit.
 
     In the diagram of a linear row, an arc also has the `cost` that its variable's terms pay. A
-    path's point is then its labels followed by its costs.
+    path's point is then its labels followed by its costs, any of which may be raised to 1.
     """
 
     node_start: Ints

@@ -27,6 +27,9 @@ def flow_formulation(diagram: Diagram) -> Flow:
     labels = sparse.csr_array(
         (diagram.label, arcs, diagram.arc_start), (diagram.variables, len(arcs))
     )
+    if len(diagram.cost):
+        costs = sparse.csr_array((diagram.cost, arcs, diagram.arc_start), labels.shape)
+        labels = sparse.csr_array(sparse.vstack([labels, costs]))
     return Flow(leaving - entering, supply, labels)
 
 
@@ -40,11 +43,12 @@ def deepest_direction(diagram: Diagram, point: Floats, seconds: float = np.inf) 
 
     flow, size = flow_formulation(diagram), len(point)
     columns = size + len(diagram.state)
+    gammas = [(-1, 1 if i < diagram.variables else 0) for i in range(size)]  # costs may rise
     solved = linprog(
         np.concatenate([-point, -flow.supply]),
         A_ub=sparse.hstack([flow.labels.T, flow.balance.T]),
         b_ub=np.zeros(len(diagram.tail)),
-        bounds=[(-1, 1)] * size + [(0, 0)] + [(None, None)] * (len(diagram.state) - 1),
+        bounds=gammas + [(0, 0)] + [(None, None)] * (len(diagram.state) - 1),
         # The LP is very degenerate, and after presolve the simplex method can stall on it.
         options={"time_limit": seconds, "presolve": False, "maxiter": iteration_limit(columns)},
     )

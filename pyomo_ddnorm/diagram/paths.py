@@ -33,17 +33,49 @@ def _walk_arcs(diagram: Diagram, direction: Floats, point: Floats) -> float:
     longest, last_arc = np.empty(len(diagram.state)), np.empty(len(diagram.state), np.int64)
     for node in range(len(longest)):
         longest[node] = -np.inf if node else 0.0
-    for i in range(len(direction)):
+    layers, priced = len(diagram.arc_start) - 1, len(diagram.cost) > 0
+    for i in range(layers):
+        slope, price = direction[i], direction[layers + i] if priced else 0.0
         for a in range(diagram.arc_start[i], diagram.arc_start[i + 1]):
-            gain = direction[i] * diagram.label[a] if direction[i] != 0.0 else 0.0
+            gain = slope * diagram.label[a] if slope != 0.0 else 0.0
+            gain += price * diagram.cost[a] if price < 0.0 else price
             through = longest[diagram.tail[a]] + gain
             if through > longest[diagram.head[a]]:
                 longest[diagram.head[a]], last_arc[diagram.head[a]] = through, a
     node = len(longest) - 1
-    if longest[node] > -np.inf:
-        for i in range(len(direction) - 1, -1, -1):
-            point[i], node = diagram.label[last_arc[node]], diagram.tail[last_arc[node]]
+    for i in range(layers - 1 if longest[node] > -np.inf else -1, -1, -1):
+        a = last_arc[node]
+        point[i], node = diagram.label[a], diagram.tail[a]
+        if priced:
+            point[layers + i] = 1.0 if direction[layers + i] > 0.0 else diagram.cost[a]
     return longest[-1]
+
+
+@kernel
+def lift(diagram: Diagram, direction: Floats) -> None:
+    """Weigh each layer's cost as little as leaves the longest path no longer, in place.
+
+    The longest path through each arc, its max-marginal, says how much that arc can spare.
+    """
+    layers, label, cost = len(diagram.arc_start) - 1, diagram.label, diagram.cost
+    before, after = np.full(len(diagram.state), -np.inf), np.full(len(diagram.state), -np.inf)
+    before[0] = after[-1] = 0.0
+    for i in range(layers - 1, -1, -1):
+        for a in range(diagram.arc_start[i], diagram.arc_start[i + 1]):
+            through = (
+                after[diagram.head[a]] + direction[i] * label[a] + direction[layers + i] * cost[a]
+            )
+            after[diagram.tail[a]] = max(after[diagram.tail[a]], through)
+    for i in range(layers):
+        price = 0.0
+        for a in range(diagram.arc_start[i], diagram.arc_start[i + 1]):
+            unpaid = before[diagram.tail[a]] + direction[i] * label[a] + after[diagram.head[a]]
+            if cost[a] > 0.0:
+                price = min(price, (after[0] - unpaid) / cost[a])
+        price = direction[layers + i] = max(price, direction[layers + i])
+        for a in range(diagram.arc_start[i], diagram.arc_start[i + 1]):
+            through = before[diagram.tail[a]] + direction[i] * label[a] + price * cost[a]
+            before[diagram.head[a]] = max(before[diagram.head[a]], through)
 
 
 @kernel

@@ -24,6 +24,7 @@ class ScaleRow:
         members = np.flatnonzero(problem.entries.owner == row)
         entries = problem.entries.select(members)
         self.row, self.variables = row, entries.variable
+        self.name, self._problem = problem.row_name(row), problem
         if row == OBJECTIVE:
             self.columns, self.coefficients = problem.size + members, -entries.weight
             self.limit = 0.0
@@ -39,6 +40,12 @@ class ScaleRow:
             self._table = tabulate([*entries.scales, Lp(1)])
             self._scales = np.append(entries.scale, len(entries.scales))
             self._weights = np.append(entries.weight, 1.0)
+
+    def column_name(self, column: int) -> str:
+        problem = self._problem
+        if column < problem.size:
+            return problem.variable_name(column)
+        return f"term of {problem.variable_name(problem.entries.variable[column - problem.size])}"
 
     def diagram(self, domain: Domain, width: int) -> LevelDiagram | None:
         """The relaxed diagram, or None if no point fits. `linear_range` needs a floor."""

@@ -13,7 +13,6 @@ class CutRecord(NamedTuple):
     """
 
     row: str
-    round: int
     variables: tuple[str, ...]
     coefficients: Floats
     weights: Floats
@@ -37,15 +36,17 @@ class DiagramWork:
     bound_after: float = -math.inf
     values: int = 0  # that linked diagrams started from
     dropped: int = 0  # of those, at the root
-    cuts: list[CutRecord] = field(default_factory=list, repr=False)  # if the tree is recorded
+    cuts: list[CutRecord] | None = field(default=None, repr=False)  # if the tree is recorded
 
     def count(self, width: int, exact: bool) -> None:
         """One more diagram was built."""
         self.built, self.width = self.built + 1, max(self.width, width)
         self.exact += exact
 
-    def add(self, other: "DiagramWork") -> None:
-        """Take in the diagrams and cuts of a worker."""
-        self.built, self.width = self.built + other.built, max(self.width, other.width)
-        self.exact += other.exact
-        self.cuts += other.cuts
+    def take(self, worker: "DiagramWork") -> None:
+        """Move a worker's diagrams and cuts here."""
+        self.built, self.width = self.built + worker.built, max(self.width, worker.width)
+        self.exact, worker.built, worker.exact = self.exact + worker.exact, 0, 0
+        if worker.cuts:
+            self.cuts = (self.cuts or []) + worker.cuts
+            worker.cuts = []

@@ -46,6 +46,20 @@ class Entries:
         order = np.argsort(self.scale, kind="stable")
         return np.split(order, np.searchsorted(self.scale[order], np.arange(1, len(self.scales))))
 
+    @cached_property
+    def _by_variable(self) -> tuple[Ints, Ints]:
+        order = np.argsort(self.variable, kind="stable")
+        return order, self.variable[order]
+
+    def of_variables(self, variables: Ints) -> Ints:
+        """The entries of some variables, in their order."""
+        order, ordered = self._by_variable
+        first = np.searchsorted(ordered, variables)
+        counts = np.searchsorted(ordered, variables, "right") - first
+        return order[
+            np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        ]
+
     def values(self, x: Floats) -> Floats:
         """Each entry's weighted value, from the functions themselves and not from the table."""
         values = np.zeros(len(self))

@@ -30,7 +30,7 @@ class Ledger:
         self.nodes = self.open_nodes = 0
         self.unbounded = False  # set only with a proof, a feasible point included
         self.cuts: Counter[str] = Counter()
-        self.diagrams = DiagramWork()
+        self.diagrams = DiagramWork(cuts=[] if settings.record_tree else None)
         self.notes: list[str] = []
         self.history: list[Progress] = []
         self.tree: list[TreeRecord] | None = [] if settings.record_tree else None
@@ -57,6 +57,12 @@ class Ledger:
         """Record that no feasible point is worth less than `bound`."""
         self.bound, self.open_nodes = max(self.bound, float(bound)), open_nodes
         self._announce(improved=False)
+
+    def cut_root(self, before: float, after: float) -> None:
+        """Record the root's bound before and after the work of diagrams, if it was the first."""
+        if self.diagrams.bound_after == -math.inf:
+            self.diagrams.bound_before = float(min(before, self.best))
+        self.diagrams.bound_after = float(max(self.diagrams.bound_after, min(after, self.best)))
 
     def retract(self, bound: float) -> None:
         """Fall back to a weaker bound, because the proof of the present one has been refuted."""

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.clock import Clock
@@ -47,6 +48,9 @@ class Report:
     cuts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     unbounded: bool = False
+    rounds: list[float] = field(default_factory=list)  # bounds on all points, after the root's cuts
+    diagrams: DiagramWork = field(default_factory=DiagramWork)
+    diagram_gain: tuple[float, float] | None = None  # the root's bound before their cuts, and after
 
 
 class HandOver(NamedTuple):

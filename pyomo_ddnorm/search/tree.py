@@ -103,7 +103,12 @@ class Tree:
         ledger = self.ledger
         for point in report.points:
             ledger.offer(point)
+        for bound in report.rounds:
+            ledger.prove(min(bound, self.closed), len(self.open))
         ledger.nodes += report.nodes
+        ledger.diagrams.take(report.diagrams)
+        if report.diagram_gain:
+            ledger.cut_root(*report.diagram_gain)
         ledger.cuts.update(report.cuts)
         ledger.unbounded |= report.unbounded
         for note in report.notes:

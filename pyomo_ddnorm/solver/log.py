@@ -96,7 +96,7 @@ class Log(Observer):
         )
         if work.values:
             self._field("", f"they dropped {work.dropped} of {work.values} values at the root")
-        if math.isfinite(work.bound_before):
+        if math.isfinite(work.bound_after):
             bounds = f"{work.bound_before:.9g} before them, and {work.bound_after:.9g} after"
             self._field("", f"the root's bound was {bounds}")
 

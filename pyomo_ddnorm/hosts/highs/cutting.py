@@ -6,7 +6,9 @@ from collections import Counter
 import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts, scale_rows
+from pyomo_ddnorm.cuts.rows import RowCuts
 from pyomo_ddnorm.diagram.rows import ScaleRow
+from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
@@ -31,8 +33,18 @@ class Cutter:
         if paper and (problem.entries.owner == OBJECTIVE).any():
             rows.append(ScaleRow(problem, OBJECTIVE))
         separation = "subgradient" if paper else settings.separation
-        self.diagrams = [DiagramCuts(row, settings.width, separation) for row in rows]
+        self.work = DiagramWork(cuts=[] if settings.record_tree else None)
+        self.diagrams = [DiagramCuts(row, settings.width, separation, self.work) for row in rows]
         self.uses_diagrams = paper or settings.diagram == "on"
+        self.rows = RowCuts(
+            problem,
+            space.root,
+            settings.width,
+            separation,
+            self.work,
+            lambda: space.clock.remaining,
+        )
+        self.uses_rows = False  # only once the LP has the epigraphs that their cuts need
         self.curved = bool(len(space.tangents.variables) or self._convex or self._mixed)
 
     def approximate(self, domain: Domain, at_root: bool, ray: Floats | None = None) -> bool:
@@ -66,11 +78,13 @@ class Cutter:
         return self.add(broken, local=False)
 
     def separate_diagrams(self, domain: Domain, at_root: bool) -> bool:
-        """Add a cut from the diagram of each broken scale row. True if there were any."""
+        """Add cuts from the diagrams of broken scale rows and linear rows. True if any."""
         space, cuts = self._space, []
         for callback in self.diagrams if self.uses_diagrams else ():
             if space.violations.breaks(callback.row.row) and not space.clock.expired:
                 cuts += callback(domain, space.relaxation.point, space.clock.remaining)
+        if self.uses_rows and (self.rows.has_credit or space.settings.diagram == "on"):
+            cuts += self.rows(domain, space.relaxation.point)
         return self.add(cuts, local=not at_root)
 
     def cut_ray(self, domain: Domain, distance: float) -> bool:

@@ -16,6 +16,7 @@ from pyomo_ddnorm.search.tree import Tree
 
 _TRIAL_TASKS = 7  # some 60 nodes: easy problems close before a MILP's root would be finished
 _TRIAL_STAGE = 1
+_ROW_TRIAL_TASKS, _ROWS_PER_TASK = 7, 10  # a task takes ten times as long as two rounds on so many
 _STAGE_SHARE = 0.75
 _NODE_BYTES = 800  # beside its domain
 
@@ -40,10 +41,25 @@ def search(ledger: Ledger) -> None:
             _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
         else:
             tree.search(start, 1)
-        start = Report()
+        start = _with_row_cuts(tree, explorer)
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
+    elif explorer.rows_to_cut:
+        trial = _ROW_TRIAL_TASKS + explorer.rows_to_cut // _ROWS_PER_TASK
+        tree.search(start, 1 if ledger.settings.diagram == "on" else trial)
+        start = _with_row_cuts(tree, explorer)
     tree.search(start)
+
+
+def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:
+    """Cut the root. If that pays, start again, since the branches so far did not see the cuts."""
+    ledger = tree.ledger
+    if ledger.done or not (tree.open and explorer.rows_to_cut and explorer.cut_rows(ledger)):
+        return Report()
+    if ledger.tree is not None:
+        return Report()
+    tree.open.drain()
+    return Report([Node(ledger.bound, 0, State(explorer.root))])
 
 
 def _search_while_closing(tree: Tree, start: Report, first_tasks: int, tasks: int) -> None:

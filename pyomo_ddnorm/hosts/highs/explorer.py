@@ -10,10 +10,12 @@ from pyomo_ddnorm.hosts.highs.branching import Origin
 from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.nodes import NodeSolver
+from pyomo_ddnorm.hosts.highs.row_cutting import cut_root
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
 
@@ -46,11 +48,15 @@ class Explorer:
         )
         arguments = space.problem, space.model, settings, space.root.copy()
         history = deepcopy(self._solver.brancher.history)
-        return arguments, space.relaxation.pool.shared(), history, self._solver.visited
+        rows = space.relaxation.lifted if self._solver.cutter.uses_rows else None
+        return arguments, space.relaxation.pool.shared(), history, self._solver.visited, rows
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        arguments, cuts, history, visited = state
+        arguments, cuts, history, visited, lifted = state
         Explorer.__init__(self, *arguments)
+        if lifted is not None:
+            self._space.rebuild(self._space.relaxation.value, lifted, [])
+            self._solver.cutter.uses_rows = True
         self._space.relaxation.pool.add(cuts, local=False)
         self._solver.brancher.history, self._solver.visited = deepcopy(history), visited
 
@@ -73,6 +79,24 @@ class Explorer:
     def is_small(self) -> bool:
         """Whether its nodes are cheaper than those of HiGHS's own tree."""
         return isinstance(self._space.relaxation.program, DenseProgram)
+
+    @property
+    def rows_to_cut(self) -> int:
+        """How many linear rows have a diagram."""
+        settings = self._space.settings
+        wanted = settings.diagram != "off" and settings.method != "paper"
+        return wanted * len(self._solver.cutter.rows.indices)
+
+    def cut_rows(self, ledger: Ledger) -> bool:
+        """Cut the root with the rows' diagrams. True if the LP has changed for good."""
+        solver = self._solver
+        solver.floor = max(solver.floor, cut_root(ledger, self._space, solver.cutter))
+        ledger.cuts.update(solver.cutter.counts)
+        solver.cutter.counts.clear()
+        ledger.diagrams.take(solver.cutter.work)
+        while self._space.incumbent.found:
+            ledger.offer(self._space.incumbent.found.pop(0))
+        return solver.cutter.uses_rows
 
     def domain(self, node: Node) -> Domain:
         return self._space.model.domain_of(node.state.domain)
@@ -102,6 +126,9 @@ class Explorer:
         report.closed, report.unbounded = min(report.closed, incumbent.dropped), space.unbounded
         report.points, incumbent.found = incumbent.found, []
         report.cuts, solver.cutter.counts = solver.cutter.counts, Counter()
+        report.rounds, solver.rounds = solver.rounds, []
+        report.diagram_gain, solver.diagram_gain = solver.diagram_gain, None
+        report.diagrams.take(solver.cutter.work)
         return report
 
     def _process(self, node: Node, report: Report) -> list[Node]:

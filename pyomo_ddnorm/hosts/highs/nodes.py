@@ -30,6 +30,8 @@ class NodeSolver:
         self.space, self.cutter, self.brancher = space, Cutter(space), Brancher(space)
         self.heuristics = Heuristics(space, self.cutter, self.brancher)
         self.paused = False
+        self.rounds: list[float] = []  # the root's bound after each round that is not yet reported
+        self.diagram_gain: tuple[float, float] | None = None  # its bounds around their first use
         self.floor = -math.inf  # the root's bound
         self.visited = math.inf, math.inf, math.inf  # the LP solves, limit and gap at the root
         self._diagrams_untried = bool(self.cutter.diagrams) and not self.cutter.uses_diagrams
@@ -139,7 +141,9 @@ class NodeSolver:
         if untried or limit - space.incumbent.limit > _REVISIT_GAIN * gap:
             space.relaxation.pool.enter(())
             cutter.uses_diagrams |= untried
-            self.floor = self._strengthen_root(space.root, self.floor)[1]
+            before, self.floor = self.floor, self._strengthen_root(space.root, self.floor)[1]
+            if untried:
+                self.diagram_gain = before, min(self.floor, space.incumbent.dropped)
             cutter.uses_diagrams &= not untried
             self._diagrams_untried = False
 
@@ -152,6 +156,11 @@ class NodeSolver:
             outcome, proved = space.bound(domain)
             bound = max(bound, proved)
             bounds.append(proved if proved == math.inf else space.relaxation.bound)
+            if at_root:
+                self.rounds.append(min(bound, incumbent.dropped))
+            if count and self.cutter.uses_rows:
+                gain = min(bounds[-1], incumbent.limit) - bounds[-2]
+                self.cutter.rows.earn(gain / max(space.gap(bounds[-2]), 1e-300), at_root)
             if origin is not None and not count:
                 self.brancher.observe(origin, bounds[0])
             if (

@@ -69,7 +69,11 @@ def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
     """`own` is the root without the variables that the separable form added."""
     settings, cutter, relaxation = space.settings, Cutter(space), space.relaxation
     rows = scale_rows(space.problem) if settings.diagram != "off" else []
-    callbacks = [DiagramCuts(row, settings.width, settings.separation) for row in rows]
+    callbacks = [DiagramCuts(row, settings.width, settings.separation, cutter.work) for row in rows]
+    by_rows = settings.diagram != "off" and len(cutter.rows.indices) > 0
+    if by_rows:
+        space.rebuild(relaxation.value, np.flatnonzero(cutter.rows.entries & space.chords), [])
+        relaxation = space.relaxation
     cuts: list[Cut] = []
     bounds = [-np.inf] * _PATIENCE
     for _ in range(_MOST_ROUNDS):
@@ -81,9 +85,20 @@ def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
         point, clock = relaxation.point, space.clock
         found = [cut for callback in callbacks for cut in callback(own, point, clock.remaining)]
         cuts += found
+        if by_rows:
+            found += (more := cutter.rows(space.root, point))
+            cuts += [own_cut for cut in more if (own_cut := _in_own_columns(cut, space))]
         if not (cutter.approximate(space.root, True) | cutter.add(found, local=False)):
             break
     return cuts
+
+
+def _in_own_columns(cut: Cut, space: Workspace) -> Cut | None:
+    """None if the cut holds a variable that the separable form added."""
+    size, added = space.problem.size, space.model.problem.size - space.problem.size
+    if ((size <= cut.columns) & (cut.columns < size + added)).any():
+        return None
+    return cut._replace(columns=cut.columns - added * (cut.columns >= size))
 
 
 def _envelopes(problem: Problem, domain: Domain, last: Floats) -> list[Cut]:

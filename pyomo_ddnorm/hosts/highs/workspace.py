@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.incumbent import Incumbent
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.lp.tangents import Tangents
 from pyomo_ddnorm.hosts.highs.violations import Violations
+from pyomo_ddnorm.numerics.arrays import Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
@@ -53,9 +55,14 @@ class Workspace:
         if not 0 < value < math.inf or old.value / _DRIFT < value < old.value * _DRIFT:
             return
         if len(self.tangents.variables) or not 0.1 < value / old.units.objective < 1e4:
-            self.relaxation = Relaxation(self.model, self.root, value, self.chords)
-            self.relaxation.solves = old.solves
-            self.relaxation.pool.add(old.pool.shared(), local=False)
+            self.rebuild(value, old.lifted, old.pool.shared())
+
+    def rebuild(self, value: float, lifted: Ints, cuts: list[Cut]) -> None:
+        """A new LP, in which cuts may use the epigraphs of the lifted entries."""
+        solves = self.relaxation.solves
+        self.relaxation = Relaxation(self.model, self.root, value, self.chords, lifted)
+        self.relaxation.solves = solves
+        self.relaxation.pool.add(cuts, local=False)
 
     def narrow(self, domain: Domain) -> bool:
         """Propagate the rows and the incumbent. False if nothing of interest is left."""

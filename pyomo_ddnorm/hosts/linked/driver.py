@@ -32,15 +32,16 @@ def search(ledger: Ledger, values: Values) -> None:
     solver.clock, solver.best = ledger.clock, ledger.best - ledger.problem.constant
     bound, excess = price_values(values, rises, duals)
     _prove(ledger, solver, bound)
-    work.bound_before, work.values = ledger.bound, len(values.x)
+    before = ledger.bound
     relaxed, merged = None, work.built - work.exact
     if not ledger.done and bound <= solver.cutoff:
         kept = excess <= solver.cutoff - bound
         linked = link_rows(values, rises, kept, duals, settings.width, _MOST_ARCS, work)
         relaxed = _strengthen_root(ledger, solver, linked)
-        work.bound_after = ledger.bound
+        ledger.cut_root(before, ledger.bound)
+        work.values += len(values.x)
         left = relaxed and len(relaxed.linked.value) - len(relaxed.linked.variable)
-        work.dropped = len(values.x) - ledger.problem.size - (left or 0)
+        work.dropped += len(values.x) - ledger.problem.size - (left or 0)
     ledger.root_bound = ledger.bound
     if relaxed is None or ledger.closed:
         return _close_root(ledger, values)

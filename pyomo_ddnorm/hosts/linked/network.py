@@ -10,12 +10,13 @@ Data such as 0.1 are on their grid only to within `FUZZ`. The vertices then move
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.presolve.balances import activity_ranges, balancing_factors
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
@@ -62,7 +63,18 @@ def find_network(problem: Problem) -> Network:
     for j in np.flatnonzero(np.bincount(column[joins]) > 2)[:1]:
         raise Unsuited(f"{problem.variable_name(j)} is in more rows than a flow in a network is")
     matrix = sparse.csr_array((data[joins], (row[joins], column[joins])), cells.shape)
-    row_factor, row_part = _balance_rows(problem, matrix)
+    row_factor, row_part = balancing_factors(matrix)
+    net, gross = row_factor @ matrix, abs(row_factor) @ abs(matrix)
+    passing = np.bincount(column[joins], minlength=problem.size) == 2
+    lowest = np.full(problem.size, len(limited))
+    np.minimum.at(lowest, column[joins], row_part[row[joins]])
+    broken = (
+        joins
+        & passing[column]
+        & (~(abs(net) <= FUZZ * gross / 2)[column] | (lowest[column] != row_part[row]))
+    )
+    for i in row[broken][:1]:
+        raise Unsuited(f"{problem.row_name(i)} is not the balance of a node in a network")
     column_factor, column_part = np.ones(problem.size), np.full(problem.size, -1)
     column_part[flows] = len(limited) + np.arange(flows.sum())  # if it meets no junction
     column_factor[column[joins]] = np.abs(row_factor[row] * data)[joins]
@@ -70,30 +82,6 @@ def find_network(problem: Problem) -> Network:
     row_factor[row[~joins]] = (column_factor[column] / data)[~joins]
     row_part[row[~joins]] = column_part[column[~joins]]
     return Network(row_factor, column_factor, counts > 1, row_part, column_part)
-
-
-def _balance_rows(problem: Problem, matrix: Any) -> tuple[Floats, Ints]:
-    """Factors under which the two coefficients of each column cancel, and each row's part."""
-    columns = sparse.csc_array(matrix)
-    first = columns.indptr[:-1][np.diff(columns.indptr) == 2]
-    tails, heads = columns.indices[first], columns.indices[first + 1]
-    ratios = -columns.data[first] / columns.data[first + 1]
-    neighbours: list[list[tuple[int, float]]] = [[] for _ in range(matrix.shape[0])]
-    for tail, head, ratio in zip(tails.tolist(), heads.tolist(), ratios.tolist()):
-        neighbours[tail].append((head, ratio))
-        neighbours[head].append((tail, 1 / ratio))
-    factor, part = np.zeros(len(neighbours)), np.full(len(neighbours), -1)
-    for seed in np.flatnonzero(np.diff(matrix.indptr)).tolist():
-        if part[seed] < 0:
-            factor[seed], part[seed], queue = 1.0, seed, [seed]
-            for i in queue:
-                for k, ratio in neighbours[i]:
-                    if part[k] < 0:
-                        factor[k], part[k] = factor[i] * ratio, seed
-                        queue.append(k)
-    for i in heads[~(np.abs(factor[tails] * ratios / factor[heads] - 1) <= FUZZ)][:1]:
-        raise Unsuited(f"{problem.row_name(i)} is not the balance of a node in a network")
-    return factor, part
 
 
 def flow_limits(problem: Problem, network: Network, domain: Domain) -> Floats:
@@ -162,48 +150,3 @@ def _common_unit(data: Floats) -> float:
         if parts > _MOST_PARTS or not abs(near - min(ratio, 2 * _MOST_UNITS)) <= FUZZ * near:
             raise Unsuited("the limits and bounds of its network have no common unit")
     return least / parts
-
-
-def implied_limits(problem: Problem, network: Network, domain: Domain) -> tuple[Floats, Floats]:
-    """The rows' limits, tightened by the sum of each part's junctions, in which flows cancel.
-
-    If supply equals demand, this shows that every source is emptied.
-    """
-    lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
-    rows = np.flatnonzero(network.junction)
-    factor, part = (
-        network.row_factor[rows],
-        np.unique(network.row_part[rows], return_inverse=True)[1],
-    )
-    if not len(rows):
-        return lower, upper
-    least, most = activity_ranges(problem.rows[rows], domain)
-    ends = factor * [np.maximum(lower[rows], least), np.minimum(upper[rows], most)]
-    low, high = ends.min(axis=0), ends.max(axis=0)
-    adding = sparse.csr_array((factor, (part, np.arange(len(rows)))))
-    sum_low, sum_high = activity_ranges(adding @ problem.rows[rows], domain)
-    sizes = abs(adding) @ (abs(problem.rows[rows]) @ np.maximum(-domain.lower, domain.upper))
-    margin = 1e-9 * sizes[part]
-    ends = (
-        np.array(
-            [
-                (sum_low - np.bincount(part, high))[part] + high - margin,
-                (sum_high - np.bincount(part, low))[part] + low + margin,
-            ]
-        )
-        / factor
-    )
-    lower[rows] = np.maximum(lower[rows], np.where(factor > 0, ends[0], ends[1]))
-    upper[rows] = np.minimum(upper[rows], np.where(factor > 0, ends[1], ends[0]))
-    return lower, upper
-
-
-def activity_ranges(matrix: Any, domain: Domain) -> tuple[Floats, Floats]:
-    """The least and the most of each row of a matrix, on a box."""
-    cells = sparse.coo_array(matrix)
-    cells.eliminate_zeros()
-    ends = cells.data * [domain.lower[cells.col], domain.upper[cells.col]]
-    least, most = ends.min(axis=0), ends.max(axis=0)
-    return np.bincount(cells.row, least, cells.shape[0]), np.bincount(
-        cells.row, most, cells.shape[0]
-    )

@@ -10,10 +10,10 @@ from pyomo_ddnorm.hosts.linked.network import (
     find_network,
     flow_limits,
     grid_steps,
-    implied_limits,
 )
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.presolve.balances import implied_limits
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
@@ -88,7 +88,7 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     charge += 8 * UNIT * (sizes.sum() + abs(problem.constant))
     if not (np.isfinite(charge) and drift < 1e-3):
         raise Unsuited("its numbers are too large")
-    limited = implied_limits(problem, network, box)
+    limited = implied_limits(problem, np.flatnonzero(network.junction), box)
     return Values(start, variable, x, sum(parts, paid), problem.constant - charge, *limited)
 
 

@@ -1,39 +1,96 @@
 """Hand the cuts of our callbacks, and of the user's, to SCIP's LP."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 from pyscipopt import SCIP_RESULT
 
-from pyomo_ddnorm.cuts.callbacks import Cut, cut_callbacks
+from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts, scale_rows
+from pyomo_ddnorm.cuts.rows import RowCuts
 from pyomo_ddnorm.hosts.scip.terms import Box, Terms
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.ledger import Ledger
+
+_WORK_PER_ITERATION = 1000  # that of row cuts: a twentieth of the time of a simplex iteration
+_WORK_PER_ROW = 400_000
 
 
 class Cutter:
-    """Cheap callbacks run at every node. Under "auto", the dearer ones run at the root only."""
+    """Envelopes cut at every node. Under "auto", the diagrams of budgets cut at the root only,
+    and those of linear rows as often as they have earned.
+    """
 
-    def __init__(self, ledger: Ledger, terms: Terms) -> None:
-        settings = ledger.settings
+    def __init__(
+        self, ledger: Ledger, terms: Terms, bound: Callable[[], float] | None = None
+    ) -> None:
+        """`bound` tells SCIP's present bound, in the problem's units."""
+        self._bound, self._before = bound, math.nan
+        settings, problem, work = ledger.settings, terms.problem, ledger.diagrams
         self.ledger, self.terms, self.model = ledger, terms, terms.model
-        self.callbacks = cut_callbacks(
-            terms.problem, settings.width, settings.separation, settings.diagram != "off"
+        self._envelopes, used = EnvelopeCuts(problem), settings.diagram != "off"
+        self._budgets = [
+            DiagramCuts(row, settings.width, settings.separation, work)
+            for row in (scale_rows(problem) if used else [])
+        ]
+        self._root = Domain.box(
+            *(ends[: terms.size] for ends in (terms.columns.lower, terms.columns.upper))
         )
+        self._rows = RowCuts(
+            problem,
+            self._root,
+            settings.width,
+            settings.separation,
+            work,
+            lambda: ledger.clock.remaining,
+        )
+        self._uses_rows = used and len(self._rows.indices) > 0
+        self._pending: tuple[int, float] | None = None  # the node and the LP's value at a round
 
     def separate(self, box: Box, point: Floats) -> Any:
         """Add the user's cuts, and those of the cheapest callback that finds any."""
-        deep = self.model.getDepth() > 0
+        deep, forced = self.model.getDepth() > 0, self.ledger.settings.diagram == "on"
+        self._settle(deep)
+        if self._bound and not deep:
+            if not (self.ledger.cuts["diagram"] or self.ledger.cuts["row"]):
+                self._before = self._bound()
+            elif not math.isnan(self._before):
+                self.ledger.cut_root(self._before, self._bound())
         result = self._add(self._user_cuts(point), box, point, local=False)
-        thorough = not deep or self.ledger.settings.diagram == "on"
-        for callback in self.callbacks if thorough else self.callbacks[:1]:
+        for callback in [self._envelopes, *(self._budgets if forced or not deep else [])]:
             if result != SCIP_RESULT.DIDNOTFIND or self.ledger.clock.expired:
-                break
+                return result
             result = self._add(callback(box.domain, point), box, point, local=deep)
+        if (
+            result == SCIP_RESULT.DIDNOTFIND
+            and self._uses_rows
+            and (forced or self._rows_are_due())
+        ):
+            self._pending = self.model.getCurrentNode().getNumber(), self.model.getLPObjVal()
+            self._root = self._root if deep else box.domain.copy()
+            result = self._add(self._rows(self._root, point), box, point, local=False)
         return result
+
+    def _rows_are_due(self) -> bool:
+        """Rounds that have earned nothing take a small share of the time so far."""
+        rows, allowed = self._rows, _WORK_PER_ITERATION * self.model.getNLPIterations()
+        if rows.spent and rows.has_credit:
+            return True
+        return bool(allowed > 2 * rows.spent + _WORK_PER_ROW * len(rows.indices))
+
+    def _settle(self, deep: bool) -> None:
+        """Credit the last round of row cuts with what the LP has gained since."""
+        pending, self._pending = self._pending, None
+        if pending and pending[0] == self.model.getCurrentNode().getNumber():
+            before, after = pending[1], self.model.getLPObjVal()
+            gap = self.model.getCutoffbound() - before
+            gap = gap if 0 < gap < 1e19 else abs(before) + abs(after)
+            self._rows.earn((after - before) / gap if gap else 0.0, at_root=not deep)
 
     def enforce(self, box: Box, point: Floats) -> Any:
         """Add the cheapest cuts, which SCIP must then take."""
-        cuts = self.callbacks[0](box.domain, point)
+        cuts = self._envelopes(box.domain, point)
         return self._add(cuts, box, point, local=self.model.getDepth() > 0, force=True)
 
     def _user_cuts(self, point: Floats) -> list[Cut]:

@@ -19,7 +19,7 @@ class ScaleHandler(Conshdlr):
 
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.terms, self.columns = monitor, monitor.terms, monitor.terms.columns
-        self.cutter = Cutter(monitor.ledger, monitor.terms)
+        self.cutter = Cutter(monitor.ledger, monitor.terms, monitor.present_bound)
         self._node, self._rounds = -1, 0
         self.repaired: list[tuple[Any, float]] = []  # SCIP's variables, and values for it to try
 

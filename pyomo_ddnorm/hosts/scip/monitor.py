@@ -66,6 +66,9 @@ class Monitor(Eventhdlr):
             return math.copysign(math.inf, value)
         return value / self.gain + self.offset
 
+    def present_bound(self) -> float:
+        return self._bound(self.model.getDualbound())
+
     def _bound(self, value: float) -> float:
         return self.to_ours(value) if self.proving else -math.inf
 

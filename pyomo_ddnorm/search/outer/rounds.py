@@ -62,6 +62,9 @@ class Round(Ledger):
         self.true.nodes = self._nodes_before + self.nodes
         self.true.prove(self._carried(self.bound), open_nodes)
 
+    def cut_root(self, before: float, after: float) -> None:
+        self.true.cut_root(self._carried(before), self._carried(after))
+
     def retract(self, bound: float) -> None:
         super().retract(bound)
         self.true.retract(max(self._bound_before, self._carried(self.bound)))

@@ -11,7 +11,7 @@ from pyomo_ddnorm.hosts.highs.dense.tableau import (
     Variables,
     append_rows,
     make_basic,
-    replace_row,
+    replace_rows,
     restore_basis,
 )
 from pyomo_ddnorm.hosts.highs.lp.program import HighsProgram, Outcome
@@ -83,7 +83,7 @@ class DenseProgram:
 
     def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None:
         self._tableau.matrix[rows, columns] = cells
-        if not all(replace_row(self._tableau, row) for row in set(rows.tolist())):
+        if len(rows) and not replace_rows(self._tableau, np.unique(rows).astype(np.int64)):
             self._rebuild(self._tableau.basic)
 
     def solve(self, clock: Any, remedy: int = 0) -> Outcome:

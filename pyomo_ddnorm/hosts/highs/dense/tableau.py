@@ -140,20 +140,21 @@ def append_rows(tableau: Tableau, first: int) -> None:
 
 
 @kernel
-def replace_row(tableau: Tableau, i: int) -> bool:
-    """Take in new coefficients of row i of the matrix. False if the basis has become singular."""
+def replace_rows(tableau: Tableau, rows: Ints) -> bool:
+    """Take in new coefficients of some rows of the matrix. False if the basis is now singular."""
     width = len(tableau.nonbasic)
     equation = np.empty(width)
-    _express(tableau, i, equation)
-    for row in range(len(tableau.basic)):
-        if tableau.basic[row] == width + i:
-            copy(equation, tableau.cells[row])
-            tableau.squares[row] = dot(equation, equation)
-    for column in range(width):
-        if tableau.nonbasic[column] == width + i:
-            if abs(equation[column]) < _LEAST_PIVOT:
-                return False
-            _eliminate(tableau.cells, tableau.squares, equation, column, NONE)
+    for i in rows:
+        _express(tableau, i, equation)
+        for row in range(len(tableau.basic)):
+            if tableau.basic[row] == width + i:
+                copy(equation, tableau.cells[row])
+                tableau.squares[row] = dot(equation, equation)
+        for column in range(width):
+            if tableau.nonbasic[column] == width + i:
+                if abs(equation[column]) < _LEAST_PIVOT:
+                    return False
+                _eliminate(tableau.cells, tableau.squares, equation, column, NONE)
     return True
 
 

@@ -49,8 +49,9 @@ class Lines(NamedTuple):
 class Columns(NamedTuple):
     """point[k] = unit[k] * (lp[column[k]] - lp[mirror[k]]), where either may be NONE.
 
-    Entry e has a chord if its t_e has no column. It then adds to the coefficient of its variable
-    in its row, which is cell number `cell[e]`. The objective counts as the last row.
+    An entry's chord adds to the coefficient of its variable in its row, which is cell number
+    `cell[e]`, and its t_e needs no column. The objective counts as the last row. An entry that is
+    *lifted*, so that cuts can use its t_e, has the column, and a row of its own for the chord.
     """
 
     column: Ints
@@ -65,15 +66,17 @@ class Columns(NamedTuple):
     cell_base: Floats  # the linear coefficient, in the row's units
 
 
-def lay_out(model: Separable, domain: Domain, units: Units, chords: Bools) -> Columns:
-    """`chords` marks the entries that get a chord and no column."""
+def lay_out(model: Separable, domain: Domain, units: Units, chords: Bools, lifted: Ints) -> Columns:
+    """`chords` marks the entries that get one. The model's last rows are those of the lifted."""
     problem, entries, smooth = model.problem, model.problem.entries, model.smooth
     present = np.concatenate([np.ones(problem.size, bool), ~chords, np.ones(len(smooth), bool)])
+    present[problem.size + lifted] = True
     split = np.zeros(len(present), bool)
     split[entries.variable[chords]] = True
     split[: problem.size] &= (domain.lower < 0) & (domain.upper > 0)
     rows = len(problem.row_upper)
     owner = np.where(entries.owner == OBJECTIVE, rows, entries.owner)
+    owner[lifted] = rows - len(lifted) + np.arange(len(lifted))
     keys, cell = np.unique((owner * problem.size + entries.variable)[chords], return_inverse=True)
     cell_row, cell_variable = np.divmod(keys, max(problem.size, 1))
     base, in_rows = problem.linear[cell_variable], cell_row < rows
@@ -81,6 +84,8 @@ def lay_out(model: Separable, domain: Domain, units: Units, chords: Bools) -> Co
         base[in_rows] = problem.rows[cell_row[in_rows], cell_variable[in_rows]]
     cells, row_unit = np.full(len(entries), NONE), np.append(units.row, units.objective)
     cells[chords] = cell
+    weight = entries.weight / row_unit[owner]
+    weight[lifted] = 1 / units.entry[lifted]
     smooth_unit = (problem.ridge * units.variable**2 + model.softplus)[smooth]
     return Columns(
         np.where(present, np.cumsum(present) - 1, NONE),
@@ -88,7 +93,7 @@ def lay_out(model: Separable, domain: Domain, units: Units, chords: Bools) -> Co
         np.concatenate([units.variable, units.entry, smooth_unit]),
         entries.variable,
         entries.scale,
-        entries.weight / row_unit[owner],
+        weight,
         cells,
         cell_row,
         cell_variable,
@@ -194,6 +199,6 @@ def read_point(
         if abs(point[j]) <= noise * columns.unit[j] and lower <= 0.0 <= upper:
             point[j] = 0.0
     for e in range(len(columns.cell)):
-        if columns.cell[e] != NONE:
+        if columns.column[size + e] == NONE:
             x = point[columns.variable[e]]
             point[size + e] = lines.intercept[e] + abs(x) * lines.slopes[e, int(x < 0.0)]

@@ -9,7 +9,7 @@ from pyomo_ddnorm.hosts.highs.dense.program import Program
 from pyomo_ddnorm.hosts.highs.lp.columns import NONE, Columns, Lines, Numbers, stage
 from pyomo_ddnorm.hosts.highs.lp.scaling import Units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 
@@ -26,6 +26,7 @@ class Staging:
     def __init__(self, model: Separable, columns: Columns, units: Units, domain: Domain) -> None:
         self._columns, self._table = columns, model.problem.entries.table
         self._upper = model.problem.row_upper / units.row
+        self._upper[len(self._upper) - len(_lifted(model, columns)) :] = 0.0
         plain, cost = _without_chords(model, columns, units)
         self.numbers = Numbers(np.zeros(len(cost)), np.full(len(cost), np.inf), cost)
         self.lines = Lines(np.zeros(len(columns.cell)), np.zeros((len(columns.cell), 2)))
@@ -37,10 +38,11 @@ class Staging:
         places = np.column_stack([variables, columns.mirror[variables]]).ravel()
         self._used = np.flatnonzero(places != NONE)
         self._rows, self._places = np.repeat(rows, 2)[self._used], places[self._used]
-        self._scale_rows = np.unique(rows).tolist()
+        self._scale_rows = np.unique(rows)
+        self._limits = np.full(len(self._scale_rows), np.nan)
         self.write(domain, domain)
         self._loaded, self.matrix = self._coefficients(), plain
-        if self._scale_rows:
+        if len(rows):
             changes = self._loaded - plain[self._rows, self._places]
             self.matrix = plain + sparse.csr_array(
                 (changes, (self._rows, self._places)), plain.shape
@@ -61,14 +63,16 @@ class Staging:
     def load(self, program: Program) -> None:
         numbers = self.numbers
         program.set_columns(numbers.lower, numbers.upper, numbers.cost)
-        if not self._scale_rows:
+        if not len(self._scale_rows):
             return
         cells, movable = self._coefficients(), (numbers.lower != 0) | (numbers.upper != 0)
         changed = ((cells != self._loaded) & movable[self._places]).nonzero()[0]
         self._loaded[changed] = cells[changed]
         program.set_cells(self._rows[changed], self._places[changed], cells[changed])
-        for row in self._scale_rows:
-            program.set_row_upper(row, self._upper[row] - self.forced[row])
+        limits = self._upper[self._scale_rows] - self.forced[self._scale_rows]
+        for k in np.flatnonzero(limits != self._limits).tolist():
+            program.set_row_upper(int(self._scale_rows[k]), limits[k])
+        self._limits = limits
 
     def _coefficients(self) -> Floats:
         cells = self._cells.ravel()[self._used]
@@ -76,10 +80,16 @@ class Staging:
         return np.where((cells == 0) & short[self._places], _PLACEHOLDER, cells)
 
 
+def _lifted(model: Separable, columns: Columns) -> Ints:
+    epigraphs = columns.column[model.problem.size + np.arange(len(columns.cell))]
+    return np.flatnonzero((columns.cell != NONE) & (epigraphs != NONE))
+
+
 def _without_chords(model: Separable, columns: Columns, units: Units) -> tuple[Any, Floats]:
     """The LP's matrix and costs."""
     problem, entries, smooth = model.problem, model.problem.entries, len(model.smooth)
-    count, curved = len(problem.row_upper), np.flatnonzero(columns.cell == NONE)
+    count, lifted = len(problem.row_upper), _lifted(model, columns)
+    curved = np.flatnonzero(columns.column[problem.size : problem.size + len(entries)] != NONE)
     cells = sparse.coo_array(problem.rows)
     owner = np.where(entries.owner == OBJECTIVE, count, entries.owner)[curved]
     row = np.concatenate([cells.row, owner, np.full(problem.size + smooth, count)])
@@ -87,6 +97,8 @@ def _without_chords(model: Separable, columns: Columns, units: Units) -> tuple[A
     column = np.concatenate([cells.col, problem.size + curved, np.arange(problem.size), epigraphs])
     data = np.concatenate([cells.data, entries.weight[curved], problem.linear, np.ones(smooth)])
     data *= columns.unit[column] / np.append(units.row, units.objective)[row]
+    row = np.append(row, count - len(lifted) + np.arange(len(lifted)))  # chord - t_e <= 0
+    column, data = np.append(column, problem.size + lifted), np.append(data, -np.ones(len(lifted)))
     split = columns.mirror[column] != NONE
     rows = np.append(row, row[split])
     places = np.append(columns.column[column], columns.mirror[column[split]])

@@ -38,7 +38,7 @@ class CutPool:
         self._limit, self._age = np.zeros(0), np.zeros(0, np.int64)
         self._local: Bools = np.zeros(0, bool)
         self._off: Bools = np.zeros(0, bool)
-        self._has_local = False
+        self._has_local = self._has_rows = False
 
     @property
     def end(self) -> int:
@@ -68,6 +68,7 @@ class CutPool:
         self.rows = CutRows._make(np.concatenate(pair) for pair in zip(self.rows, added))
         self.cuts += cuts
         self._has_local |= local
+        self._has_rows |= any(cut.kind == "row" for cut in cuts)
         self._limit = np.concatenate([self._limit, limit])
         self._age = np.concatenate([self._age, np.zeros(count, np.int64)])
         self._local = np.concatenate([self._local, np.full(count, local)])
@@ -102,11 +103,16 @@ class CutPool:
                 self._program.set_row_upper(self._first_row + k, np.inf if off else self._limit[k])
         self.add(list(missing.values()), local=True)
 
-    def purge(self) -> None:
-        """Delete old cuts, once there are enough of them to be worth a new factorisation."""
+    def purge(self, old: int = _OLD) -> None:
+        """Delete old cuts, once there are enough of them to be worth a new factorisation.
+
+        The root's cuts from row diagrams are dear, and stay unless another age is asked for.
+        """
         if len(self.cuts) < 5:
             return
-        stale = self._age >= (np.where(self._off, 1, _OLD) if self._has_local else _OLD)
+        stale = self._age >= (np.where(self._off, 1, old) if self._has_local else old)
+        if old == _OLD and self._has_rows:
+            stale &= self._local | [cut.kind != "row" for cut in self.cuts]
         if np.count_nonzero(stale) < 5 + len(self.cuts) // 5:
             return
         doomed, kept = self._first_row + np.flatnonzero(stale), ~stale

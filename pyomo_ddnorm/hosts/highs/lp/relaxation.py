@@ -1,8 +1,10 @@
 """The LP relaxation of a separable problem, on one domain after another."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.dense.basics import shrink_basics
 from pyomo_ddnorm.hosts.highs.dense.program import Program, new_program
@@ -16,22 +18,31 @@ from pyomo_ddnorm.hosts.highs.lp.pricing import flatten_terms
 from pyomo_ddnorm.hosts.highs.lp.program import LONG, REMEDIES, TOLERANCE, Outcome, solve_cost
 from pyomo_ddnorm.hosts.highs.lp.scaling import choose_units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
-from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 
 _SHORTFALL = 1e-9  # of the LP's value: a bound that is lower by more is worth repairing
+_NO_ENTRIES = np.zeros(0, np.int64)
 
 
 class Relaxation:
     """After a solve, `point` is the LP's solution and `bound` is what its duals prove."""
 
-    def __init__(self, model: Separable, domain: Domain, value: float, chords: Bools) -> None:
+    def __init__(
+        self,
+        model: Separable,
+        domain: Domain,
+        value: float,
+        chords: Bools,
+        lifted: Ints = _NO_ENTRIES,
+    ) -> None:
         """Later domains must lie inside `domain`. See `choose_units` and `lay_out` for the rest."""
+        model = _with_free_rows(model, len(lifted))
         problem = model.problem
         self.model, self.table, self.value = model, problem.entries.table, value
-        self.chords = chords
+        self.chords, self.lifted = chords, lifted
         self.units = choose_units(model, domain, value)
-        self.columns = lay_out(model, domain, self.units, chords)
+        self.columns = lay_out(model, domain, self.units, chords, lifted)
         self.terms, self.prices = flatten_terms(model, self.units)
         self._staging = Staging(model, self.columns, self.units, domain)
         matrix, self.numbers = self._staging.matrix, self._staging.numbers
@@ -152,3 +163,13 @@ class Relaxation:
             return None
         ray = np.append(np.where(np.abs(ray) > 1e-12 * np.abs(ray).max(), ray, 0.0), 0.0)
         return (ray[layout.column] - ray[layout.mirror]) * layout.unit / np.abs(ray).max()
+
+
+def _with_free_rows(model: Separable, count: int) -> Separable:
+    """Room for the chords of lifted entries. The Lagrangian sees these rows as empty."""
+    if not count:
+        return model
+    problem, free = model.problem, np.full(count, np.inf)
+    rows = sparse.csr_array(sparse.vstack([problem.rows, sparse.csr_array((count, problem.size))]))
+    lower, upper = np.append(problem.row_lower, -free), np.append(problem.row_upper, free)
+    return replace(model, problem=replace(problem, rows=rows, row_lower=lower, row_upper=upper))
