@@ -61,6 +61,17 @@ def test_diabetes_scad(example):
     assert cost + changes.min() >= example.results.ddsbc.bound
 
 
+def test_network(example):
+    flows = np.reshape([link.value for link in example.m.ship.values()], example.price.shape)
+    assert (flows.sum(axis=1) <= example.supply).all() and (
+        flows.sum(axis=0) == example.demand
+    ).all()
+    cost, (plain, found) = (example.price * flows**0.6).sum(), example.runs.values()
+    assert found.status == "optimal" and cost * (1 - 1e-4) <= found.bound <= cost
+    assert plain.root_bound < 0.95 * cost < 0.99 * cost < found.root_bound and plain.gap > 0.01
+    assert f"{cost:,.1f}" in example.output
+
+
 def test_paper_diagram(example):
     assert example.states == {1: [0, 2, 3], 2: [0, 2, 3, 4, 5, 6]}
     assert "-16 <= x1 + x2 + x3 <= 14" in example.output and example.drew

@@ -7,7 +7,15 @@ from typing import Any
 
 from benchmarks.cases.files import Folder, MissingData
 from benchmarks.cases.instance import Instance, Term
-from benchmarks.cases.recipes import Classification, Library, Portfolio, Recipe, Regression, Sensing
+from benchmarks.cases.recipes import (
+    Classification,
+    Library,
+    Network,
+    Portfolio,
+    Recipe,
+    Regression,
+    Sensing,
+)
 from benchmarks.cases.synthetic import Design
 
 
@@ -106,6 +114,15 @@ FAMILIES: dict[str, dict[str, Recipe]] = {
         "sensing12x30-half": Sensing(12, 30, 5, seed=1, term=half()),
         "sensing12x30-l0": Sensing(12, 30, 5, seed=1, term=l0()),
         "sensing20x50-mcp": Sensing(20, 50, 7, seed=2, term=mcp(1, 2)),
+    },
+    "network": {
+        "fixed15": Network(15, seed=1, term=l0()),
+        "fixed30": Network(30, seed=2, term=l0()),
+        "half15": Network(15, seed=3, term=half()),
+        "half25": Network(25, seed=4, term=half()),
+        "discount15": Network(15, seed=5, term=mcp(0.5, 16)),
+        "uneven10-fixed": Network(10, seed=6, term=l0(), uneven=True),
+        "uneven10-half": Network(10, seed=7, term=half(), uneven=True),
     },
     "minlp": {
         "alan-l0": Library("alan", l0(budget=2)),

@@ -17,17 +17,20 @@ class Term:
     parameters: dict[str, float] = field(default_factory=dict)
     multiplier: float = 1.0
     budget: float | None = None
+    weights: tuple[float, ...] = ()  # of each entry, if they are not all 1
 
     def total(self, entries: np.ndarray) -> float:
+        return self.multiplier * float(np.sum(self.each(entries) * (self.weights or 1.0)))
+
+    def each(self, entries: np.ndarray) -> np.ndarray:
         sizes = np.abs(entries)
         if self.function == "l0":
-            return self.multiplier * np.count_nonzero(sizes)
+            return 1.0 * (sizes != 0)
         if self.function == "lp":
-            return self.multiplier * float(np.sum(sizes ** self.parameters["p"]))
+            return sizes ** self.parameters["p"]
         slope, straight, bent = self.shape()
         along = np.clip(sizes - straight, 0, bent)
-        values = slope * (np.minimum(sizes, straight) + along * (1 - along / (2 * bent)))
-        return self.multiplier * float(values.sum())
+        return slope * (np.minimum(sizes, straight) + along * (1 - along / (2 * bent)))
 
     def shape(self) -> tuple[float, float, float]:
         """SCAD or MCP: the first slope, the length it holds for, and the length it fades over."""
@@ -69,6 +72,7 @@ class Instance:
     cost: Formula = 0.0
     rows: tuple[Row, ...] = ()
     integers: tuple[int, ...] = ()
+    whole: bool = False  # some optimum is whole, though its variables are not declared so
 
     @classmethod
     def over(cls, size: int, lower: float, upper: float, term: Term, **parts: Any) -> "Instance":

@@ -1,6 +1,7 @@
 """The kinds of case. Each makes an instance from a term and the user's data folder."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,34 @@ class Sensing(NamedTuple):
         return Instance.over(self.columns, -3, 3, self.term, rows=rows)
 
 
+class Network(NamedTuple):
+    """Ship from `size` sources to as many sinks. Each link pays a term, and a cost for each unit.
+
+    Supplies and demands are whole and balance, unless the demands are `uneven`.
+    """
+
+    size: int
+    seed: int
+    term: Term
+    uneven: bool = False
+
+    def build(self, folder: Folder) -> Instance:
+        random, size = np.random.default_rng(self.seed), self.size
+        demand = random.integers(1, 21, size).astype(float)
+        supply = random.multinomial(int(demand.sum()) - size, random.dirichlet([4] * size)) + 1.0
+        if self.uneven:
+            demand *= random.uniform(0.97, 1, size)
+        links = np.eye(size * size).reshape(size, size, -1)
+        rows = [
+            Row(-math.inf, linear(out), most) for out, most in zip(links.sum(1), supply.tolist())
+        ]
+        rows += [Row(need, linear(into), need) for into, need in zip(links.sum(0), demand.tolist())]
+        term = replace(self.term, weights=tuple(random.integers(200, 801, size * size).tolist()))
+        cost, upper = linear(random.integers(1, 11, size * size)), np.minimum.outer(supply, demand)
+        parts = {"cost": cost, "rows": tuple(rows), "whole": not self.uneven}
+        return Instance(np.zeros(size * size), upper.ravel(), term, np.arange(size * size), **parts)
+
+
 class Library(NamedTuple):
     """A model of models.json. The term takes each continuous variable whose range holds 0."""
 
@@ -101,4 +130,4 @@ def _or(end: float | None, absent: float) -> float:
     return absent if end is None else float(end)
 
 
-Recipe = Regression | Classification | Portfolio | Sensing | Library
+Recipe = Regression | Classification | Portfolio | Sensing | Network | Library

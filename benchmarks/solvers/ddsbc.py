@@ -76,7 +76,8 @@ def build_model(instance: Instance) -> Any:
 
     term = instance.term
     function = getattr(pyomo_ddnorm, term.function)
-    total = term.multiplier * function([x[j] for j in instance.scaled], **term.parameters)
+    parameters = {**term.parameters, "weights": term.weights} if term.weights else term.parameters
+    total = term.multiplier * function([x[j] for j in instance.scaled], **parameters)
     parts = _smooth_parts(instance, x)
     if term.budget is None:
         parts.append(total)

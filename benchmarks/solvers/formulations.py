@@ -20,6 +20,7 @@ class Style(NamedTuple):
     bilinear: bool = False  # SCAD and MCP with no binaries
     roots: bool = False  # lp as a power of |x|, not |x| as a power of the cost
     perspective: bool = False  # ridge and l0 together as rotated cones
+    unary: bool = False  # a binary for each whole value, where some optimum is whole
 
 
 def solve(task: Task, backend: type[Backend], style: Style) -> Answer:
@@ -46,12 +47,13 @@ class Formulation:
         for row in instance.rows:
             solver.require(substitute(row.body, self.x, solver.functions), row.lower, row.upper)
         write_entry = {"l0": self._l0, "lp": self._lp}.get(term.function, self._folded)
-        entries = [write_entry(j) for j in instance.scaled]
-        total = term.multiplier * solver.sum(entries)
+        entries = [(self._unary if self.style.unary else write_entry)(j) for j in instance.scaled]
+        weighted = (weight * entry for weight, entry in zip(term.weights, entries))
+        total = term.multiplier * solver.sum(weighted if term.weights else entries)
         parts = [substitute(instance.cost, self.x, solver.functions), *self._quadratics(entries)]
         if term.budget is not None:
             solver.require(total, upper=term.budget)
-        elif term.function in ("l0", "lp"):
+        elif term.function in ("l0", "lp") or self.style.unary:
             parts.append(total)
         else:  # in a row of its own, the penalty leaves the objective convex
             parts.append(solver.variable())
@@ -111,6 +113,13 @@ class Formulation:
         else:
             self.solver.exclude(self.x[j], binary)
         return 1 - binary
+
+    def _unary(self, j: int) -> Any:
+        values, solver = np.arange(1, self.upper[j] + 1), self.solver
+        chosen = [self._binary() for _ in values]
+        solver.require(solver.sum(chosen), upper=1.0)
+        solver.require(solver.sum(v * z for v, z in zip(values.tolist(), chosen)) - self.x[j], 0.0)
+        return solver.sum(c * z for c, z in zip(self.instance.term.each(values).tolist(), chosen))
 
     def _lp(self, j: int) -> Any:
         p = self.instance.term.parameters["p"]

@@ -14,7 +14,16 @@ from benchmarks.solvers.backends import Backend, Gurobi, Scip
 from benchmarks.solvers.formulations import Style
 
 MOST_COLUMNS = 400  # of a regression that a general solver is given
-FORMULATIONS = ("plain", "boxed", "matrix", "indicators", "bilinear", "roots", "perspective")
+FORMULATIONS = (
+    "plain",
+    "boxed",
+    "matrix",
+    "indicators",
+    "bilinear",
+    "roots",
+    "perspective",
+    "unary",
+)
 
 Attempts = dict[str, Callable[[Task], Answer]]
 
@@ -70,7 +79,8 @@ def _scip(instance: Instance) -> Attempts:
 
 def _styles(instance: Instance, plain: Style) -> dict[str, Style]:
     """The styles that are worth a try on either solver."""
-    styles = {"plain": plain}
+    styles = {"unary": plain._replace(unary=True)} if instance.whole else {}
+    styles["plain"] = plain
     if instance.fit is not None:
         if _is_l0_with_ridge(instance):
             return {"perspective": plain._replace(boxed=True, perspective=True), **styles}

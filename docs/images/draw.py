@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from sklearn.datasets import load_diabetes
 from sklearn.preprocessing import PolynomialFeatures, scale
 
-from pyomo_ddnorm import ScaleConstraint, lp, plots, scad, squared_loss
+from pyomo_ddnorm import ScaleConstraint, l0, lp, plots, scad, squared_loss
 from pyomo_ddnorm.estimators import SparseRegressor
 from pyomo_ddnorm.inspection import constraint_diagram, function_diagram
 
@@ -36,6 +36,16 @@ def regression(X, y, lam, **options):
     return pyo.SolverFactory("ddsbc").solve(model, options=options)
 
 
+def first_cut():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(4), bounds=(0, 3))
+    model.need = pyo.Constraint(expr=sum(model.x.values()) == 4.3)
+    model.mix = pyo.Constraint(expr=model.x[0] + 1.7 * model.x[1] <= 4)
+    model.cost = pyo.Objective(expr=l0(model.x, weights=[5, 6, 7, 8]) + 2 * model.x[0])
+    options = {"diagram": "on", "record_tree": True}
+    return pyo.SolverFactory("ddsbc").solve(model, options=options).ddsbc.diagrams.cuts[0]
+
+
 def overview():
     """One small diagram, and the same diagram as boxes in the plane."""
     model = ball(2)
@@ -58,6 +68,7 @@ plane = ball(2)
 save(overview(), "overview")
 save(plots.plot_diagram(function_diagram(abs, [[-7, -2, 3, 8]] * 3, 4)), "diagram")
 save(plots.plot_cuts(plane.ball), "cuts")
+save(plots.plot_cuts(first_cut()), "record")
 save(plots.plot_envelope(scad, (-3, 6), lam=1, gamma=3.7), "envelope")
 save(plots.plot_tree(regression(X, y, 5, record_tree=True)), "tree")
 save(plots.plot_bounds(regression(products, y, 3.5, time_limit=20)), "bounds")

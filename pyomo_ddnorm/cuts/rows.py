@@ -133,7 +133,7 @@ class RowCuts:
         slopes, prices = direction[:count], -direction[count:]
         bound = longest_path(diagram, direction, np.empty(2 * count))
         size = np.abs(slopes) @ np.maximum(-low, high) + prices @ most
-        bound += (1e-13 + 4 * count * UNIT) * size + (np.abs(slopes) * built.blur[layers]).max()
+        bound += (1e-13 + 4 * count * UNIT) * size + (np.abs(slopes) * built.blur).max()
         if not slopes @ x[variables] - prices @ paid - bound > _SHALLOW * length:
             return []
         if self._work.cuts is not None:

@@ -1,7 +1,8 @@
 """A diagram as a networkx graph, and back.
 
 A node has a `layer` and a `state`. An arc has the `variable` that it sets, its `label`, and the
-`lower` and `upper` ends of the interval that the label is an end of.
+`lower` and `upper` ends of the interval that the label is an end of. An arc of a linear row stands
+for its label alone, and has a `cost`.
 """
 
 from collections.abc import Sequence
@@ -27,15 +28,22 @@ def to_networkx(diagram: Diagram | LevelDiagram, names: Sequence[str]) -> nx.Mul
         intervals = _level_sets(diagram, stored)
     else:
         _require_small(len(diagram.state), len(diagram.tail))
-        stored, intervals = diagram, np.repeat(diagram.label.reshape(-1, 2), 2, axis=0)
+        stored, intervals = diagram, np.column_stack([diagram.label] * 2)
+        if not len(diagram.cost):
+            intervals = np.repeat(diagram.label.reshape(-1, 2), 2, axis=0)
     graph = nx.MultiDiGraph(budget=float(stored.state[-1]))
     for layer in range(stored.variables + 1):
         states = enumerate(stored.states(layer).tolist(), int(stored.node_start[layer]))
         graph.add_nodes_from((node, {"layer": layer, "state": state}) for node, state in states)
     layers = np.repeat(np.arange(stored.variables), np.diff(stored.arc_start))
     columns = stored.tail, stored.head, layers, stored.label + 0.0, *(intervals.T + 0.0)
-    for tail, head, layer, label, lower, upper in zip(*(column.tolist() for column in columns)):
-        graph.add_edge(tail, head, variable=names[layer], label=label, lower=lower, upper=upper)
+    for a, (tail, head, layer, label, lower, upper) in enumerate(
+        zip(*(part.tolist() for part in columns))
+    ):
+        paid = {"cost": float(stored.cost[a])} if len(stored.cost) else {}
+        graph.add_edge(
+            tail, head, variable=names[layer], label=label, lower=lower, upper=upper, **paid
+        )
     return graph
 
 

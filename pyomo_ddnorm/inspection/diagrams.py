@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from pyomo_ddnorm.diagram.explicit import Diagram, build_diagram
 from pyomo_ddnorm.diagram.export import to_networkx
 from pyomo_ddnorm.diagram.levels import LevelDiagram
+from pyomo_ddnorm.diagram.linear_row import linear_rows, rows_with_terms
 from pyomo_ddnorm.diagram.rows import ScaleRow
 from pyomo_ddnorm.modeling.errors import ModelError, blaming
-from pyomo_ddnorm.modeling.reader import read_constraint
+from pyomo_ddnorm.modeling.reader import read_constraint, read_model
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
@@ -62,11 +63,21 @@ def constraint_diagram(
     control: Control = "merge",
     domain: Mapping[str, Sequence[float]] | None = None,
 ) -> nx.MultiDiGraph:
-    """The level-set diagram that the solver builds for a constraint, of width 256 by default.
+    """The diagram that the solver builds for a constraint, of width 256 by default.
+
+    That of a scale constraint has level sets for arcs. That of a linear constraint has the row's
+    activity for its state, and each arc has the `cost` of its variable's terms in the whole model.
 
     It covers the variables' bounds, or the `domain` of a node of `search_tree`. Given a partition
     for each entry, it is the diagram of Algorithm 1 instead, as in `function_diagram`.
     """
+    own = read_constraint(constraint).problem
+    if not (len(own.entries) or own.formulas) and own.rows.nnz > 1:
+        with blaming("constraint", constraint):
+            if partitions is not None:
+                raise ModelError("partitions go with scale constraints only")
+            width = Settings.width if width is None else checked("width", width)
+            return _of_linear_row(constraint, domain or {}, width)
     problem = scale_problem(constraint)
     with blaming("constraint", constraint):
         row = ScaleRow(problem, 0)
@@ -109,6 +120,28 @@ def _domain(problem: Problem, given: Mapping[str, Sequence[float]]) -> Domain:
         domain.lower[j], domain.upper[j] = max(lower, domain.lower[j]), min(upper, domain.upper[j])
         domain.hole[j] = hole
     return domain
+
+
+def _of_linear_row(
+    constraint: Any, given: Mapping[str, Sequence[float]], width: int
+) -> nx.MultiDiGraph:
+    reading = read_model(constraint.model())
+    problem, domain = reading.problem, _domain(reading.problem, given)
+    index = next((i for i, owner in enumerate(reading.row_owners) if owner is constraint), None)
+    if reading.contradiction or not propagate(
+        flatten_rows(problem), problem.entries.table, *domain, 10
+    ):
+        raise ModelError("no point of the domain meets the model's constraints")
+    if index is None:
+        raise ModelError("it is not an active constraint of its model")
+    rows = np.union1d(rows_with_terms(problem), [index]).astype(np.int64)
+    row = linear_rows(problem, rows, domain)[np.searchsorted(rows, index)]
+    layers, built = row.diagram(domain.select(row.variables), width)
+    if built is None:
+        raise ModelError(
+            "its variables are fixed or unbounded, or no point meets it: it has no diagram"
+        )
+    return to_networkx(built.diagram, [*map(problem.variable_name, row.variables[layers])])
 
 
 def _of_level_sets(problem: Problem, row: ScaleRow, domain: Domain, width: int) -> LevelDiagram:

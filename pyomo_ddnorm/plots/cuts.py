@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
+from pyomo_ddnorm.diagram.work import CutRecord
 from pyomo_ddnorm.inspection import constraint_diagram, separate
 from pyomo_ddnorm.inspection.diagrams import scale_problem
 from pyomo_ddnorm.inspection.oracle import Cut
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, INK, RED, SKY
+from pyomo_ddnorm.plots.record import plot_record
 from pyomo_ddnorm.problem.problem import Problem
 
 _USUAL_WIDTH = 6
@@ -33,7 +35,12 @@ def plot_cuts(
 
     Starting from the bounding box, each of up to `cuts` rounds cuts off a numbered corner: the
     best one in `direction`, or with none given, the one that allows the deepest cut.
+
+    In place of a constraint it takes one of the `results.ddsbc.diagrams.cuts` of a recorded solve,
+    and shows how the point that the cut removed adds up to more than the cut allows.
     """
+    if isinstance(constraint, CutRecord):
+        return plot_record(constraint, ax)
     width = _USUAL_WIDTH if width is None and partitions is None else width
     problem, diagram = (
         scale_problem(constraint),

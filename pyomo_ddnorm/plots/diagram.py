@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ddnorm.diagram.export import Arc, from_networkx
-from pyomo_ddnorm.inspection import longest_path
+from pyomo_ddnorm.inspection.oracle import LongestPath, longest_path
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, GREY, INK, PALE, RED, SMALL, TEXT, number
@@ -16,6 +16,7 @@ from pyomo_ddnorm.plots.canvas import BLUE, GREY, INK, PALE, RED, SMALL, TEXT, n
 _MOST_LABELLED_ARCS = 80  # in a layer, times the number of layers
 _MOST_LABELLED_NODES = 9
 _MOST_NAMED_LAYERS = 12
+_MOST_DRAWN_NODES, _BANDS = 16, 6
 _ALONG = np.linspace(0, 1, 25)
 _SPOTS = sorted(range(5, 20), key=lambda spot: abs(spot - 12))  # for a label, the middle first
 
@@ -26,11 +27,16 @@ def plot_diagram(
     """A diagram with its states and labels, and its longest path in a direction (all ones).
 
     Of parallel arcs, only those with the least and the greatest label are drawn: the others add
-    nothing to the hull. Labels and states are left out where there is no room for them.
+    nothing to the hull. Labels and states are left out where there is no room for them. In a wide
+    diagram, neighbouring states are drawn as one node, which shows the least of them.
     """
     stored, arcs = from_networkx(diagram)
     direction = np.ones(stored.variables) if direction is None else np.asarray(direction, float)
     path = longest_path(diagram, direction)
+    widest = int(np.diff(stored.node_start).max())
+    if widest > _MOST_DRAWN_NODES:
+        diagram, path = _in_bands(diagram, path)
+        stored, arcs = from_networkx(diagram)
     ax = canvas.axes(ax, (10, 5.6))
     places = _places(diagram)
     terminal = path.arcs[-1][1]
@@ -50,8 +56,32 @@ def plot_diagram(
     title = f"Longest path: {number(path.length, 4)}"
     if stored.variables <= 4:
         title += f" at {_listed(path.point)}, in the direction {_listed(direction)}"
-    canvas.caption(ax, title)
+    note = (
+        f"Up to {widest:,} states in a layer, drawn in {_BANDS} bands"
+        if widest > _MOST_DRAWN_NODES
+        else ""
+    )
+    canvas.caption(ax, title, note)
     return ax
+
+
+def _in_bands(diagram: nx.MultiDiGraph, path: LongestPath) -> tuple[nx.MultiDiGraph, LongestPath]:
+    """A narrow diagram for the eye. Between two bands it keeps the arc with the greatest label."""
+    layers, band, narrow = defaultdict(list), {}, nx.MultiDiGraph()
+    for node, data in sorted(diagram.nodes.items(), key=lambda item: item[1]["state"]):
+        layers[data["layer"]].append(node)
+    for nodes in layers.values():
+        for places in np.array_split(np.arange(len(nodes)), min(len(nodes), _BANDS)):
+            band |= {nodes[k]: nodes[places[0]] for k in places}
+            narrow.add_node(nodes[places[0]], **diagram.nodes[nodes[places[0]]])
+    kept: dict[tuple[Any, Any], dict[str, Any]] = {}
+    for tail, head, data in diagram.edges(data=True):
+        pair = band[tail], band[head]
+        if pair not in kept or data["label"] > kept[pair]["label"]:
+            kept[pair] = data
+    kept |= {(band[arc[0]], band[arc[1]]): diagram.edges[arc] for arc in path.arcs}
+    narrow.add_edges_from((*pair, data) for pair, data in kept.items())
+    return narrow, path._replace(arcs=[(band[tail], band[head], 0) for tail, head, _ in path.arcs])
 
 
 def _listed(vector: Floats) -> str:
@@ -115,7 +145,7 @@ def _label_arcs(
             if free.any():
                 taken.append(spots[np.where(free, clear, -1).argmax()])
                 bold: dict[str, Any] = {"colour": RED, "fontweight": "bold", "size": TEXT}
-                label = number(diagram.edges[arc]["label"])
+                label = number(round(diagram.edges[arc]["label"], 9))
                 canvas.tag(ax, taken[-1], label, **(bold if arc == marked else {}))
 
 

@@ -144,3 +144,23 @@ def test_other_bad_input_is_named():
         longest_path(nx.path_graph(3), [1, 1])
     with pytest.raises(ValueError, match="1 names do not match 3"):
         function_diagram(abs, PAPER, 4, names=["x"])
+
+
+def test_the_diagram_of_a_linear_row_has_its_vertices_and_their_costs():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 3))
+    m.need = pyo.Constraint(expr=sum(m.x.values()) == 4)
+    m.cost = pyo.Objective(expr=l0(m.x, weights=[5, 6, 7]))
+    graph, found = constraint_diagram(m.need), set()
+    for path in nx.all_simple_edge_paths(graph, 0, len(graph) - 1):
+        arcs = [graph.edges[arc] for arc in path]
+        found.add((*(round(arc["label"], 9) for arc in arcs), sum(arc["cost"] for arc in arcs)))
+    vertices = itertools.permutations([0, 1, 3])
+    assert found == {(*x, np.dot([5, 6, 7], np.sign(x))) for x in vertices}
+    assert longest_path(graph, [1, -1, 0]).length == pytest.approx(3)
+    assert longest_path(
+        constraint_diagram(m.need, domain={"x[0]": (0, 2)}), [1, -1, 0]
+    ).length == pytest.approx(2)
+    m.need.deactivate()
+    with pytest.raises(ValueError, match=r"'need'.*not an active constraint"):
+        constraint_diagram(m.need)

@@ -14,6 +14,7 @@ from sklearn.datasets import load_diabetes, load_iris
 from pyomo_ddnorm import ScaleConstraint, l0, lp, plots, scad, squared_loss
 from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
 from pyomo_ddnorm.inspection import constraint_diagram, function_diagram, search_tree
+from tests.hosts.linked.models import transport
 
 IMAGES = Path(__file__).parents[2] / "docs" / "images"
 
@@ -169,3 +170,20 @@ for attempt in (lambda: plot_envelope(abs, (0, 1)), lambda: __import__("pyomo_dd
 """
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "pyomo-ddnorm[plot]" in output and "pyomo-ddnorm[sklearn]" in output
+
+
+def test_a_wide_diagram_is_drawn_in_bands():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(-3, 4))
+    m.ball = ScaleConstraint(expr=lp(m.x, 0.5) <= 2)
+    ax = plots.plot_diagram(constraint_diagram(m.ball, width=40))
+    assert "40 states in a layer" in ax.get_xlabel()
+    assert len(ax.collections[0].get_segments()) < 60
+
+
+def test_a_recorded_cut_is_drawn_above_its_bound():
+    options = {"host": "highs", "diagram": "on", "record_tree": True, "node_limit": 2}
+    cut = pyo.SolverFactory("ddsbc").solve(transport(1, 4), options=options).ddsbc.diagrams.cuts[0]
+    ax = plots.plot_cuts(cut)
+    assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(cut.bound + cut.violation)
+    assert cut.row in ax.get_title("left")
