@@ -21,7 +21,7 @@ m.cost = pyo.Objective(expr=lp(m.ship, 0.6, weights=price.ravel()))
 solver, runs = pyo.SolverFactory("ddsbc"), {}
 print("diagram  root bound  final bound      best  nodes  seconds  status")
 for mode in "off", "auto":
-    runs[mode] = found = solver.solve(m, options={"diagram": mode, "node_limit": 1000}).ddsbc
+    runs[mode] = found = solver.solve(m, options={"diagram": mode, "node_limit": 300}).ddsbc
     print(
         f"{mode:7} {found.root_bound:11,.1f} {found.bound:12,.1f} {found.best:9,.1f} "
         f"{found.nodes:6} {found.seconds:8.2f}  {found.status.value}"

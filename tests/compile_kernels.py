@@ -19,6 +19,7 @@ def compile_host(host):
         return
     if host == "highs":
         pyo.SolverFactory("ddsbc").solve(transport(1, 12, unit=0.1))
+        pyo.SolverFactory("ddsbc").solve(transport(1, 4), options={"host": host, "diagram": "on"})
     for seed in range(6):
         solve(random_spec(seed, "scad", seed % 2), host=host, diagram="on")
     cases.solve(cases.regression(*cases.correlated(9, 5), limit=3), host=host)

@@ -25,13 +25,3 @@ def extend_paths(longest: Floats, gains: Floats, extended: Floats) -> None:
             for s in range(states - cost):
                 through = longest[s] + gain
                 target[s] = through if through > target[s] else target[s]
-
-
-@vectorised
-def longest_around(before: Floats, after: Floats, cost: int) -> float:
-    """The longest path through all other layers that leaves `cost` units for this one."""
-    spare, longest = len(before) - 1 - cost, -np.inf
-    for s in range(spare + 1):
-        through = before[s] + after[spare - s]
-        longest = through if through > longest else longest
-    return longest

@@ -175,13 +175,13 @@ def test_hosts_cut_with_rows_and_keep_the_optimum(host, term):
 
 
 def test_a_default_solve_cuts_a_hard_network_and_records_each_round():
-    options = {"node_limit": 1500}
+    options = {"node_limit": 700}
     m, solver = uneven(10, "lp"), pyo.SolverFactory("ddsbc")
     found = solver.solve(m, options=options).ddsbc
     work = found.diagrams
     assert found.host == "highs" and found.cuts["row"] > 20
     assert work.bound_after - work.bound_before > 0.4 * (found.best - work.bound_before)
-    forced = solver.solve(m, options={"diagram": "on", "node_limit": 2}).ddsbc
+    forced = solver.solve(m, options={"diagram": "on", "node_limit": 1}).ddsbc
     assert len({at.bound for at in forced.history if at.nodes <= 1}) > 5
 
 

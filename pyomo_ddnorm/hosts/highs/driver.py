@@ -44,7 +44,9 @@ def search(ledger: Ledger) -> None:
         start = _with_row_cuts(tree, explorer)
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
-    elif explorer.rows_to_cut:
+    elif explorer.rows_to_cut and not (
+        ledger.settings.diagram == "on" and explorer.cut_rows(ledger)
+    ):
         trial = _ROW_TRIAL_TASKS + explorer.rows_to_cut // _ROWS_PER_TASK
         tree.search(start, 1 if ledger.settings.diagram == "on" else trial)
         start = _with_row_cuts(tree, explorer)

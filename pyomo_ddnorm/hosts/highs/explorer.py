@@ -96,6 +96,7 @@ class Explorer:
         ledger.diagrams.take(solver.cutter.work)
         while self._space.incumbent.found:
             ledger.offer(self._space.incumbent.found.pop(0))
+        ledger.nodes = max(ledger.nodes, int(ledger.closed))
         return solver.cutter.uses_rows
 
     def domain(self, node: Node) -> Domain:

@@ -26,6 +26,7 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
     if outcome is not Outcome.SOLVED or not 0 < gap < math.inf:
         return bound
     forced = space.settings.diagram == "on"
+    least = _LEAST_GAIN * gap * (0.1 if forced else 1.0)
     while len(bounds) <= _MOST_ROUNDS and bound < incumbent.cutoff and (forced or rows.has_credit):
         if not (cuts := rows(domain, space.relaxation.point)):
             break
@@ -44,7 +45,7 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
         space.relaxation.shrink(domain, incumbent.limit)
         bounds.append(max(space.relaxation.bound, bounds[-1]))
         rows.earn((bounds[-1] - bounds[-2]) / gap, at_root=True)
-        if len(bounds) > _PATIENCE and bounds[-1] - bounds[-1 - _PATIENCE] < _LEAST_GAIN * gap:
+        if len(bounds) > _PATIENCE and bounds[-1] - bounds[-1 - _PATIENCE] < least:
             break
     before = min(incumbent.round_up(bounds[0]), incumbent.dropped)
     ledger.cut_root(before, min(max(bounds[-1], bound), incumbent.dropped))

@@ -2,6 +2,7 @@
 
 import math
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import HandOver
 
 _LEAST_TERM_SHARE = 0.5
+_REFUSALS: WeakKeyDictionary[Problem, dict[int, str | None]] = WeakKeyDictionary()  # asked often
 
 
 def refusal(problem: Problem, settings: Settings) -> str | None:
@@ -24,12 +26,17 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
     if settings.cut_callback is not None:
         return "it has no LP for the cuts of a cut_callback"
     if settings.host == "auto" and not _rich_in_terms(problem):
-        return "few variables of its rows have a term"
-    try:  # a variable with more values than `width` makes states merge, and the highs host faster
-        few_values(problem, settings.width if settings.host == "auto" else MOST_VALUES)
-    except Unsuited as reason:
-        return str(reason)
-    return None
+        return "it has squares, or few variables of its rows have a term"
+    # A variable with more values than `width` makes states merge, and the highs host the faster.
+    most = settings.width if settings.host == "auto" else MOST_VALUES
+    known = _REFUSALS.setdefault(problem, {})
+    if most not in known:
+        try:
+            few_values(problem, most)
+            known[most] = None
+        except Unsuited as reason:
+            known[most] = str(reason)
+    return known[most]
 
 
 def preference(problem: Problem, settings: Settings) -> str | None:
@@ -49,17 +56,20 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
         if not ledger.done:
             ledger.note("Rounding errors kept the bound from rising further.")
     except Unsuited as reason:
-        return HandOver("highs", str(reason), ledger.point)
+        return HandOver(
+            "auto" if ledger.settings.host == "auto" else "highs", str(reason), ledger.point
+        )
     return None
 
 
 def _rich_in_terms(problem: Problem) -> bool:
     """A row's diagram knows more than the envelopes do where several of its variables have terms.
 
-    In lot sizing and facility location one has, and the highs host is the faster.
+    In lot sizing and facility location one has, and the highs host is the faster. Squares are
+    left to the quadratic host.
     """
     entries, has_term = problem.entries, np.zeros(problem.size, bool)
-    if not len(entries) or not problem.rows.nnz:
+    if not len(entries) or not problem.rows.nnz or problem.ridge.any():
         return False
     has_term[entries.variable[scale_shapes(entries.table)[entries.scale] != CONVEX]] = True
     return bool(has_term[problem.rows.indices].mean() > _LEAST_TERM_SHARE)

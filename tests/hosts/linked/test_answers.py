@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, scale
+from pyomo_ddnorm.hosts import routing
 from pyomo_ddnorm.inspection import search_tree
 from tests.hosts.linked import models
 from tests.hosts.linked.models import TERMS, linear, start, transport
@@ -107,9 +108,10 @@ def test_networks_against_their_vertices(seed):
     optimum = best_vertex(
         rows, low, high, lower, upper, lambda at: at @ cost + FORMULAS[name](at) @ charges
     )
-    found = solve(m, presolve=False)
-    assert found.host in ("none", "highs" if void else "linked")
-    check(m, found, optimum)
+    if void:
+        with pytest.raises(ValueError, match=r"more rows than a flow|not the balance"):
+            solve(m, host="linked", presolve=False)
+    check(m, solve(m, host="auto" if void else "linked", presolve=False), optimum)
 
 
 @pytest.mark.parametrize("term", ["l0", "lp"])
@@ -141,13 +143,25 @@ def test_a_default_solve_gains_from_diagrams():
     assert len({at.bound for at in found.history if not at.nodes}) > 3
 
 
+def test_a_side_row_sends_a_default_solve_elsewhere():
+    m = transport(0, 5)
+    optimum = solve(m).best
+    used = [link for link in m.x.values() if link.value][:3]
+    m.side = pyo.Constraint(
+        expr=1.3 * used[0] + used[1] + used[2] <= sum(v.value for v in used) - 0.4
+    )
+    found = solve(m)
+    assert found.host == "highs" and found.best > optimum
+    check(m, found, solve(m, diagram="off", rel_gap=1e-7).best)
+
+
 def test_binaries_that_open_links_keep_the_network():
     m = transport(2, 4, TERMS["lp"])
     m.open = pyo.Var(range(16), domain=pyo.Binary)
     m.link = pyo.Constraint(range(16), rule=lambda m, j: m.x[j] <= 7 * m.open[j])
     m.few = pyo.Constraint(expr=sum(m.open.values()) <= 9)
     optimum = solve(m, diagram="off", rel_gap=1e-7).best
-    check(m, solve(m, host="linked"), optimum)
+    check(m, solve(m, host="linked", presolve=False), optimum)
 
 
 def test_a_function_of_the_user_and_a_maximum():
@@ -176,6 +190,7 @@ def test_the_search_under_other_options(options):
 
 def test_merged_diagrams_that_stall_are_handed_over(monkeypatch):
     monkeypatch.setattr("pyomo_ddnorm.hosts.linked.driver._TRIAL_TASKS", 1)
+    monkeypatch.setitem(routing._SPECIALISTS, "linked", 1)
     m = models.few_integers(0, 14, TERMS["lp"])
     found = solve(m, width=9)
     assert any("highs host took over" in note for note in found.notes)
