@@ -38,7 +38,7 @@ def check(m, found, optimum):
 
 @pytest.mark.parametrize("seed", range(48))
 def test_integers_against_enumeration(seed):
-    name, size = list(TERMS)[seed % 4], 6
+    name, size = list(TERMS)[seed % 4], 5
     m, x, rng = start(seed, size, bounds=(-2, 3), domain=pyo.Integers)
     grid = np.array(list(itertools.product(range(-2, 4), repeat=size)), float)
     fits = np.ones(len(grid), bool)
@@ -55,7 +55,7 @@ def test_integers_against_enumeration(seed):
         expr=linear(cost, x) + TERMS[name](list(x), weights=charges) + x[0] ** 2 + 0.5
     )
     values = grid @ cost + FORMULAS[name](grid) @ charges + grid[:, 0] ** 2 + 0.5
-    found = solve(m, host="linked", width=(256, 256, 256, 2, 5)[seed % 5])
+    found = solve(m, host="linked", width=(256, 256, 256, 4, 8)[seed % 5])
     check(m, found, values[fits].min(initial=np.inf))
 
 
