@@ -193,7 +193,7 @@ def test_merged_diagrams_that_stall_are_handed_over(monkeypatch):
     monkeypatch.setitem(routing._SPECIALISTS, "linked", 1)
     m = models.few_integers(0, 14, TERMS["lp"])
     found = solve(m, width=9)
-    assert any("highs host took over" in note for note in found.notes)
+    assert any("host took over, because the diagrams" in note for note in found.notes)
     check(m, found, solve(m, diagram="off", rel_gap=1e-7).best)
 
 
