@@ -45,13 +45,17 @@ class Definitions:
         pivots = np.r_[np.ones(len(constants)), own.sum(axis=1)]
         return cls(np.r_[constants, columns], rows, pruned(lines), pivots)
 
-    def through(self, matrix: Any) -> Rough:
-        """Rows over [x, 1], with the defined variables substituted out."""
+    def through(self, matrix: Any, mix: Any = None) -> Rough:
+        """Rows over [x, 1], or mix @ those rows, with the defined variables substituted out."""
         lines = sparse.vstack([self.lines, sparse.csr_array(matrix)], format="csr")
-        rough = expand(lines, self.columns, self.pivots, max(_FILL * lines.nnz, _SMALL))
+        columns, pivots, (height, width) = self.columns, self.pivots, matrix.shape
+        if mix is not None:  # each row defines a further column, so that it is mixed unrounded
+            lines = sparse.block_diag([lines, mix], format="csr")
+            columns, pivots = np.r_[columns, width : width + height], np.r_[pivots, np.ones(height)]
+        rough = expand(lines, columns, pivots, max(_FILL * lines.nnz, _SMALL))
         if rough is None:
             raise TooDense
-        return rough.rows(slice(len(self.columns), None))
+        return Rough(*(part[len(columns) :, :width] for part in rough))
 
     @cached_property
     def _factor(self) -> Any:

@@ -30,6 +30,8 @@ from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 
 _MOST_BOUND_ROWS = 400  # each is dense, so with more the sparse original is the smaller problem
+_MOST_MIXED = 100_000  # cells
+_DEPENDENT, _WELL_APART = 1e-14, 1e-4  # a unit row's distance from the span of those before it
 
 
 def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
@@ -64,19 +66,21 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
     limits = problem.lower[held], problem.upper[held]
     picks = sparse.eye_array(size, format="csr")[np.flatnonzero(held)]
     rest = with_rows(without_rows(problem, definitions.rows), picks, *limits)
-    rows = definitions.through(_placed(rest.rows, np.arange(size), size, 0.0))
-    # The constants were summed in the model too, where a row holds up to their rounding.
-    margins = ROW_ROUNDING / 10 * (abs(rest.rows) @ np.abs(_last_column(change.middle)[:size]))
-    fields, form_radius, loss_radii = _objective(problem, definitions, change, ~lone)
-    reduced = without_columns(replace(rest, rows=rows.middle[:, :size], **fields), gone)
+    rows, lower, upper = _rows(rest, definitions)
     shifts = _last_column(rows.middle)
-    reduced = replace(reduced, row_lower=rest.row_lower - shifts, row_upper=rest.row_upper - shifts)
-    margins[len(margins) - held.sum() :][lone[held]] /= 20  # for a bound, two roundings will do
-    allowance = Allowance.of(_widened(reduced, margins), form_radius, loss_radii, rows.radius)
+    lower, upper = lower - shifts, upper - shifts
+    # Where 0 meets a row but for the rounding of the model's own constants, it still shall.
+    noise = ROW_ROUNDING / 10 * (abs(rest.rows) @ np.abs(_last_column(change.middle)[:size]))
+    lower = np.where((lower > 0) & (lower <= noise), 0.0, lower)
+    upper = np.where((upper < 0) & (-upper <= noise), 0.0, upper)
+    fields, form_radius, loss_radii = _objective(problem, definitions, change, ~lone)
+    fields |= {"rows": rows.middle[:, :size], "row_lower": lower, "row_upper": upper}
+    reduced = without_columns(replace(rest, **fields), gone)
+    allowance = Allowance.of(reduced, form_radius, loss_radii, rows.radius)
     if allowance is None or not is_convex(reduced):
         return None
     return Reduction(
-        _widened(reduced, margins + allowance.row_errors),
+        _widened(reduced, allowance.row_errors, shifts != 0),
         f"substituted {counted(len(gone), 'variable')}",
         definitions.completed,
         zeroing(gone),
@@ -84,6 +88,27 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
         changed=gone,
         relaxes=True,
     )
+
+
+def _rows(problem: Problem, definitions: Definitions) -> tuple[Rough, Floats, Floats]:
+    """Over [x, 1], with their limits. Equalities that come out nearly dependent are mixed.
+
+    The end state of a system with a fast mode is such a case: rounded first, they would lose it.
+    """
+    size, equal = problem.size, (problem.row_lower == problem.row_upper) & is_linear_row(problem)
+    levels, which = np.where(equal, problem.row_upper, 0.0), np.flatnonzero(equal)
+    lines = _placed(problem.rows, np.arange(size), size, -levels)
+    rows = definitions.through(lines)
+    used = np.unique(rows.middle[which, :size].indices)
+    if 2 <= len(which) <= len(used) and len(which) * len(used) <= _MOST_MIXED:
+        table = rows.middle[which][:, used].toarray()
+        triangle = np.linalg.qr(table.T, mode="r")
+        apart = np.abs(triangle.diagonal()) / np.maximum(np.linalg.norm(table, axis=1), 1e-300)
+        if _DEPENDENT < apart.min() < _WELL_APART:
+            mix = sparse.lil_array(sparse.eye_array(len(levels)))
+            mix[np.ix_(which, which)] = np.linalg.inv(triangle.T)
+            rows = definitions.through(lines, mix)
+    return rows, problem.row_lower - levels, problem.row_upper - levels
 
 
 def _objective(
@@ -141,10 +166,10 @@ def _over(loss: Loss, rows: Rough) -> Loss:
     return replace(loss, **as_loss_matrix(rows.middle[:, :-1]), offset=_last_column(rows.middle))
 
 
-def _widened(problem: Problem, margins: Floats) -> Problem:
-    """The margins also cover the rounding of the shifted limits."""
+def _widened(problem: Problem, errors: Floats, shifted: Bools) -> Problem:
+    """By the errors of the rows, and by the rounding of limits that were shifted."""
     lower, upper = (
-        np.where(margins > 0, side + sign * (margins + 2 * UNIT * np.abs(side)), side)
+        np.where(shifted | (errors > 0), side + sign * (errors + 4 * UNIT * np.abs(side)), side)
         for side, sign in ((problem.row_lower, -1), (problem.row_upper, 1))
     )
     return replace(problem, row_lower=lower, row_upper=upper)
