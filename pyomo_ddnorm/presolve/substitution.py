@@ -30,8 +30,8 @@ from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 
 _MOST_BOUND_ROWS = 400  # each is dense, so with more the sparse original is the smaller problem
-_MOST_MIXED = 100_000  # cells
-_DEPENDENT, _WELL_APART = 1e-14, 1e-4  # a unit row's distance from the span of those before it
+_MOST_MIXED = 40  # rows
+_APART = 1e-4  # a unit column's distance from the span of those before it
 
 
 def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
@@ -91,22 +91,21 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
 
 
 def _rows(problem: Problem, definitions: Definitions) -> tuple[Rough, Floats, Floats]:
-    """Over [x, 1], with their limits. Equalities that come out nearly dependent are mixed.
+    """Over [x, 1], with their limits. Rounded equalities that nearly agree are mixed first.
 
-    The end state of a system with a fast mode is such a case: rounded first, they would lose it.
+    The end state of a system has such rows: its fast modes are lost beside the slow ones.
     """
     size, equal = problem.size, (problem.row_lower == problem.row_upper) & is_linear_row(problem)
     levels, which = np.where(equal, problem.row_upper, 0.0), np.flatnonzero(equal)
     lines = _placed(problem.rows, np.arange(size), size, -levels)
     rows = definitions.through(lines)
     used = np.unique(rows.middle[which, :size].indices)
-    if 2 <= len(which) <= len(used) and len(which) * len(used) <= _MOST_MIXED:
+    if 2 <= len(which) <= min(len(used), _MOST_MIXED) and rows.radius[which, :size].nnz:
         table = rows.middle[which][:, used].toarray()
-        triangle = np.linalg.qr(table.T, mode="r")
-        apart = np.abs(triangle.diagonal()) / np.maximum(np.linalg.norm(table, axis=1), 1e-300)
-        if _DEPENDENT < apart.min() < _WELL_APART:
+        basis, triangle = np.linalg.qr(table)
+        if abs(triangle[-1, len(which) - 1]) < _APART * np.linalg.norm(table[:, len(which) - 1]):
             mix = sparse.lil_array(sparse.eye_array(len(levels)))
-            mix[np.ix_(which, which)] = np.linalg.inv(triangle.T)
+            mix[np.ix_(which, which)] = basis.T
             rows = definitions.through(lines, mix)
     return rows, problem.row_lower - levels, problem.row_upper - levels
 
