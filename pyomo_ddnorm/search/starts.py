@@ -1,12 +1,50 @@
 """Local solves from scattered points. They find the sizes of a model, and test a bound."""
 
+import math
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
+from pyomo_ddnorm.search.linearised import solve_linearised
 from pyomo_ddnorm.search.polish import shed
+from pyomo_ddnorm.search.supports import first_points
 
+_SHARE = 0.6  # of the time left: on a large problem, a point is worth more than a root
 _VARIABLES = 200  # in all the solves of one call, since their cost grows fast with the size
+
+
+def choose_supports(incumbents: Incumbents, box: Domain) -> None:
+    """For a problem that is too large for `solve_locally`: LPs choose which variables to use."""
+    ledger, problem = incumbents.ledger, incumbents.problem
+    if problem.size <= _VARIABLES or problem.integer.any() or not len(problem.entries):
+        return
+    clock = _Share(ledger.clock, _SHARE)
+    boxed = replace(problem, lower=box.lower, upper=box.upper)
+    guide = solve_linearised(replace(boxed, entries=Entries()), clock, steps=1)
+    if guide is None:
+        return
+    for x in first_points(boxed, partial(solve_linearised, clock=clock), guide):
+        best = ledger.best
+        incumbents.accept(x)
+        if ledger.done or ledger.best == best < math.inf:
+            return
+
+
+class _Share(Clock):
+    """Expires with another clock, or after a share of the time that it has left."""
+
+    def __init__(self, whole: Clock, share: float) -> None:
+        super().__init__(share * whole.remaining)
+        self._whole = whole
+
+    @property
+    def remaining(self) -> float:
+        return min(super().remaining, self._whole.remaining)
 
 
 def solve_locally(incumbents: Incumbents, box: Domain, count: int, seed: int) -> None:

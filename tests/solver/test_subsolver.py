@@ -178,7 +178,7 @@ def test_segments_lie_below_and_sharpen(name, farthest):
         return min(a + b * t for start, end, a, b, _ in lines if start <= t <= end)
 
     for _ in range(12):
-        segments.sharpen(np.array([1.1]), np.zeros(1), np.array([farthest]))
+        segments.sharpen(np.array([1.1]), np.zeros(1), np.array([farthest]), is_bent=False)
     assert (np.array([values(t) for t in sizes]) <= plain(sizes) + 1e-12).all()
     assert values(1.1) == pytest.approx(plain(np.array(1.1)), rel=1e-6)
 

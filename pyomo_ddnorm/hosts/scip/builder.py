@@ -35,10 +35,9 @@ class OutOfTimeError(Exception):
 class Builder:
     """SCIP minimises gain * (objective - offset)."""
 
-    def __init__(
-        self, model: pyscipopt.Model, problem: Problem, frame: Frame, gain: float, clock: Clock
-    ) -> None:
-        self.model, self.problem, self.gain, self.clock = model, problem, gain, clock
+    def __init__(self, model: pyscipopt.Model, frame: Frame, gain: float, clock: Clock) -> None:
+        self.problem = problem = frame.problem
+        self.model, self.gain, self.clock = model, gain, clock
         self.frame, self.columns = frame, Columns(model, problem, frame, gain)
         self.doubt: str | None = None  # why SCIP's bound will be no proof
         self._translator = Translator(model, self.columns, frame, list(problem.formulas.values()))

@@ -25,7 +25,7 @@ from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.starts import solve_locally
+from pyomo_ddnorm.search.starts import choose_supports, solve_locally
 
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 6
@@ -55,7 +55,7 @@ def search(ledger: Ledger, start: Floats | None) -> None:
     frame = framer.frame()
     has_start = ledger.point is not None or problem.integer.sum() <= _FEW_INTEGERS
     if frame and has_start and not ledger.done and not _is_convex(problem):
-        _solve_locally(ledger, frame, _STARTS_BEFORE, 0)
+        _solve_locally(ledger, frame, 0)
         frame = framer.frame()
     try:
         _run_until_closed(ledger, framer, frame)
@@ -68,15 +68,15 @@ def search(ledger: Ledger, start: Floats | None) -> None:
             warning = ". The model may be unbounded" * (is_falling and ledger.bound == -math.inf)
             ledger.note(f"SCIP's bound was set aside: {reason}{warning}")
     if framer.implied and not (ledger.closed or ledger.unbounded):
-        if advice := missing_bounds(problem, framer.implied.domain):
+        if advice := missing_bounds(framer.problem, framer.implied.domain):
             ledger.note(advice)
 
 
 def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> None:
     if frame is None:
         return
-    problem, without_scip = ledger.problem, ledger.bound
-    gain = first_gain(problem, frame)
+    without_scip = ledger.bound
+    gain = first_gain(frame)
     tolerance = _first_tolerance(ledger)
     if math.isfinite(ledger.best - ledger.bound):
         gain = max(gain, gain_for(max(abs(ledger.best), abs(ledger.bound)), ledger.settings))
@@ -92,11 +92,11 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
         later = framer.frame()
         if later is None:
             return
-        if frame.misfits(later, problem.integer) and not ledger.unbounded:
+        if frame.misfits(later) and not ledger.unbounded:
             ledger.retract(without_scip)
             if attempt == _RUNS:
                 raise _FallingError("its best point outgrew every choice of units")
-            frame, gain = later, first_gain(problem, later)
+            frame, gain = later, first_gain(later)
             continue
         if doubt is not None:
             raise doubt
@@ -121,9 +121,14 @@ def _is_convex(problem: Problem) -> bool:
     return not problem.formulas and is_convex(problem)
 
 
-def _solve_locally(ledger: Ledger, frame: Frame, count: int, seed: int) -> None:
+def _solve_locally(ledger: Ledger, frame: Frame, seed: int) -> None:
+    """The seed is the number of runs so far."""
     incumbents = Incumbents(ledger, _TIGHT_TOLERANCE * frame.units, frame.units)
-    solve_locally(incumbents, frame.implied.domain, count, seed)
+    if is_first := seed == 0:
+        choose_supports(incumbents, frame.implied.domain)
+    solve_locally(
+        incumbents, frame.implied.domain, _STARTS_BEFORE if is_first else _STARTS_AFTER, seed
+    )
 
 
 def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: int) -> float | None:
@@ -132,9 +137,9 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
     try:
         model.hideOutput()
         model.setParams(parameters(ledger, tolerance))
-        builder = Builder(model, ledger.problem, frame, gain, ledger.clock)
+        builder = Builder(model, frame, gain, ledger.clock)
         builder.build()
-        doubt = builder.doubt or doubt_of_bounds(ledger.problem, frame.root)
+        doubt = builder.doubt or doubt_of_bounds(frame.problem, frame.root)
         if doubt:
             model.setParams(FOR_POINTS_ONLY)
         terms = Terms(model, ledger.problem, builder.columns, tolerance)
@@ -195,7 +200,7 @@ def _conclude(model: Model, monitor: Monitor, attempt: int) -> None:
     if points and abs(points[0] / monitor.frame.units).max(initial=0) >= FAR:
         raise _FallingError("its best point is as good as infinite")
     if not _is_convex(ledger.problem) and not (monitor.better_gain or monitor.is_outgrown):
-        _solve_locally(ledger, monitor.frame, _STARTS_AFTER, attempt)
+        _solve_locally(ledger, monitor.frame, attempt)
     if not monitor.incumbents.bears_out_bound(_EXPLAINED, 0.1 * _EXPLAINED / monitor.gain):
         raise _FallingError("a feasible point lies below it")
     if monitor.given_up < math.inf and not ledger.closed:

@@ -1,5 +1,6 @@
 """What a run of SCIP is set up from: bounds, units and ranges, given the best point so far."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from pyomo_ddnorm.hosts.scip.sizes import variable_units
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.formula import loss_formula
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
 from pyomo_ddnorm.search.implied import Implications, Implied
 from pyomo_ddnorm.search.ledger import Ledger
@@ -17,26 +21,28 @@ _MISFIT = 1e4
 
 
 class Frame(NamedTuple):
+    problem: Problem  # with the losses that SCIP gets as formulas written so
     root: Domain  # the bounds that SCIP gets
     implied: Implied  # at every feasible point
     likely: Ranges  # at those that beat the best, with no free variable far out
     units: Floats
     reference: Floats  # the best point, or the nearest to zero
 
-    def is_outgrown(self, point: Floats, integer: np.ndarray) -> bool:
-        return bool((abs(point) > _MISFIT * self.units)[~integer].any())
+    def is_outgrown(self, point: Floats) -> bool:
+        return bool((abs(point) > _MISFIT * self.units)[~self.problem.integer].any())
 
-    def misfits(self, later: "Frame", integer: np.ndarray) -> bool:
+    def misfits(self, later: "Frame") -> bool:
         """Whether a better point has shown these units to be far off."""
         is_coarse = (self.units > _MISFIT * later.units) & (later.reference != 0)
-        return bool(is_coarse.any()) or self.is_outgrown(later.reference, integer)
+        return bool(is_coarse.any()) or self.is_outgrown(later.reference)
 
 
 class Framer:
     """`implied` is None if the linear rows alone leave no point."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger, problem = ledger, ledger.problem
+        self._ledger = ledger
+        self.problem = problem = _with_loss_formulas(ledger.problem)
         self._given = Domain.box(problem.lower, problem.upper)
         self._implications = Implications(problem)
         self.implied = self._implications.within(self._given, np.inf)
@@ -46,7 +52,7 @@ class Framer:
 
     def frame(self) -> Frame | None:
         """Proves what intervals can. None if they leave no better point."""
-        ledger, problem, implied = self._ledger, self._ledger.problem, self.implied
+        ledger, problem, implied = self._ledger, self.problem, self.implied
         better = implied and self._implications.within(implied.domain, ledger.best)
         ledger.prove(min(better.least, ledger.best) if better else ledger.best)
         if implied is None or better is None:
@@ -56,7 +62,7 @@ class Framer:
         # Only the terms need bounds, and SCIP is wary in its own way of ones that rest on rounding.
         derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
         root = Domain.box(*np.where(derived, better.domain[:2], self._given[:2]))
-        return Frame(root, implied, self._likely(better, units), units, reference)
+        return Frame(problem, root, implied, self._likely(better, units), units, reference)
 
     def _likely(self, better: Implied, units: Floats) -> Ranges:
         box, curved = better.domain.copy(), self._implications.tape.variables
@@ -65,3 +71,13 @@ class Framer:
             free = curved[np.isinf(bound[curved])]
             bound[free] = (centre + sign * _FAR_OUT * units)[free]
         return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
+
+
+def _with_loss_formulas(problem: Problem) -> Problem:
+    """The builder has better forms of its own for squared and logistic losses only."""
+    kept = tuple(loss for loss in problem.losses if loss.kind in ("squared", "logistic"))
+    parts = [part for loss in problem.losses if loss not in kept for part in loss_formula(loss)[1:]]
+    if not parts:
+        return problem
+    formula = ("+", problem.formulas.get(OBJECTIVE, 0.0), *parts)
+    return replace(problem, losses=kept, formulas=problem.formulas | {OBJECTIVE: formula})

@@ -57,7 +57,7 @@ class Monitor(Eventhdlr):
         self.given_up = math.inf  # the least bound of the nodes that could not be split
         self.has_ray = self._on_ray = False
         self.better_gain: float | None = None
-        self._nodes_before, self._compiling = ledger.nodes, math.nan
+        self._nodes_before = ledger.nodes
         self._cutoff = self._cutoff_value = math.inf
         self._depth, self._next_look = 0, 2
 
@@ -103,10 +103,8 @@ class Monitor(Eventhdlr):
         if -INFINITY < cutoff < min(self._cutoff, INFINITY):
             self._cutoff, self._cutoff_value = cutoff, value
             model.setObjlimit(cutoff)
-        if ledger.clock.compiling != self._compiling:
-            self._compiling = ledger.clock.compiling
-            seconds = model.getSolvingTime() + ledger.clock.remaining + 0.002
-            model.setParam("limits/time", min(seconds, INFINITY))
+        seconds = model.getSolvingTime() + ledger.clock.remaining + 0.002
+        model.setParam("limits/time", min(seconds, INFINITY))
 
     def report(self) -> None:
         """Pass on the count of nodes and the bound."""
@@ -195,9 +193,7 @@ class Monitor(Eventhdlr):
         if not math.isfinite(best - bound):
             return
         if self.ledger.point is not None:
-            self.is_outgrown = self.frame.is_outgrown(
-                self.ledger.point, self.ledger.problem.integer
-            )
+            self.is_outgrown = self.frame.is_outgrown(self.ledger.point)
         least = gain_for(max(abs(bound), abs(best)), self.ledger.settings)
         if least > _MISFIT * self.gain and self.proving and not self.ledger.closed:
             self.better_gain = least

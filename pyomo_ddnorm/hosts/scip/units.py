@@ -19,9 +19,9 @@ _RESOLVED = 1e-3  # the size, in SCIP's units, at which a gap is far above its t
 _LARGEST_COST, _LARGEST_CURVED = 1e6, 1e4  # a curved part stands in a row, with its tolerance
 
 
-def first_gain(problem: Problem, frame: Frame) -> float:
+def first_gain(frame: Frame) -> float:
     """A gain from the objective's coefficients, before anything is known of its optimum."""
-    units, typical = frame.units, probe(frame.implied.domain, frame.units)
+    problem, units, typical = frame.problem, frame.units, probe(frame.implied.domain, frame.units)
     formula = np.r_[tuple(map(problem.objective_tape.values, (typical, frame.reference)))]
     curved = _largest(np.r_[curvature(problem) * units**2, formula])
     penalties = problem.entries.values(typical)[problem.entries.owner == OBJECTIVE]

@@ -56,8 +56,9 @@ class _Rounds:
         self._subsolver, problem = self._connect(), ledger.problem
         # A linear model stays linear, since MILP solvers are much the stronger.
         is_curved = problem.formulas or problem.losses or problem.quadratic is not None
-        keeps_squares = self._subsolver.takes_concave_squares and (is_curved or problem.ridge.any())
-        self._segments = Segments(problem.entries, bool(keeps_squares))
+        self._is_bent = bool(is_curved or problem.ridge.any())
+        keeps_squares = self._subsolver.takes_concave_squares and self._is_bent
+        self._segments = Segments(problem.entries, keeps_squares)
         self._gain = 1.0
         self._gap = ledger.settings.rel_gap if self._segments.is_exact else _FIRST_GAP
 
@@ -156,14 +157,18 @@ class _Rounds:
         if found.verdict is not Verdict.FINISHED or found.bound == -math.inf:
             return False
         points = [self._last if found.has_point else None, ledger.point]
-        changed = [segments.sharpen(x, box.lower, box.upper) for x in points if x is not None]
+        changed = [
+            segments.sharpen(x, box.lower, box.upper, self._is_bent)
+            for x in points
+            if x is not None
+        ]
         size = max(abs(ledger.best), ledger.settings.abs_gap * 1e4)
         if 0 < size * self._gain < 1:
             self._gain = 2.0 ** math.ceil(math.log2(10 / size))
             changed.append(True)
         gap, least = self._gap, ledger.settings.rel_gap / 4
         left = (ledger.best - ledger.bound) / size if 0 < size < math.inf else math.inf
-        self._gap = max(min(gap, left / 10), least) if any(changed) else least
+        self._gap = max(min(gap, left / 4), least) if any(changed) else least
         return any(changed) or self._gap < gap
 
     def _settle_no_optimum(self, formulation: Formulation) -> bool:

@@ -1,5 +1,6 @@
 """A problem as a plain Pyomo model of its own, with binaries that pick a segment of each term."""
 
+import itertools
 import math
 from typing import Any
 
@@ -143,18 +144,19 @@ class Formulation:
         return t
 
     def _choose(self, j: int, reaches: dict[int, float], segments: list[Segment]) -> Any:
-        """What x[j] pays. The first segment is picked unless another is."""
+        """What x[j] pays. A binary says that its segment is reached, so a branch parts sizes."""
         if len(segments) > 1 and segments[-1].end == math.inf and not self._has_sos:
             self.unbounded.append(j)
             return 0.0
         binaries = [self._new(0, 1, Binary) for _ in segments[1:]]
-        if len(binaries) > 1:
-            self.model.rows.add(sum(binaries) <= 1)
+        for earlier, later in itertools.pairwise(binaries):
+            self.model.rows.add(later <= earlier)
+        picks = [reached - passed for reached, passed in itertools.pairwise([1, *binaries, 0])]
         is_only_side = len(reaches) == 2 or not self.box.lower[j] < 0 < self.box.upper[j]
         if segments[0].end == 0 and is_only_side:
             self._switches.append((j, binaries))
         paid, limits = 0.0, dict.fromkeys(reaches, 0.0)
-        for segment, pick in zip(segments, [1 - sum(binaries), *binaries]):
+        for segment, pick in zip(segments, picks):
             size = self._size(segment, pick)
             paid += _value(segment, pick, size)
             for sign, reach in reaches.items():
@@ -181,5 +183,7 @@ class Formulation:
 
 
 def _value(segment: Segment, pick: Any, size: Any) -> Any:
-    value = segment.constant * pick + (segment.slope * size if segment.slope else 0)
+    value = (segment.constant * pick if segment.constant else 0) + (
+        segment.slope * size if segment.slope else 0
+    )
     return value + segment.square * size**2 if segment.square else value

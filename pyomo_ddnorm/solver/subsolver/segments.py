@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF, END, FORM, PARAM, POWER, START
 from pyomo_ddnorm.scales.shapes import CONVEX, scale_shapes
 
@@ -61,8 +61,12 @@ class Segments:
                 found += [_line_below(piece, *ends) for ends in zip(knots, knots[1:])]
         return found or [Segment(0.0, 0.0, 0.0, 0.0)]
 
-    def sharpen(self, x: Floats, lower: Floats, upper: Floats) -> bool:
-        """Add knots at a point, and around it, where it is undervalued. False if it is nowhere."""
+    def sharpen(self, x: Floats, lower: Floats, upper: Floats, is_bent: bool) -> bool:
+        """Add knots where a point is undervalued. False if it is nowhere.
+
+        A concave cost over linear rows has its minimum at a vertex. Otherwise, or if the problem
+        `is_bent`, the next point would lie just beside this one, so knots go there too.
+        """
         entries, added = self._entries, False
         values = entries.values(x) / entries.weight
         for e in np.flatnonzero(values).tolist():
@@ -76,6 +80,11 @@ class Segments:
                 is_low = constant + (slope + square * size) * size < (1 - _WORTHWHILE) * values[e]
                 if is_low and start < size <= min(end, _FARTHEST):
                     new = {size, (start + 3 * size) / 4, min((3 * size + end) / 4, 3 * size)}
+                    new = (
+                        new
+                        if is_bent or entries.owner[e] != OBJECTIVE or self.is_convex[e]
+                        else {size}
+                    )
                     added |= not new <= self._knots[e]
                     self._knots[e] |= new
         return added

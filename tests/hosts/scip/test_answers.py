@@ -267,3 +267,16 @@ def test_without_pyscipopt_the_error_says_what_to_install(monkeypatch):
     problem = Problem.create(1, formulas=formulas, row_names=names, **arrays(row_upper=[1, 2, 3]))
     with pytest.raises(UnsupportedModelError, match=r'heat is nonlinear.*pip install ".\[minlp\]"'):
         solve(problem, Settings(host="scip"))
+
+
+def test_a_large_problem_gets_a_good_point_before_scip_starts(monkeypatch):
+    """Each pair has x y <= 1, and at most 30 of 300 variables may be used: the 30 best singles."""
+    from pyomo_ddnorm.hosts.scip import driver
+
+    monkeypatch.setattr(driver, "_run_until_closed", lambda *_: None)
+    gains = np.repeat(np.linspace(1, 2, 150), 2) * np.tile([1, 0.1], 150)
+    pairs = {i: ("*", ("x", 2 * i), ("x", 2 * i + 1)) for i in range(150)}
+    data = arrays(lower=[0] * 300, upper=[2] * 300, linear=-gains, row_upper=[1] * 150 + [30])
+    result = scip(Problem.create(300, formulas=pairs, entries=entries(L0(), 300, 150), **data))
+    assert result.best == pytest.approx(-2 * np.sort(gains)[-30:].sum())
+    assert -math.inf < result.bound <= result.best and np.count_nonzero(result.point) == 30

@@ -1,0 +1,63 @@
+"""A rough local solver for large sparse problems: LPs over tangents, in a shrinking box."""
+
+import highspy
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.highs import RefusedError, check, new_highs, run_watched
+from pyomo_ddnorm.problem.derivatives import gradient, jacobian
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.polish import restore
+
+_STEPS, _SHRINKING = 6, 0.4
+_LARGE = 5000  # rows, from which an interior point method is the faster
+
+
+def solve_linearised(problem: Problem, clock: Clock, steps: int = _STEPS) -> Floats | None:
+    """For a problem with no terms. Integers are relaxed, and rows may be left broken."""
+    curved = problem.ridge != 0
+    curved[problem.objective_tape.variables] = True
+    for loss in problem.losses:
+        curved[loss.columns] = True
+    if problem.quadratic is not None:
+        curved |= abs(problem.quadratic).sum(axis=1) > 0
+    has_linear_cost = not curved.any()
+    curved[problem.row_tape.variables] = True
+    width = problem.upper - problem.lower
+    x = np.clip(0.0, problem.lower, problem.upper)
+    if not np.isfinite(problem.objective(x) + problem.activities(x).sum()):
+        x = np.clip(x + np.minimum(width / 2, 1.0), problem.lower, problem.upper)
+    found = None
+    for step in range(steps):
+        reach = np.where(width < np.inf, width, 10 * np.maximum(abs(x), 1)) * _SHRINKING**step
+        reach[~curved] = np.inf
+        lower, upper = np.maximum(problem.lower, x - reach), np.minimum(problem.upper, x + reach)
+        if (moved := _step(problem, x, lower, upper, clock)) is None:
+            break
+        found = x = moved
+        if has_linear_cost and not problem.broken_rows(x).any():
+            break
+    restored = None if found is None or steps == 1 else restore(problem, found, clock)
+    return found if restored is None else restored
+
+
+def _step(problem: Problem, x: Floats, lower: Floats, upper: Floats, clock: Clock) -> Floats | None:
+    slopes, costs = jacobian(problem, x), gradient(problem, x)
+    shift = slopes @ x - problem.activities(x)
+    if clock.expired or not np.isfinite(shift.sum() + costs.sum()):
+        return None
+    columns = np.arange(problem.size, dtype=np.int32)
+    method = "ipm" if len(shift) > _LARGE else "simplex"
+    try:
+        sides = problem.row_lower + shift, problem.row_upper + shift
+        highs = new_highs(slopes, *sides, solver=method)
+        check(highs.changeColsBounds(problem.size, columns, lower, upper))
+        check(highs.changeColsCost(problem.size, columns, costs / (abs(costs).max() or 1.0)))
+    except RefusedError:
+        return None
+    event = highs.cbIpmInterrupt if method == "ipm" else highs.cbSimplexInterrupt
+    ran = run_watched(highs, clock, event)
+    if not ran or highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return None
+    return np.clip(highs.getSolution().col_value, lower, upper)
