@@ -10,6 +10,7 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.apart import search_apart
+from pyomo_ddnorm.search.outer.groups import search_groups
 from pyomo_ddnorm.search.outer.levels import search_levels
 from pyomo_ddnorm.search.outer.reduced import search_reduced
 from pyomo_ddnorm.search.outer.tradeoff import search_tradeoff
@@ -52,6 +53,8 @@ def _routed(router: Router, ledger: Ledger, start: Floats | None) -> None:
     if not (settings.record_tree or router.has_specialist(ledger.problem, settings)):
         if settings.cut_callback is None and search_apart(ledger, start, search, router.presolved):
             return
+        if settings.cut_callback is None:
+            search_groups(ledger, router.run, router.presolved)
         search_levels(ledger, start, search, router.presolved)
         search_tradeoff(ledger, start, search, router.presolved)
     if not (router.has_run and ledger.done):

@@ -15,8 +15,9 @@ from pyomo_ddnorm.search.settings import HOSTS, Settings
 # Hosts for one kind of structure, each with the fewest columns for which `auto` chooses it. They
 # are faster at any size. But the general hosts close 12 change points, or 24 variables under two
 # budgets, in under 0.1 s, which is not worth compiling one more host for. At 48 change points they
-# need 7,600 nodes and 30 times as long. They close a network of 16 links in 30 nodes.
-_SPECIALISTS = {"budget": 24, "chain": 24, "linked": 24}
+# need 7,600 nodes and 30 times as long. They close a network of 16 links in 30 nodes. On groups
+# they can stall at any size.
+_SPECIALISTS = {"budget": 24, "chain": 24, "groups": 0, "linked": 24}
 
 
 class UnsupportedModelError(ValueError):

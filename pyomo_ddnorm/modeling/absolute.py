@@ -1,4 +1,4 @@
-"""An entry such as abs(x - y), which a term takes as it takes x - y."""
+"""Entries that are sizes: abs(x - y), which a term takes as it takes x - y, and norms."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from pyomo.core.expr import AbsExpression, DivisionExpression, NegationExpressio
 
 from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.errors import ModelError, brief
+from pyomo_ddnorm.modeling.nodes import Norm, function_of
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,14 @@ class OfSize:
 
 
 def without_abs(entry: Any) -> tuple[Any, float] | None:
-    """(e, c), if the entry is c * abs(e) for a constant c."""
+    """(e, c), if the entry is c * abs(e) for a constant c. A norm is its own absolute value."""
     found, node, factor = None, entry, 1.0
     while node is not None and not is_constant(node):
-        if isinstance(node, AbsExpression):
-            node = node.arg(0)
+        if (is_norm := isinstance(function_of(node), Norm)) or isinstance(node, AbsExpression):
+            node = node if is_norm else node.arg(0)
             found = node, factor if found is None else math.copysign(factor, found[1])
+            if is_norm:
+                break
         elif node.is_named_expression_type():
             node = node.expr
         elif isinstance(node, NegationExpression):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, net_value, number, value_and_size
-from pyomo_ddnorm.modeling.columns import Argument, Columns
+from pyomo_ddnorm.modeling.columns import Argument, Columns, Radius
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -17,12 +17,21 @@ class Auxiliaries:
     def __init__(self, problem: Problem, columns: Columns, row_owners: list[Any]) -> None:
         self._columns = columns
         self.all = np.fromiter(columns.auxiliary, np.int64, len(columns.auxiliary))
+        self._radii = [pair for pair in columns.auxiliary.items() if pair[1].__class__ is Radius]
         rows = [i for i, owner in enumerate(row_owners) if owner.__class__ is Argument]
         arguments = [row_owners[i] for i in rows]
         self._arguments = np.array([argument.column for argument in arguments], np.int64)
         self._exact = np.array([argument.is_exact for argument in arguments], bool)
         self._short = np.array([argument.is_short for argument in arguments], bool)
         self._rows, self._constants = problem.rows[rows], -problem.row_upper[rows]
+
+    def emptied(self, point: Floats) -> Floats:
+        """A copy in which a norm whose variable is 0 has nothing but zeros in it."""
+        point = point.copy()
+        for column, radius in reversed(self._radii):
+            if point[column] == 0:
+                point[[j for j, _ in radius.members]] = 0.0
+        return point
 
     def completed(self, point: Floats) -> Floats:
         """A copy with them all set. Where the order of a sum can matter, Pyomo's is followed."""

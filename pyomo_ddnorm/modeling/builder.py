@@ -21,6 +21,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.problem import Problem, Sos
 from pyomo_ddnorm.scales.base import Scale
+from pyomo_ddnorm.scales.lp import Lp
 
 
 class Builder:
@@ -36,6 +37,7 @@ class Builder:
         self._terms: list[tuple[int, list[Term]]] = []
         self._formulas: dict[int, Formula] = {}
         self._sos: list[Sos] = []
+        self._summed: set[int] = set()  # the radii of norms that are not just entries of terms
 
     def set_objective(self, objective: Any) -> None:
         with blaming("objective", objective):
@@ -90,6 +92,9 @@ class Builder:
 
     def problem(self, model: Any, known_matrices: Sequence[Any] = ()) -> Problem:
         columns = self.columns
+        for column, owner in columns.auxiliary.items():
+            if isinstance(owner, Radius) and owner.p < math.inf:
+                self._add_ball(column, owner)
         rows = self._rows + [row for item in columns.auxiliary.items() for row in _defining(*item)]
         lower, upper = np.array(columns.lower, float), np.array(columns.upper, float)
         for j in np.flatnonzero(lower > upper)[:1]:
@@ -157,21 +162,23 @@ class Builder:
         """Each norm becomes a variable r that lies above it."""
         for norm in form.norms:
             members = [(term.column, term.weight) for term in norm.terms]
-            radius = Radius(brief(norm.source), norm.p, norm.floor, members)
-            column = self.columns.radius(radius)
-            form.linear[column] = norm.weight
-            if norm.p < math.inf:
-                self._add_ball(norm, column, radius)
+            column = self.columns.radius(Radius(norm.source, norm.p, norm.floor, members))
+            form.linear[column] = form.linear.get(column, 0.0) + norm.weight
+            self._summed.add(column)
         form.norms = []
 
-    def _add_ball(self, norm: NormTerm, column: int, radius: Radius) -> None:
+    def _add_ball(self, column: int, radius: Radius) -> None:
         """sum |x|^p <= r^p. With p > 1 a row's tolerance would let r off, so the root is added."""
-        power = ("^", ("x", column), norm.p)
-        self._add_scale_row(
-            Form(norm.floor, formulas=[(-1.0, power)], terms=norm.terms), 0.0, radius
-        )
-        if norm.p > 1:
-            root = formulas.norm(norm.p, norm.floor, radius.members)
+        p, scale = radius.p, Lp(radius.p)
+        terms = [Term(weight, scale, j, radius.source) for j, weight in radius.members]
+        if p == 1:
+            return self._add_scale_row(Form(radius.floor, {column: -1.0}, terms=terms), 0.0, radius)
+        power = ("^", ("x", column), p)
+        if p < 1 or column in self._summed:  # for a group, the root alone is the better form
+            ball = Form(radius.floor, formulas=[(-1.0, power)], terms=terms)
+            self._add_scale_row(ball, 0.0, radius)
+        if p > 1:
+            root = formulas.norm(p, radius.floor, radius.members)
             self._add_row(-math.inf, Form(0.0, {column: -1.0}, formulas=[(1.0, root)]), 0.0, radius)
 
     def _entries(self) -> Entries:
@@ -203,7 +210,7 @@ def _defining(column: int, owner: Argument | Radius) -> list[tuple[float, Linear
     """The rows that give an auxiliary variable its meaning."""
     if isinstance(owner, Argument):
         return [(-owner.constant, owner.linear | {column: -1.0}, -owner.constant, owner)]
-    if owner.p < math.inf:  # its rows are nonlinear, and are there already
+    if owner.p < math.inf:  # its rows hold terms, and are there already
         return []
     return [
         (-math.inf, {member: sign * weight, column: -1.0}, 0.0, owner)

@@ -14,13 +14,20 @@ from scipy import sparse
 
 from pyomo_ddnorm.modeling.absolute import OfSize, without_abs
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value, number, value_and_size
-from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.columns import Columns, Radius
 from pyomo_ddnorm.modeling.data_matrix import read_only
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.losses import LossFunction
 from pyomo_ddnorm.modeling.matrices import stack
-from pyomo_ddnorm.modeling.nodes import NettedScaleTerm, Norm, UsersOwn, is_netted, power
+from pyomo_ddnorm.modeling.nodes import (
+    NettedScaleTerm,
+    Norm,
+    UsersOwn,
+    function_of,
+    is_netted,
+    power,
+)
 from pyomo_ddnorm.scales.base import Scale, Stretched
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
@@ -100,6 +107,8 @@ class CallReader:
                 if not multiple:
                     return
                 scale, weight = _stretched(self._of_size(scale, multiple), weight, abs(multiple))
+                if isinstance(function_of(argument), Norm):
+                    return self._add_group(node, self._norm(argument, 1.0), scale, weight, form)
             affine = self._affine(node, argument)
             linear = affine.nonzeros()
             if not linear:
@@ -112,6 +121,29 @@ class CallReader:
             elif weight:
                 column = self._columns.argument(linear, affine.constant, argument, netted)
         if weight and column is not None:
+            form.terms.append(Term(weight, scale, column, node))
+
+    def _add_group(
+        self, node: Any, norm: NormTerm, scale: Scale, weight: float, form: Form
+    ) -> None:
+        """Adds weight * scale(norm), as a term on a variable that is at least the norm."""
+        p, members = norm.p, [(term.column, term.weight) for term in norm.terms]
+        is_count = isinstance(scale, L0)
+        if not members or is_count and norm.floor:
+            form.constant += weight * float(scale.value(np.array([_root(norm.floor, p)]))[0])
+        elif p == 0 and not is_count:
+            raise ModelError(f"{brief(norm.source)} is a count, which only l0 takes as an entry")
+        elif not weight:
+            return
+        elif isinstance(scale, Lp) and scale.p == p:
+            form.add(Form(norm.floor, terms=norm.terms), weight)
+        elif len(members) == 1 and not norm.floor and scale.exact:
+            scale, weight = _stretched(scale, weight, _root(members[0][1], p))
+            form.terms.append(Term(weight, scale, members[0][0], node))
+        else:
+            if is_count:  # all norms vanish together, and this one needs linear rows only
+                p, members = math.inf, [(j, 1.0) for j in sorted({j for j, _ in members})]
+            column = self._columns.radius(Radius(norm.source, p, norm.floor, members))
             form.terms.append(Term(weight, scale, column, node))
 
     def _of_size(self, scale: Scale, sign: float) -> Scale:
@@ -129,12 +161,21 @@ class CallReader:
             raise ModelError(f"{error} (at the entry {brief(argument)})") from error
         if not form.is_affine:
             raise ModelError(
-                f"the argument {brief(argument)} of {node.getname()}() is not linear. "
+                f"the argument {brief(argument)} of {node.getname()}() is not linear, nor a norm. "
                 "Give it a variable of its own, and a constraint that defines it."
             )
         return form
 
     def _add_norm(self, node: Any, factor: float, form: Form) -> None:
+        norm = self._norm(node, factor)
+        if norm.p in (0, 1):
+            form.add(Form(norm.floor, terms=norm.terms), factor)
+        elif not norm.terms:
+            form.constant += factor * _root(norm.floor, norm.p)
+        elif factor:
+            form.norms.append(norm)
+
+    def _norm(self, node: Any, factor: float) -> NormTerm:
         p, entries, weights = node._fcn.split(node.args)
         p = self._parameter(node, p)
         if not p >= 0:
@@ -149,12 +190,7 @@ class CallReader:
             floors.append(inside.constant)
             inside.constant = 0.0
         floor = max(floors) if p == math.inf else math.fsum(floors)
-        if p in (0, 1):
-            form.add(Form(floor, terms=inside.terms), factor)
-        elif not inside.terms:
-            form.constant += factor * (floor if p == math.inf else floor ** (1 / p))
-        elif factor:
-            form.norms.append(NormTerm(factor, p, floor, inside.terms, node))
+        return NormTerm(factor, p, floor, inside.terms, node)
 
     def _add_loss(self, node: Any, factor: float, form: Form) -> None:
         loss = node._fcn.loss(node.args)
@@ -179,6 +215,11 @@ class CallReader:
         matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else np.asfortranarray(matrix)
         offset = loss.offset + loss.matrix @ constants
         return replace(loss, matrix=read_only(matrix), columns=columns, offset=offset)
+
+
+def _root(total: float, p: float) -> float:
+    """A norm, from its sum or its peak."""
+    return total ** (1 / p) if 0 < p < math.inf else total
 
 
 def _constant_argument(argument: Any, affine: Form, netted: bool) -> float:

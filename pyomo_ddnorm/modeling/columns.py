@@ -45,10 +45,14 @@ class Radius:
     With p = inf it is at least `floor`, and each weight * |x[column]|.
     """
 
-    name: str
+    source: Any
     p: float
     floor: float
     members: list[tuple[int, float]]
+
+    @property
+    def name(self) -> str:
+        return brief(self.source)
 
     def at(self, x: Mapping[int, float] | Floats) -> float:
         if self.p == math.inf:
@@ -93,6 +97,7 @@ class Columns:
         self.auxiliary: dict[int, Argument | Radius] = {}
         self._fixed: dict[int, int] = {}
         self._arguments: dict[tuple[Any, ...], int] = {}
+        self._radii: dict[tuple[Any, ...], int] = {}
         self._domains: dict[int, tuple[float, float, bool]] = {}
 
     def __len__(self) -> int:
@@ -128,9 +133,12 @@ class Columns:
         return column
 
     def radius(self, owner: Radius) -> int:
-        sizes = {j: max(-self.lower[j], self.upper[j]) for j, _ in owner.members}
-        column = self._add(owner, owner.at(dict.fromkeys(sizes, 0.0)), owner.at(sizes), False)
-        self.auxiliary[column] = owner
+        """Equal norms share a column, as all that hold it push it down."""
+        column = self._radii.setdefault((owner.p, owner.floor, *owner.members), len(self.owners))
+        if column == len(self.owners):
+            sizes = {j: max(-self.lower[j], self.upper[j]) for j, _ in owner.members}
+            self._add(owner, owner.at(dict.fromkeys(sizes, 0.0)), owner.at(sizes), False)
+            self.auxiliary[column] = owner
         return column
 
     def restrict(self, column: int, size: float) -> None:

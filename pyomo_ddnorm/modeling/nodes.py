@@ -145,7 +145,7 @@ def is_netted(argument: Any) -> bool:
         return False
     if isinstance(argument, SumExpression) and argument.nargs() == 2:
         return not all(map(_is_unscaled, argument.args))
-    return argument.__class__ is not MonomialTermExpression
+    return not isinstance(argument, MonomialTermExpression | ExternalFunctionExpression)
 
 
 def _is_unscaled(part: Any) -> bool:

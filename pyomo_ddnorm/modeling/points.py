@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 from pyomo_ddnorm.modeling.arithmetic import value_and_size
 from pyomo_ddnorm.modeling.auxiliaries import lookup_in
-from pyomo_ddnorm.modeling.columns import Argument, Columns
+from pyomo_ddnorm.modeling.columns import Argument, Columns, Radius
 from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
@@ -40,6 +40,7 @@ def settled(reading: Reading, point: Floats) -> Floats | None:
     if not reading.columns.auxiliary:
         return point
     problem, auxiliaries = reading.problem, reading.auxiliaries
+    point = auxiliaries.emptied(point)
     zeros, candidates = auxiliaries.all[point[auxiliaries.all] == 0], []
     for nudged in _nudges(reading, point):
         candidate = problem.snap(auxiliaries.completed(nudged))
@@ -67,6 +68,9 @@ def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
     counted = np.zeros(problem.size, bool)
     for members in (problem.entries.variable, *(group.variables for group in problem.sos)):
         counted[members] = True
+    for owner in columns.auxiliary.values():
+        if isinstance(owner, Radius):
+            counted[[j for j, _ in owner.members]] = True
     rigid = problem.integer | (problem.lower == problem.upper) | counted & (point == 0)
     at_bound = (point == problem.lower) | (point == problem.upper)
     for matched in (zeros, arguments):

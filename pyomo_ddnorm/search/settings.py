@@ -10,7 +10,7 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 CUTOFF_SHARE = 0.9
 # In the order in which `auto` asks them.
-HOSTS = ("budget", "chain", "quadratic", "linked", "highs", "scip")
+HOSTS = ("budget", "chain", "groups", "quadratic", "linked", "highs", "scip")
 
 
 class LinearCut(NamedTuple):

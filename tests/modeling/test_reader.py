@@ -84,6 +84,12 @@ TERMS = {
     "own of abs": lambda m: dd.scale(
         [abs(m.y), -3 * abs(m.x[0] + 1), m.x[1]], lambda t: t if t > 0 else -2 * t
     ),
+    "groups": lambda m: (
+        dd.l0([dd.norm(m.x, 2), dd.norm([m.y, m.fixed], 2), dd.norm([m.y - 1, m.x[0]], 0), m.y])
+        + dd.scad([-2 * dd.norm(m.x, 1), dd.norm([m.y], 3, weights=2), dd.norm([m.p], 2)], 1, 3)
+        + dd.mcp(dd.norm([dd.norm(m.x, math.inf), m.y, m.fixed], math.inf), 2, 3)
+        + dd.lp(dd.norm(m.x, 2), 2)
+    ),
     "norms": lambda m: dd.norm(m.x, 0) + dd.norm(m.x, 1) + 2 * dd.norm([m.y, m.fixed], math.inf),
     "norm^p": lambda m: dd.norm([m.y, m.x[0], m.fixed], 2, weights=[1, 2, 3]) ** 2,
     "fixed multiplier": lambda m: m.fixed * dd.l0(m.x, weights=[m.p, 0, 1, 2]),
@@ -219,6 +225,8 @@ def falling(t):
         (lambda m: dd.l0(m.x, weights=[1, 1, 1 - m.p, 1]) <= 1, r"x\[2\].*negative weight"),
         (lambda m: dd.l0(m.x[0] * m.y) <= 1, r"x\[0\]\*y of l0\(\) is not linear"),
         (lambda m: dd.l0(abs(m.y) - 1) <= 1, "not linear"),
+        (lambda m: dd.l0(dd.norm(m.x, 2) - 1) <= 1, "not linear, nor a norm"),
+        (lambda m: dd.mcp(dd.norm(m.x, 0), 1, 2) <= 1, "only l0 takes as an entry"),
         (lambda m: dd.l0(dd.lp(m.y, 1)) <= 1, "not linear"),
         (lambda m: m.y * dd.l0(m.x) <= 1, "inside a nonlinear expression"),
         (lambda m: dd.l0(m.x) ** 2 <= 1, "inside a nonlinear expression"),

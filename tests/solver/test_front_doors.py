@@ -202,7 +202,7 @@ def solve_with(door, options):
         ({"rel_gap": -1}, "'rel_gap' must be a finite number >= 0"),
         ({"time_limit": math.nan}, "'time_limit' must be a number >= 0"),
         ({"threads": 1.5}, "'threads' must be a whole number"),
-        ({"host": "cplex"}, "one of 'auto', 'quadratic', 'highs', 'scip'"),
+        ({"host": "cplex"}, "one of 'auto', .*'quadratic', .*'highs', 'scip'"),
         ({"width": 0}, "'width' must be a whole number >= 1"),
         ({"width": 10**9}, "'width' must be at most 65536"),
         ({"executor": 4}, "must be a concurrent.futures.Executor"),

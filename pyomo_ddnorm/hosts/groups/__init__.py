@@ -1,0 +1,1 @@
+"""The `groups` host: least squares with terms on groups of variables."""
