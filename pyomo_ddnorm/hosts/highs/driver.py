@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.explorer import Explorer, State
+from pyomo_ddnorm.hosts.highs.indicators import has_indicators, with_indicators
 from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
 from pyomo_ddnorm.hosts.highs.milp import hand_over, may_hand_over
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
@@ -18,6 +19,7 @@ _TRIAL_TASKS = 7  # some 60 nodes: easy problems close before a MILP's root woul
 _TRIAL_STAGE = 1
 _ROW_TRIAL_TASKS, _ROWS_PER_TASK = 7, 10  # a task takes ten times as long as two rounds on so many
 _STAGE_SHARE = 0.75
+_MILP_TASKS, _MOST_CELLS = 8, 60_000  # rows times columns: HiGHS is faster on a larger MILP
 _NODE_BYTES = 800  # beside its domain
 
 
@@ -42,6 +44,8 @@ def search(ledger: Ledger) -> None:
         else:
             tree.search(start, 1)
         start = _with_row_cuts(tree, explorer)
+        if not ledger.done and explorer.is_small and has_indicators(problem):
+            _search_with_indicators(ledger, explorer.root, tree.closed)
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
     elif explorer.rows_to_cut and not (
@@ -62,6 +66,19 @@ def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:
         return Report()
     tree.open.drain()
     return Report([Node(ledger.bound, 0, State(explorer.root))])
+
+
+def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> None:
+    """Our own tree and cuts on a small MILP. No point outside `domain` is below `outside`."""
+    model = with_indicators(ledger.problem, domain)
+    if model is None or np.prod(model.problem.rows.shape) > _MOST_CELLS:
+        return
+    root = root_domain(model)
+    if root is None:
+        return ledger.prove(outside)
+    tree = _tree(ledger, Explorer(ledger.problem, model, ledger.settings, root))
+    start = Report([Node(ledger.bound, 0, State(root))], outside)
+    _search_while_closing(tree, start, _MILP_TASKS, 2 * _MILP_TASKS)
 
 
 def _search_while_closing(tree: Tree, start: Report, first_tasks: int, tasks: int) -> None:

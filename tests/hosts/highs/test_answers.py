@@ -130,10 +130,11 @@ def test_a_plain_milp(seed, own_tree):
     assert_proves(problem, run(problem, record_tree=own_tree), best + 1e-6)
 
 
-@pytest.fixture(params=["no binaries", "HiGHS"])
+@pytest.fixture(params=["no binaries", "binaries", "HiGHS"])
 def milp_route(request, monkeypatch):
     monkeypatch.setattr(driver, "_TRIAL_TASKS", 10**6 if request.param == "no binaries" else 1)
     monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
+    monkeypatch.setattr(driver, "_MOST_CELLS", 0 if request.param == "HiGHS" else INF)
 
 
 @pytest.mark.usefixtures("milp_route")

@@ -26,7 +26,8 @@ _LEAST_PIVOT, _MOST_CUT = 1e-11, 1e-5
 class Separable:
     """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
 
-    Its variables are z = (x, matrix @ x + offset), and its last rows say so. The first
+    Its variables are z = (x, matrix @ x + offset), and its last rows say so. In a MILP, they end
+    with a binary for each `counted` variable instead, which is 1 if that is not zero. The first
     variables after x are copies of x[copied].
     """
 
@@ -34,10 +35,11 @@ class Separable:
     softplus: Floats
     matrix: Any
     offset: Floats
+    counted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     copied: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def extend(self, x: Floats) -> Floats:
-        return np.concatenate([x, self.matrix @ x + self.offset])
+        return np.concatenate([x, self.matrix @ x + self.offset, x[self.counted] != 0])
 
     def domain_of(self, own: Domain) -> Domain:
         """In x alone. A branch on a copy also narrows the variable it copies."""
