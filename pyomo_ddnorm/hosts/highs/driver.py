@@ -20,6 +20,7 @@ _TRIAL_STAGE = 1
 _ROW_TRIAL_TASKS, _ROWS_PER_TASK = 7, 10  # a task takes ten times as long as two rounds on so many
 _STAGE_SHARE = 0.75
 _MILP_TASKS, _MOST_CELLS = 8, 60_000  # rows times columns: HiGHS is faster on a larger MILP
+_MOST_NAMES = 5
 _NODE_BYTES = 800  # beside its domain
 
 
@@ -55,6 +56,19 @@ def search(ledger: Ledger) -> None:
         tree.search(start, 1 if ledger.settings.diagram == "on" else trial)
         start = _with_row_cuts(tree, explorer)
     tree.search(start)
+    if ledger.bound == -math.inf and ledger.nodes and not ledger.unbounded:
+        _name_the_unbounded(ledger, explorer.root)
+
+
+def _name_the_unbounded(ledger: Ledger, root: Domain) -> None:
+    """Those with terms come first, as the relaxation cannot charge them."""
+    problem = ledger.problem
+    loose = np.flatnonzero(np.isinf(root.upper - root.lower)[: problem.size])
+    charged = np.intersect1d(loose, problem.entries.variable)
+    if len(loose := charged if len(charged) else loose):
+        names = ", ".join(problem.variable_name(j) for j in loose[:_MOST_NAMES])
+        more = f" and {len(loose) - _MOST_NAMES} more" * (len(loose) > _MOST_NAMES)
+        ledger.note(f"No finite bound was proved. Finite bounds on {names}{more} would help.")
 
 
 def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:

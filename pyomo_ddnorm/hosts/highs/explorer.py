@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.branching import Origin
-from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.nodes import NodeSolver
 from pyomo_ddnorm.hosts.highs.row_cutting import cut_root
@@ -78,7 +77,7 @@ class Explorer:
     @property
     def is_small(self) -> bool:
         """Whether its nodes are cheaper than those of HiGHS's own tree."""
-        return isinstance(self._space.relaxation.program, DenseProgram)
+        return self._space.relaxation.is_small
 
     @property
     def rows_to_cut(self) -> int:

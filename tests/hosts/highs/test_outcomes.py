@@ -222,3 +222,19 @@ def test_wrong_duals_only_weaken_the_bound(monkeypatch, solver):
 
     monkeypatch.setattr(solver, "solution", solution)
     assert run(problem, node_limit=300).bound <= best + 1e-9
+
+
+def test_without_a_finite_bound_a_note_names_the_variables():
+    """Each pair could run off together, but the count allows only one variable."""
+    problem = make(
+        4,
+        lower=[0] * 4,
+        linear=[-1, 0, -1, 0],
+        rows=[[1, -1, 0, 0], [0, 0, 1, -1], [0] * 4],
+        row_upper=[1, 2, 1],
+        entries=terms((L0(), range(4), 1, 2)),
+        variable_names=tuple("abcd"),
+    )
+    early = run(problem, node_limit=1, presolve=False)
+    assert early.bound == -INF and "bounds on a, b, c, d would" in early.notes[-1]
+    assert_proves(problem, run(problem), -2)

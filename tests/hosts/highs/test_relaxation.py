@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from pyomo_ddnorm.cuts.callbacks import Cut, cut_callbacks
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
@@ -46,6 +47,19 @@ def test_the_separable_form_has_the_same_objective(seed):
     value = model.problem.objective(z) + model.softplus @ np.logaddexp(0, z)
     assert value == pytest.approx(evaluate(problem, x[None])[0][0])
     assert (model.problem.rows @ z)[2:] == pytest.approx(model.problem.row_upper[2:])
+
+
+@pytest.mark.parametrize(("stencil", "ridge"), [([1, -1], 0), ([1, -1], 0.3), ([1, -2, 1], 0.1)])
+def test_a_long_banded_form_becomes_few_short_squares(stencil, ridge):
+    size, x = 5000, np.random.default_rng(0).normal(size=5000)
+    shape = size + 1 - len(stencil), size
+    differences = sparse.diags_array(
+        np.array(stencil, float), offsets=range(len(stencil)), shape=shape
+    )
+    form = sparse.csr_array(differences.T @ differences)
+    model = separable_form(make(size, quadratic=form, ridge=np.full(size, float(ridge))))
+    short = 1 - model.problem.objective(model.extend(x)) / (x @ form @ x + ridge * x @ x)
+    assert -1e-14 < short < 1e-9 and model.matrix.nnz < 4 * size
 
 
 @pytest.mark.parametrize("form", ["penalty", "both"])

@@ -162,10 +162,9 @@ def _blank(height: int, width: int) -> Tableau:
     )
 
 
-Program = HighsProgram | DenseProgram
-
-
-def new_program(matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> Program:
+def new_program(
+    matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool
+) -> HighsProgram | DenseProgram:
     """An LP that gets many tangents would not stay small."""
     if often_cut or not 0 < np.prod(matrix.shape) <= MOST_CELLS:
         return HighsProgram(matrix, row_lower, row_upper, often_cut)

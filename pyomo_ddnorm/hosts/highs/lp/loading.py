@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.hosts.highs.dense.program import Program
 from pyomo_ddnorm.hosts.highs.lp.columns import NONE, Columns, Lines, Numbers, stage
+from pyomo_ddnorm.hosts.highs.lp.program import Program
 from pyomo_ddnorm.hosts.highs.lp.scaling import Units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Floats, Ints

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.hosts.highs.dense.program import Program
 from pyomo_ddnorm.hosts.highs.lp.columns import NONE, Columns
+from pyomo_ddnorm.hosts.highs.lp.program import Program
 from pyomo_ddnorm.hosts.highs.lp.scaling import power_of_two
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel

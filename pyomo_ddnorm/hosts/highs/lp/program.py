@@ -1,7 +1,7 @@
 """One HiGHS instance, kept warm between solves."""
 
 from enum import Enum
-from typing import Any
+from typing import Any, Protocol
 
 import highspy
 import numpy as np
@@ -63,8 +63,19 @@ def solve_cost(matrix: Any) -> int:
     return int(1000 + matrix.nnz + 10 * sum(matrix.shape))
 
 
+class Program(Protocol):
+    """An LP and its solver. Nothing that it says is trusted: callers check its duals and rays."""
+
+    def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None: ...
+    def set_row_upper(self, row: int, upper: float) -> None: ...
+    def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None: ...
+    def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool: ...
+    def delete_rows(self, rows: Ints) -> None: ...
+    def dual_ray(self) -> Floats | None: ...
+
+
 class HighsProgram:
-    """Nothing that HiGHS says is trusted here: callers check its duals and rays."""
+    """A `Program` that HiGHS solves."""
 
     tableau = None
 

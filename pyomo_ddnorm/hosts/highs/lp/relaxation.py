@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.dense.basics import shrink_basics
-from pyomo_ddnorm.hosts.highs.dense.program import Program, new_program
+from pyomo_ddnorm.hosts.highs.dense.program import DenseProgram, new_program
 from pyomo_ddnorm.hosts.highs.lp.certificate import Certifier
 from pyomo_ddnorm.hosts.highs.lp.columns import lay_out, read_point
 from pyomo_ddnorm.hosts.highs.lp.lagrangian import shrink_domain
@@ -15,7 +15,14 @@ from pyomo_ddnorm.hosts.highs.lp.loading import Staging
 from pyomo_ddnorm.hosts.highs.lp.magnify import MAGNIFICATION, magnified
 from pyomo_ddnorm.hosts.highs.lp.pool import CutPool
 from pyomo_ddnorm.hosts.highs.lp.pricing import flatten_terms
-from pyomo_ddnorm.hosts.highs.lp.program import LONG, REMEDIES, TOLERANCE, Outcome, solve_cost
+from pyomo_ddnorm.hosts.highs.lp.program import (
+    LONG,
+    REMEDIES,
+    TOLERANCE,
+    Outcome,
+    Program,
+    solve_cost,
+)
 from pyomo_ddnorm.hosts.highs.lp.scaling import choose_units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
@@ -48,6 +55,7 @@ class Relaxation:
         matrix, self.numbers = self._staging.matrix, self._staging.numbers
         lower, upper = self.terms.row_lower, self.terms.row_upper
         self.program = new_program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
+        self.is_small = isinstance(self.program, DenseProgram)
         self.solve_cost = solve_cost(matrix)
         self.pool = CutPool(self.program, self.columns, matrix.shape[0])
         self.certifier = Certifier(self.terms, self.prices, self.table, self.pool)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from pyomo_ddnorm.hosts.highs.lp.squares import sum_of_squares
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
+from pyomo_ddnorm.problem.convexity import sparse_form
 from pyomo_ddnorm.problem.copies import one_atom_each
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.losses import Loss
@@ -67,7 +67,7 @@ class _Block(NamedTuple):
 
 def separable_form(problem: Problem) -> Separable:
     entries, copied = one_atom_each(problem.entries, problem.size)
-    used, form = coupled_form(problem)
+    used, form = sparse_form(problem)
     blocks = [_Block(sparse.identity(len(copied)), copied, np.zeros(len(copied)))]
     blocks += [_factored_form(used, form)] if len(used) else []
     blocks += [_loss_block(loss) for loss in problem.losses]
@@ -101,18 +101,9 @@ def _spread(block: _Block, size: int) -> Any:
     return sparse.csr_array((cells.data, places), (len(block.offset), size))
 
 
-def _factored_form(used: Ints, form: Floats) -> _Block:
-    """x' form x >= |F x|^2, by a Cholesky factor of the form less the factor's own rounding.
-
-    A form that is singular to within rounding is taken to be singular, as in `is_convex`.
-    """
-    size, count = np.sqrt(form.diagonal()), len(used)
-    form = form / np.outer(size, size)
-    for shift in 2 * UNIT * count * (count + 4), 0.0:
-        factor, order = pivoted_cholesky(form - shift * np.eye(count), ROUNDING * count)
-        if len(factor) == count:
-            break
-    return _Block(factor * size[order], used[order], np.zeros(len(factor)), ridge=1.0)
+def _factored_form(used: Ints, form: Any) -> _Block:
+    matrix, weights = sum_of_squares(form)
+    return _Block(matrix, used, np.zeros(len(weights)), ridge=weights)
 
 
 def _loss_block(loss: Loss) -> _Block:
