@@ -32,7 +32,7 @@ def branch_unbounded(
     space.rays += 1  # the proof takes LPs of its own, and seldom works before the zeros are chosen
     if start is not None and (space.rays.bit_count() == 1 or not undecided):
         z, paid = space.model.extend(start), relaxation.point[size : size + len(space.shapes)]
-        if falls_without_end(space.model, relaxation.units, z, paid, space.clock.remaining):
+        if falls_without_end(relaxation.model, relaxation.units, z, paid, space.clock.remaining):
             space.incumbent.offer(start)
             space.unbounded = True
             return []
