@@ -34,7 +34,9 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
     """
 
     _default_ridge = 0.0
-    positive = False  # for pickles that are older than the parameter
+    # For pickles that are older than these parameters.
+    positive = False
+    groups: Any = None
 
     def __init__(
         self,
@@ -49,6 +51,7 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
         eps: float = 1.0,
         ridge: float | None = None,
         penalty_weights: ArrayLike | Mapping[Any, float] | None = None,
+        groups: ArrayLike | Mapping[Any, Any] | None = None,
         positive: bool = False,
         fit_intercept: bool = True,
         standardize: bool = False,
@@ -62,7 +65,7 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
         self.ridge, self.penalty_weights, self.positive = ridge, penalty_weights, positive
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.rel_gap, self.time_limit, self.options = rel_gap, time_limit, options
-        self.verbose = verbose
+        self.groups, self.verbose = groups, verbose
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "SparseModel":
         """Finds the global optimum, or warns that it stopped before the proof was complete."""
@@ -121,7 +124,7 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self)
-        return np.atleast_2d(self.coef_).any(axis=0)
+        return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
 
     def _doubt(self, problem: Problem, point: Floats) -> str | None:
         """What to warn of, if a fit is not what it seems."""
@@ -168,7 +171,9 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
         self._store(*map(np.array, zip(*(response.coefficients() for response in responses))))
         self.lam_ = penalty.lam
         self._summarise(results, sum(response.noise(settings) for response in responses))
-        doubts = [self._doubt(*pair) for pair in zip(problems, (r.point for r in responses))]
+        doubts = [
+            self._doubt(own[0], r.point) for own, r in zip(problems, results) if r.point is not None
+        ]
         for message in dict.fromkeys(filter(None, [*doubts, self._shortfall(results)])):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.status_ == Status.INTERRUPTED and settings.incumbent_callback is None:

@@ -26,7 +26,8 @@ class SparseClassifier(ClassifierMixin, SparseModel):
     with y_i = 1 for `classes_[1]` and -1 for `classes_[0]`. With more classes, each is fitted
     against the rest, and chooses its own features.
 
-    The parameters and attributes are those of `SparseRegressor`, with these differences.
+    The parameters and attributes are those of `SparseRegressor`, but for `loss`, `delta` and
+    `tau`, and with these differences.
 
     Parameters
     ----------
@@ -91,7 +92,7 @@ class SparseClassifier(ClassifierMixin, SparseModel):
 def _runs_off(problem: Problem, point: Floats) -> bool:
     """Whether the fit is no worse far along a direction that lowers no margin and raises some."""
     [loss] = problem.losses
-    rows, used = np.flatnonzero(loss.weights), np.flatnonzero(point)
+    rows, used = np.flatnonzero(loss.weights), np.flatnonzero(point[loss.columns])
     if (loss.target * loss.fit(point))[rows].max() < _SURE_MARGIN:
         return False
     # The unknowns are the changes of the coefficients, as multiples of their present values.
@@ -101,4 +102,5 @@ def _runs_off(problem: Problem, point: Floats) -> bool:
         return False
     far = point.copy()
     far[used] *= 1 + 10 * lp.x
+    far[len(loss.columns) :] *= 11  # the radii of groups
     return problem.is_feasible(far) and problem.objective(far) <= problem.objective(point) + 1e-9

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ddnorm.estimators.grouping import Grouping
 from pyomo_ddnorm.modeling.nodes import power
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
@@ -40,10 +41,11 @@ _STEPS = np.geomspace(1e-4, 2, 200)  # as shares of a coordinate's least-squares
 class Penalty:
     """P(b) = sum weights[j] multiplier scale(b[j]) is added to the loss, or held to `limit`.
 
-    At most `k` coefficients of positive weight are not zero.
+    At most `k` coefficients of positive weight are not zero. With groups, b[j] is a group's norm.
     """
 
     family: Family
+    grouping: Grouping
     weights: Floats
     lam: float | None
     k: int | None
@@ -66,10 +68,14 @@ class Penalty:
         elif lam is None and k is not None and parameters["penalty"] == "l0":
             lam = 0.0
         weights = _weights(parameters["penalty_weights"], features)
-        return cls(_family(parameters), weights, lam, None if k is None else int(k), limit)
+        grouping = Grouping.of(parameters["groups"], features)
+        for j in np.flatnonzero(weights != weights[grouping.first[grouping.number]])[:1]:
+            raise ValueError(f"penalty_weights[{features[j]!r}] differs from the rest of its group")
+        count = None if k is None else int(k)
+        return cls(_family(parameters), grouping, weights[grouping.first], lam, count, limit)
 
     def terms(self) -> tuple[Entries, Floats]:
-        """The entries, and the bound of each row that they belong to."""
+        """The entries, each on its group's first feature, and the bound of each of their rows."""
         paying, bounds = np.flatnonzero(self.weights), []
         terms: list[tuple[Scale, Floats, int]] = []
         if self.lam and len(paying):
@@ -83,7 +89,7 @@ class Penalty:
             return Entries(), np.zeros(0)
         scales, weights, owners = zip(*terms)
         which = np.repeat(np.arange(len(terms)), len(paying))
-        variables, owner = np.tile(paying, len(terms)), np.array(owners)[which]
+        variables, owner = np.tile(self.grouping.first[paying], len(terms)), np.array(owners)[which]
         entries = Entries(scales, which, variables, np.concatenate(weights), owner)
         return entries, np.array(bounds, float)
 
@@ -92,6 +98,7 @@ class Penalty:
 
         Moving coefficient j by t lowers the loss by slopes[j] t - curvatures[j] t^2 / 2.
         """
+        slopes, curvatures = self.grouping.descent(slopes, curvatures)
         live = np.flatnonzero((self.weights > 0) & (curvatures > 0) & (slopes != 0))
         if not len(live):
             return 1.0

@@ -1,16 +1,22 @@
-"""Sparse least squares."""
+"""Sparse regression."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
 from pyomo_ddnorm.estimators.base import SparseModel
 from pyomo_ddnorm.estimators.design import Design
+from pyomo_ddnorm.estimators.penalties import amount
 from pyomo_ddnorm.estimators.response import Response
+from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats
+
+_LOSSES = [name for name in KINDS if name != "logistic"]
 
 
 class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
@@ -25,6 +31,9 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
     ----------
     penalty : "l0", "scad", "mcp", "lp", "capped_l1", "log_sum", or a function of one float
         P sums it over the coefficients.
+    loss : "squared", "huber", "quantile" or "poisson"
+        In place of r^2 / 2 for a residual r: Huber's loss, which is linear beyond `delta` (1); the
+        pinball loss of the quantile `tau` (0.5); or half the deviance of counts, with a log link.
     lam : float, optional
         SCAD's and MCP's own lam, and the multiplier of any other penalty. By default it follows
         from the data, but it is 1 beside `limit`, and 0 for "l0" beside `k`.
@@ -38,6 +47,8 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
         0 by default.
     penalty_weights : array of one number for each feature, or dict by name, optional
         Multipliers of P. A feature of weight 0 is free, and does not count toward `k`.
+    groups : array of one label for each feature, or dict by name, optional
+        P then sums over the groups' Euclidean norms, and `k` counts groups.
     positive : bool
         Allow no negative coefficient.
     fit_intercept : bool
@@ -65,16 +76,73 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
         The size of the search tree.
     """
 
+    # For pickles that are older than these parameters.
+    loss, delta, tau = "squared", 1.0, 0.5
+
+    def __init__(
+        self,
+        penalty: str | Callable[[float], float] = "l0",
+        *,
+        loss: str = "squared",
+        delta: float = 1.0,
+        tau: float = 0.5,
+        lam: float | None = None,
+        k: int | None = None,
+        limit: float | None = None,
+        gamma: float | None = None,
+        p: float = 0.5,
+        cap: float = 1.0,
+        eps: float = 1.0,
+        ridge: float | None = None,
+        penalty_weights: ArrayLike | Mapping[Any, float] | None = None,
+        groups: ArrayLike | Mapping[Any, Any] | None = None,
+        positive: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        rel_gap: float = 1e-6,
+        time_limit: float | None = 60.0,
+        options: Mapping[str, Any] | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            penalty, lam=lam, k=k, limit=limit, gamma=gamma, p=p, cap=cap, eps=eps, ridge=ridge,
+            penalty_weights=penalty_weights, groups=groups, positive=positive,
+            fit_intercept=fit_intercept, standardize=standardize, rel_gap=rel_gap,
+            time_limit=time_limit, options=options, verbose=verbose,
+        )  # fmt: skip
+        self.loss, self.delta, self.tau = loss, delta, tau
+
     def predict(self, X: Any) -> Floats:
-        return self._scores(X)
+        """For counts, their mean."""
+        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
 
     def _responses(self, X: Any, y: np.ndarray, weights: Floats) -> list[Response]:
-        """Centring takes the place of the intercept, except in a sparse matrix."""
+        """For squares, centring takes the place of the intercept, except in a sparse matrix."""
+        parameter = self._loss_parameter()
         y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
         targets = np.ascontiguousarray(y.reshape(len(y), -1).T)
-        ones = bool(self.fit_intercept and sparse.issparse(X))
+        if self.loss == "poisson" and ((y < 0).any() or not (targets @ weights).all()):
+            raise ValueError("loss='poisson' needs a y that is never negative, and not all zero")
+        ones = bool(self.fit_intercept and (sparse.issparse(X) or self.loss != "squared"))
         design = Design.of(X, weights, self.fit_intercept, ones, self.standardize)
-        return [Response.of("squared", design, column, self.fit_intercept) for column in targets]
+        return [Response.of(self.loss, design, t, self.fit_intercept, parameter) for t in targets]
+
+    def _loss_parameter(self) -> float:
+        if not isinstance(self.loss, str) or self.loss not in _LOSSES:
+            raise ValueError(
+                f"loss must be one of {', '.join(map(repr, _LOSSES))}, not {self.loss!r}"
+            )
+        kind = KINDS[self.loss]
+        if (name := kind.parameter_name) is None:
+            return 0.0
+        if not kind.admits_parameter(level := amount(name, getattr(self, name))):
+            raise ValueError(f"{name} must be {kind.parameter_rule}, not {level:g}")
+        return level
 
     def _store(self, coefficients: Floats, intercepts: Floats) -> None:
         is_single = len(intercepts) == 1

@@ -17,7 +17,7 @@ class Auxiliaries:
     def __init__(self, problem: Problem, columns: Columns, row_owners: list[Any]) -> None:
         self._columns = columns
         self.all = np.fromiter(columns.auxiliary, np.int64, len(columns.auxiliary))
-        self._radii = [pair for pair in columns.auxiliary.items() if pair[1].__class__ is Radius]
+        self._radii = [(j, a) for j, a in columns.auxiliary.items() if isinstance(a, Radius)]
         rows = [i for i, owner in enumerate(row_owners) if owner.__class__ is Argument]
         arguments = [row_owners[i] for i in rows]
         self._arguments = np.array([argument.column for argument in arguments], np.int64)

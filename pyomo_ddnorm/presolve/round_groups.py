@@ -69,8 +69,8 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
     gone, rest = marked(problem.size, radii), without_rows(problem, np.arange(count))
     lower, upper, linear = (np.where(gone, 0.0, a) for a in (rest.lower, rest.upper, rest.linear))
     rest = replace(rest, lower=lower, upper=upper, linear=linear, entries=Entries(), formulas={})
-    members = [by_head.get(j, np.array([j])) for j in entries.variable.tolist()]
-    return RoundGroups(rest, members, entries, stretch)
+    groups = [by_head.get(j, np.array([j])) for j in entries.variable.tolist()]
+    return RoundGroups(rest, groups, entries, stretch)
 
 
 def _length(formula: Formula) -> tuple[Ints, Floats] | None:

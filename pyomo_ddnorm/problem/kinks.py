@@ -25,7 +25,7 @@ def held_on_kinks(problem: Problem, x: Floats) -> Problem:
     def value(node: Any) -> float:
         if is_operation(node):
             return float(trace[tape.place(node)])
-        return x[node[1]] if isinstance(node, tuple) else node
+        return float(x[node[1]]) if isinstance(node, tuple) else node
 
     def size(node: Any) -> float:
         is_sum = isinstance(node, tuple) and node[0] == "+"

@@ -102,7 +102,7 @@ def _responses(groups: Grouping) -> list[Loss]:
     if len(np.unique(np.concatenate([loss.columns for loss in rest.losses]))) != len(_used(rest)):
         return []
     for loss in others:
-        pairs = [(first.weights, loss.weights)]
+        pairs: list[tuple[np.ndarray, np.ndarray]] = [(first.weights, loss.weights)]
         pairs += [(given[first.columns], given[loss.columns]) for given in (labels, rest.ridge)]
         if not all(np.array_equal(*pair) for pair in pairs):
             return []

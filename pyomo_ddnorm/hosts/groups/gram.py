@@ -106,9 +106,9 @@ def _without_first(matrix: Floats, count: int) -> tuple[Floats, Floats]:
 
 def _greedy_order(matrix: Floats, columns: list[Ints], sizes: Floats) -> Ints:
     """Good groups first, so that good fits come early and the later groups alone fit badly."""
-    waiting, picks, targets = list(range(len(columns))), [], slice(-len(sizes), None)
+    waiting, picks, targets = list(range(len(columns))), list[int](), slice(-len(sizes), None)
 
-    def solved(own: Ints, right: Floats) -> Floats:
+    def solved(own: Ints, right: Floats) -> np.ndarray:
         return np.linalg.solve(matrix[np.ix_(own, own)] + 1e-6 * np.eye(len(own)), right)
 
     def gain(g: int) -> float:

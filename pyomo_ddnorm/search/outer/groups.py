@@ -67,7 +67,7 @@ class _Search:
                 self._keep(choice)
 
     def _bound(self, choice: _Choice) -> float:
-        return choice.least + self.groups.price @ choice.inside
+        return choice.least + float(self.groups.price @ choice.inside)
 
     def _keep(self, choice: _Choice) -> None:
         heapq.heappush(self._open, (self._bound(choice), -next(self._order), choice))
@@ -81,7 +81,7 @@ class _Search:
             choice = choice._replace(undecided=choice.undecided & fits, fit=None)
         if choice.fit is None and self._bound(choice) < cutoff:
             choice = self._solved(choice)
-        sizes = np.ones(len(fits))
+        sizes = np.ones(len(groups.members))
         if (fit := choice.fit) is not None:
             sizes = np.array([np.linalg.norm(fit[members]) for members in groups.members])
         if self._bound(choice) >= cutoff or not (sizes := sizes * choice.undecided).any():
