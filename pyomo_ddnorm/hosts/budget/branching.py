@@ -5,6 +5,7 @@ if the one whose cost falls faster takes the larger. So some optimum has them in
 this, a budget with equal weights would be searched through every subset of near ties.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -34,6 +35,12 @@ class Order:
         self.place = np.argsort(order)
         kind = np.searchsorted(starts, self.place, side="right")
         self.first, self.stop = starts[kind - 1], starts[kind]
+
+    def of(self, variables: Ints) -> "Order":
+        some = copy.copy(self)
+        some.place, some.first = self.place[variables], self.first[variables]
+        some.stop = self.stop[variables]
+        return some
 
     def halves(self, box: Box, variables: Ints, j: int, t: float, leftward: bool) -> list[Box]:
         """The boxes in which variable j ends at t, and starts there, if they are not empty.

@@ -2,14 +2,11 @@
 
 import heapq
 import itertools
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_ddnorm.hosts.budget.branching import Order
-from pyomo_ddnorm.hosts.budget.dual import Master
-from pyomo_ddnorm.hosts.budget.nodes import Mixture, process
-from pyomo_ddnorm.hosts.budget.pricing import Box, Choices
+from pyomo_ddnorm.hosts.budget.processor import Processor
 from pyomo_ddnorm.hosts.budget.segments import Segments
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
@@ -24,7 +21,7 @@ _WORK_PER_TASK = 4_000_000  # parts that are priced
 
 
 class Explorer:
-    """A node's state is its box, and the prices to start from."""
+    """Processes the nodes of one problem."""
 
     compiled = True
 
@@ -35,37 +32,22 @@ class Explorer:
         self.problem, self.found, self.segments, self.gaps = problem, found, segments, gaps
         self.span, costs = span, found.costs
         self.floor = costs.floor - costs.rounding(span) - 8 * UNIT * (span + abs(costs.floor))
-        size, rows, parts = len(found.origin), len(found.limit) + 1, len(segments.left)
-        self._choices = Choices(
-            np.zeros((parts, 2, rows)),
-            np.zeros(parts, bool),
-            np.zeros(size, np.int64),
-            *np.zeros((2, size)),
-            np.zeros((size, rows)),
-        )
-        self._master = Master.with_room(rows - 1)
-        self._mixture = Mixture(
-            np.zeros((size, rows)),
-            np.zeros((size, 2)),
-            np.zeros((size, 2), np.int64),
-            *np.zeros((2, size)),
-            np.zeros((3, rows)),
-        )
+        self.processor = Processor(segments, self.order, span)
+        self._order: Order | None = None
 
-    @cached_property
-    def _order(self) -> Order:
-        return Order(self.found, self.problem.entries.scale)
+    def order(self) -> Order:
+        """Not made until it is needed, as a large problem often closes at the root."""
+        self._order = self._order or Order(self.found, self.problem.entries.scale)
+        return self._order
 
     def fork(self) -> "Explorer":
         return Explorer(self.problem, self.found, self.segments, self.gaps, self.span)
 
     def root(self) -> Node:
-        segments = self.segments
-        box = Box(np.arange(len(segments.left)), segments.left, segments.right)
-        return Node(self.floor, 0, (box, np.r_[1.0, np.zeros(len(segments.limit))]))
+        return Node(self.floor, 0, self.processor.root())
 
     def domain(self, node: Node) -> Domain:
-        box, found = node.state[0], self.found
+        box, found = node.state.box, self.found
         variable, size = self.segments.variable[box.segment], self.problem.size
         lower, upper = np.full((2, len(found.origin)), [[np.inf], [-np.inf]])
         np.minimum.at(lower, variable, box.left)
@@ -92,27 +74,22 @@ class Explorer:
 
     def _process(self, node: Node, best: float, report: Report) -> tuple[list[Node], float, int]:
         """The node's children, the best value since, and the work."""
-        segments, cutoff = self.segments, self.gaps.cutoff(best)
-        box, prices = Box(*(part.copy() for part in node.state[0])), node.state[1].copy()
-        radius = 0.03 * (prices[1:] @ segments.limit) / len(segments.limit) or self.span
-        accuracy = 0.02 * self.gaps.tolerance(min(abs(best), abs(node.bound)))
-        limits = radius, cutoff - self.floor, accuracy, 0.02 if node.depth else 0.0
-        work = self._choices, self._master, self._mixture
-        bound, trials, cost, count, j, t, leftward = process(segments, box, *work, prices, limits)
-        bound, effort = max(node.bound, bound + self.floor), (trials + 8) * len(box.left) + 2000
-        if cost + self.found.costs.floor < best:
-            point = self.problem.snap(self.columns(self._mixture.point))
+        cutoff, tolerance = (
+            self.gaps.cutoff(best),
+            self.gaps.tolerance(min(best, node.bound, key=abs)),
+        )
+        found = self.processor.solve(node.state, cutoff - self.floor, tolerance, not node.depth)
+        bound = max(node.bound, found.bound + self.floor)
+        if found.cost + self.found.costs.floor < best:
+            point = self.problem.snap(self.columns(self.processor.point))
             if (value := self.problem.objective(point)) < best and self.problem.is_feasible(point):
                 best = value
                 report.points.append(point)
         report.closed = min(report.closed, max(cutoff, bound))  # for what has been cut off
-        if bound >= self.gaps.cutoff(best) or j < 0 and self.gaps.cutoff(best) == cutoff:
-            report.closed = min(report.closed, bound)
-            return [], best, effort
-        box = Box(*(part[:count] for part in box))
-        variables = segments.variable[box.segment]
-        halves = [box] if j < 0 else self._order.halves(box, variables, j, t, leftward)
-        return [Node(bound, node.depth + 1, (half, prices)) for half in halves], best, effort
+        states = found.children or [found.rest] * (self.gaps.cutoff(best) < cutoff)
+        if bound >= self.gaps.cutoff(best) or not states:
+            report.closed, states = min(report.closed, bound), []
+        return [Node(bound, node.depth + 1, state) for state in states], best, found.effort
 
     def columns(self, t: Floats) -> Floats:
         return self.found.forms.columns(self.found.origin + t, self.problem.size)

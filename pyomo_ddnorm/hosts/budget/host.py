@@ -29,7 +29,8 @@ def preference(problem: Problem, settings: Settings) -> str | None:
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
     """Nothing here is worth remembering."""
-    from pyomo_ddnorm.hosts.budget.explorer import Explorer  # other hosts need not load these
+    from pyomo_ddnorm.hosts.budget.core import search_cores  # other hosts need not load these
+    from pyomo_ddnorm.hosts.budget.explorer import Explorer
     from pyomo_ddnorm.hosts.budget.segments import cut_segments
     from pyomo_ddnorm.search.tree import Tree
 
@@ -44,7 +45,11 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
     gaps = Settings(rel_gap=settings.rel_gap, abs_gap=settings.abs_gap)
     span = max(problem.objective(least) - costs.floor, 0.0)
     explorer = Explorer(problem, found, cut_segments(found, problem.entries), gaps, span)
-    Tree(ledger, explorer, 24 * len(explorer.segments.left)).search(Report([explorer.root()]))
+    tree = Tree(ledger, explorer, 24 * len(explorer.segments.left))
+    tree.search(Report([explorer.root()]), most_tasks=1)
+    if not ledger.done:
+        search_cores(ledger, explorer)
+        tree.search(Report())
     if ledger.done:
         return None
     if relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:

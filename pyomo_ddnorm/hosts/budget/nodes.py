@@ -58,13 +58,15 @@ def process(
     if bound >= cutoff:
         return bound, trials, np.inf, 0, -1, 0.0, False
     _mix(segments, box, choices, master, mixture)
-    j = _round(segments, choices, mixture)
+    j = _round(segments, choices, mixture, prices)
     low, high, t = mixture.span[j, 0], mixture.span[j, 1], mixture.point[j]
     if mixture.parts[j, 0] == mixture.parts[j, 1]:
         t = min(max(t, low + _LEAST_STEP * (high - low)), high - _LEAST_STEP * (high - low))
         j = j if low < t < high else -1
     elif t == mixture.target[j]:
         j = -1
+    else:
+        t = min(max(t, box.right[mixture.parts[j, 0]]), box.left[mixture.parts[j, 1]])
     cost = _fill_up(segments, box, choices, mixture)
     choose(segments, box, choices, prices, mixture.scratch[0])
     count = _tighten(segments, box, choices, prices, cutoff - bound)
@@ -96,14 +98,20 @@ def _mix(segments: Segments, box: Box, choices: Choices, master: Master, mixture
 
 
 @inner
-def _round(segments: Segments, choices: Choices, mixture: Mixture) -> int:
-    """Move each variable to where it uses no more than its mean. Returns the one that lost most."""
+def _round(segments: Segments, choices: Choices, mixture: Mixture, prices: Floats) -> int:
+    """Move each variable to where it uses no more than its mean, of each budget that has a price.
+
+    Returns the variable that lost most by that.
+    """
     worst, most = 0, -np.inf
     for j in range(len(mixture.point)):
         low, high = mixture.span[j, 0], mixture.span[j, 1]
         mixture.point[j] = low
         if low < high:
             base, column = min(max(0.0, low), high), choices.columns[j]
+            for row in range(1, len(prices)):
+                if prices[row] == 0.0:
+                    mixture.mean[j, row] = np.inf
             mixture.point[j] = _reach(segments, j, base, mixture.target[j], mixture.mean[j], column)
             if column[0] - mixture.mean[j, 0] > most:
                 worst, most = j, column[0] - mixture.mean[j, 0]

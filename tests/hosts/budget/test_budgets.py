@@ -101,6 +101,18 @@ def test_many_variables_under_one_concave_budget():
     assert np.sqrt(values(m)).sum() <= 1401 + 1e-6
 
 
+def test_the_core_fills_the_budget_at_the_root():
+    """No point is worth more than the best ratios, with a fraction of the last."""
+    gains, weights = np.random.default_rng(3).uniform(1, 2, (2, 1500))
+    order = np.argsort(weights / gains)
+    most = np.interp(600, np.cumsum(weights[order]), np.cumsum(gains[order]))
+    m = allocation(gains, weights[None], [600], root)
+    found = solve(m, rel_gap=1e-4)
+    assert (found.status, found.nodes) == ("optimal", 1)
+    assert found.bound == pytest.approx(most, rel=1e-5) and found.bound >= most
+    assert gains @ values(m) >= most * (1 - 1e-4) and weights @ np.sqrt(values(m)) <= 600 + 1e-6
+
+
 def test_the_budget_bounds_a_variable_that_has_no_bound():
     gains, weights = np.array([1.0, 2.5, 3.0]), np.array([[1.0, 1.5, 2.0]])
     found = solve(allocation(gains, weights, [6.0], root, most=None))
