@@ -62,11 +62,10 @@ def _regrets(whole: Processor, prices: Floats) -> Floats:
 def _restricted(whole: Processor, core: Ints, used: Floats) -> Processor:
     old, counts = whole.segments, np.diff(whole.segments.first)[core]
     kept, order = np.isin(old.variable, core), whole.order().of(core)
-    segments = old._replace(
+    segments = old.select(kept)._replace(
         first=np.r_[0, np.cumsum(counts)],
         variable=np.repeat(np.arange(len(core)), counts),
         cost=old.cost[core],
         limit=old.limit - used,
-        **{name: getattr(old, name)[kept] for name in ("left", "right", "atom", "terms")},
     )
     return Processor(segments, lambda: order, whole.span)

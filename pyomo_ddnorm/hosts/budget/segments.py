@@ -1,7 +1,7 @@
 """Each variable's range, cut into segments on which its cost and all of its terms are smooth."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Segments(NamedTuple):
     cost: Floats  # each variable's (at, value, slope, curve)
     limit: Floats
 
+    def select(self, kept: Any) -> "Segments":
+        names = "variable", "left", "right", "atom", "terms"
+        return self._replace(**{name: getattr(self, name)[kept] for name in names})
+
 
 class _Terms(NamedTuple):
     first: Ints
@@ -60,22 +64,17 @@ def cut_segments(found: Separable, entries: Entries) -> Segments:
     upper = np.where(convex, np.maximum(near, at), upper)
     order = np.argsort(found.variable, kind="stable")
     first = np.searchsorted(found.variable[order], np.arange(size + 1))
-    parts = entries.scale, found.factor, found.weight, found.owner + 1
-    terms = _Terms(first, *(part[order] for part in parts), np.ascontiguousarray(found.linear))
+    scale, row, linear = entries.scale[order], found.owner[order] + 1, found.linear.copy(order="C")
+    terms = _Terms(first, scale, found.factor[order], found.weight[order], row, linear)
     pieces = np.diff(table.first[::2])[entries.scale]
     room = 3 * size + int((pieces - 2).sum())
     cost = np.column_stack([at, costs.value, costs.slope, costs.curve])
-    segments = Segments(
-        np.zeros(size + 1, np.int64),
-        np.zeros(room, np.int64),
-        *np.zeros((3, room)),
-        np.zeros((room, len(found.limit) + 1, 4)),
-        cost,
-        found.limit,
-    )
-    _fill(terms, table, lower, upper, segments)
-    count = segments.first[-1]
-    return Segments(segments.first, *(part[:count] for part in segments[1:6]), cost, found.limit)
+    left, right, atom = np.zeros((3, room))
+    starts, variable = np.zeros(size + 1, np.int64), np.zeros(room, np.int64)
+    rows = np.zeros((room, len(found.limit) + 1, 4))
+    out = Segments(starts, variable, left, right, atom, rows, cost, found.limit)
+    _fill(terms, table, lower, upper, out)
+    return out.select(slice(starts[-1]))
 
 
 @lean_kernel
@@ -136,8 +135,8 @@ def _fill_side(
             elif rows[i, FORM] == LOGARITHM:
                 out.atom[k] = -rows[i, PARAM] / size
                 out.terms[k, row, 3] += weight * rows[i, COEF]
-        a, b = sign * near, sign * max(end, near)
-        out.variable[k], out.left[k], out.right[k] = j, min(a, b), max(a, b)
+        x, y = sign * near, sign * max(end, near)
+        out.variable[k], out.left[k], out.right[k] = j, min(x, y), max(x, y)
         near, probe, done, k = max(end, near), end, end >= far, k + 1
     return k
 
