@@ -1,15 +1,22 @@
 """All the scale terms of a problem, one entry for each variable of each term."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.scales.base import Scale, tabulate
+from pyomo_ddnorm.scales.capped_l1 import CappedL1
+from pyomo_ddnorm.scales.log_sum import LogSum
+from pyomo_ddnorm.scales.lp import Lp
+from pyomo_ddnorm.scales.mcp import Mcp
 from pyomo_ddnorm.scales.pieces import ScaleTable
+from pyomo_ddnorm.scales.scad import Scad
 
 OBJECTIVE = -1
+_BROADCASTING = CappedL1, LogSum, Lp, Mcp, Scad  # their `value` takes arrays as parameters
+_FEW_SCALES = 16
 
 
 def _no_indices() -> Ints:
@@ -42,9 +49,21 @@ class Entries:
         return np.unique(self.owner[self.owner != OBJECTIVE])
 
     @cached_property
-    def _by_scale(self) -> list[Ints]:
+    def _by_scale(self) -> list[tuple[Scale, Ints]]:
+        """Functions and their entries. Many of one kind become one, with arrays as parameters."""
+        groups, merged = [], np.zeros(len(self.scales), bool)
+        for kind in _BROADCASTING if len(self.scales) > _FEW_SCALES else ():
+            alike = np.array([type(scale) is kind for scale in self.scales])
+            members, together = np.flatnonzero(alike[self.scale]), object.__new__(kind)
+            for name in (part.name for part in fields(kind)):
+                values = np.array([getattr(scale, name, 0.0) for scale in self.scales], float)
+                object.__setattr__(together, name, values[self.scale[members]])
+            groups.append((together, members))
+            merged |= alike
         order = np.argsort(self.scale, kind="stable")
-        return np.split(order, np.searchsorted(self.scale[order], np.arange(1, len(self.scales))))
+        starts = np.searchsorted(self.scale[order], np.arange(len(self.scales) + 1))
+        alone = np.flatnonzero(~merged)
+        return [*groups, *((self.scales[s], order[starts[s] : starts[s + 1]]) for s in alone)]
 
     @cached_property
     def _by_variable(self) -> tuple[Ints, Ints]:
@@ -63,7 +82,7 @@ class Entries:
     def values(self, x: Floats) -> Floats:
         """Each entry's weighted value, from the functions themselves and not from the table."""
         values = np.zeros(len(self))
-        for scale, members in zip(self.scales, self._by_scale):
+        for scale, members in self._by_scale:
             values[members] = scale.value(x[self.variable[members]])
         return self.weight * values
 

@@ -122,5 +122,8 @@ def settle(layout: Layout, offset: Floats, arcs: Arcs, trace: Trace, x: Floats) 
         if not np.isnan(trace.link[v]):
             pull = layout.gain[v] * x[layout.parent[v]]
             value = pull + (offset[v] + trace.link[v])
+            if trace.link[v] != 0.0:  # rounding must not carry it past a jump of its term
+                inward = 4 * UNIT * (abs(pull) + abs(value) + abs(offset[v]))
+                value -= inward if trace.link[v] > 0.0 else -inward
             if not (pinned[v] and abs(value - x[v]) <= 64 * UNIT * (abs(pull) + abs(x[v]))):
                 x[v] = value

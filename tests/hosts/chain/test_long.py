@@ -112,6 +112,29 @@ def test_an_interrupt_within_a_pass_leaves_true_bounds(monkeypatch):
     )
 
 
+def test_parameters_that_vary_by_entry():
+    """No path on a grid is better than the bound, and the best is about as good as the point."""
+    y, grid = levels(40), np.linspace(-6, 6, 301)
+    caps = np.random.default_rng(0).uniform(0.5, 2, 39)
+    least = (grid - y[0]) ** 2
+    for target, cap in zip(y[1:], caps):
+        moves = 3 * np.minimum(abs(grid[:, None] - grid), cap)
+        least = (least + moves).min(1) + (grid - target) ** 2
+    m, x, steps = series(y)
+    m.cost = pyo.Objective(expr=misfit(x, y) + 3 * dd.capped_l1(steps, caps))
+    found = solve(m)
+    assert found.status == "optimal" and found.best == pytest.approx(pyo.value(m.cost))
+    assert least.min() - 0.05 < found.bound <= found.best <= least.min()
+
+
+def test_steps_that_stop_exactly_at_a_jump_of_their_function():
+    """Steps up to 0.3 are free, and the data climbs by 0.4."""
+    y = 7.1 + 0.4 * np.arange(21)
+    m, x, steps = series(y)
+    m.cost = pyo.Objective(expr=misfit(x, y) + 50 * dd.scale(steps, lambda t: float(abs(t) > 0.3)))
+    assert_proved(m, np.sum((0.1 * np.arange(-10, 11)) ** 2))
+
+
 def test_a_side_row_that_the_chains_point_meets_needs_no_other_host():
     y = levels(60)
     m, x, _ = jumps(y, 8)
