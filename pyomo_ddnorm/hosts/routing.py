@@ -55,7 +55,7 @@ class Router:
         if not self.has_run:
             self.host, self.reason, self.has_run = name, reason, True
             if self._summaries:
-                self._observer.presolved("; ".join(self._summaries))
+                self._observer.presolved("; ".join(dict.fromkeys(self._summaries)))
             self._observer.host_chosen(name, reason)
         if all(scale.exact for scale in ledger.problem.entries.scales):
             self._run(name, ledger, start)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import pruned, upright, with_columns, with_entries, with_rows
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import nodes
@@ -60,8 +60,8 @@ def linearise_kinks(problem: Problem) -> Reduction | None:
         x[first_peak:] = np.maximum.reduceat(levels, starts) if peaks else 0.0
         return x
 
-    summary = f"made {counted(len(terms) + len(groups), 'kink')} linear"
-    return Reduction(_settled(larger), summary, lambda x: x[:size], forth)
+    work = {"made {n} kink{s} linear": len(terms) + len(groups)}
+    return Reduction(_settled(larger), work, lambda x: x[:size], forth)
 
 
 def _two_slopes(node: tuple) -> tuple[Floats, list[Sum]] | None:

@@ -12,7 +12,7 @@ from pyomo_ddnorm.presolve.editing import (
     marked,
     without_columns,
 )
-from pyomo_ddnorm.presolve.reduction import Reduction, counted, zeroing
+from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.base import Stretched
@@ -55,5 +55,5 @@ def merge_aliases(problem: Problem) -> Reduction | None:
         return point
 
     merged = without_columns(replace(problem, entries=moved, row_lower=lower, row_upper=upper), w)
-    summary = f"merged {counted(len(w), 'copied variable')}"
-    return Reduction(merged, summary, back, zeroing(w), changed=w.astype(np.int64))
+    work = {"merged {n} copied variable{s}": len(w)}
+    return Reduction(merged, work, back, zeroing(w), changed=w.astype(np.int64))

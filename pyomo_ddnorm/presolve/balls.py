@@ -18,7 +18,7 @@ from pyomo_ddnorm.presolve.editing import (
     with_entries,
     with_rows,
 )
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_matrix, read_sum
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -71,10 +71,10 @@ def square_rows(problem: Problem) -> Reduction | None:
     def forth(x: Floats) -> Floats:
         return np.r_[x, matrix @ x + levels]
 
-    summary = f"wrote {counted(len(problem.formulas), 'quadratic row')} as squares"
+    work = {"wrote {n} quadratic row{s} as squares": len(problem.formulas)}
     return Reduction(
         with_entries(lifted, Lp(2.0), *zip(*terms)),
-        summary,
+        work,
         lambda x: x[:size],
         forth,
         relaxes=True,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_ddnorm.presolve.editing import is_curved, is_linear_row, without_rows
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.problem.problem import Problem
 
 _MOST_CELLS = 250_000
@@ -27,5 +27,5 @@ def drop_dependent_rows(problem: Problem) -> Reduction | None:
     dependent = rows[order[np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT) :]]
     if not len(dependent):
         return None
-    summary = f"dropped {counted(len(dependent), 'dependent row')}"
-    return Reduction(without_rows(problem, dependent), summary, relaxes=True)
+    work = {"dropped {n} dependent row{s}": len(dependent)}
+    return Reduction(without_rows(problem, dependent), work, relaxes=True)

@@ -19,7 +19,7 @@ from pyomo_ddnorm.presolve.editing import (
     without_columns,
     without_rows,
 )
-from pyomo_ddnorm.presolve.reduction import Reduction, counted, zeroing
+from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula, times, total
@@ -52,7 +52,7 @@ def fold_epigraphs(problem: Problem, kept: Bools) -> Reduction | None:
 
     return Reduction(
         without_columns(without_rows(folded, rows), columns),
-        f"folded {counted(len(rows), 'epigraph variable')}",
+        {"folded {n} epigraph variable{s}": len(rows)},
         back,
         zeroing(columns),
         changed=columns,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import as_loss_matrix, as_matrix, read_sum, without_formula
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -38,4 +38,4 @@ def gather_exponentials(problem: Problem) -> Reduction | None:
         offset=np.array([fit.constant for fit in fits], float),
     )
     gathered = replace(without_formula(problem, OBJECTIVE), losses=(*problem.losses, loss))
-    return Reduction(gathered, f"{counted(len(fits), 'exponential')} became a Poisson loss")
+    return Reduction(gathered, {"{n} exponential{s} became a Poisson loss": len(fits)})

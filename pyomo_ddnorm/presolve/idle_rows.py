@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools
 from pyomo_ddnorm.presolve.editing import is_linear_row, without_rows
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -18,8 +18,8 @@ def drop_idle_rows(problem: Problem) -> Reduction | None:
     idle |= _is_implied(problem) | _repeats_a_budget(problem)
     if not idle.any():
         return None
-    summary = f"dropped {counted(int(idle.sum()), 'row')}"
-    return Reduction(without_rows(problem, np.flatnonzero(idle)), summary)
+    work = {"dropped {n} row{s}": int(idle.sum())}
+    return Reduction(without_rows(problem, np.flatnonzero(idle)), work)
 
 
 def _singletons_as_bounds(problem: Problem) -> tuple[Problem, Bools]:

@@ -71,8 +71,8 @@ def homogenise(problem: Problem, kept: Bools) -> Reduction | None:
     def back(y: Floats) -> Floats:
         return y[:size] / (y[size] or 1.0)
 
-    summary = "made the quotient a quadratic"
-    return Reduction(cone, summary, back, forth, bound, np.arange(size), relaxes=True)
+    work = {"made the quotient a quadratic": 1}
+    return Reduction(cone, work, back, forth, bound, np.arange(size), relaxes=True)
 
 
 def _gain_and_risk(problem: Problem) -> tuple[Sum, Sum, float] | None:

@@ -1,5 +1,6 @@
 """A problem in a better form, with the way back to the one that it came from."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,12 +28,17 @@ class Reduction:
     """
 
     problem: Problem
-    summary: str = ""
+    work: dict[str, int] = field(default_factory=dict)
     back: Callable[[Floats], Floats] = _same
     forth: Callable[[Floats], Floats] = _same
     bound: Callable[[float], float] = _same
     changed: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     relaxes: bool = False
+
+    @property
+    def summary(self) -> str:
+        """Each phrase of `work`, with its count for {n}, and a plural ending for {s}."""
+        return "; ".join(phrase.format(n=n, s="s" * (n != 1)) for phrase, n in self.work.items())
 
     @property
     def keeps_values(self) -> bool:
@@ -45,7 +51,7 @@ class Reduction:
 
         return Reduction(
             later.problem,
-            "; ".join(filter(None, [self.summary, later.summary])),
+            Counter(self.work) + Counter(later.work),
             lambda x: self.back(later.back(x)),
             lambda x: later.forth(self.forth(x)),
             _same if self.keeps_values and later.keeps_values else bound,
@@ -62,7 +68,3 @@ def zeroing(columns: Ints) -> Callable[[Floats], Floats]:
         return x
 
     return forth
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.presolve.editing import is_curved, upright
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import Formula, times
@@ -97,7 +97,9 @@ def peel_objective(problem: Problem) -> Reduction | None:
 
     formulas = problem.formulas | {OBJECTIVE: times(sign, formula)}
     peeled = replace(problem, constant=0.0, formulas=formulas)
-    return Reduction(peeled, "minimised the loss inside the objective", bound=bound, relaxes=True)
+    return Reduction(
+        peeled, {"minimised the loss inside the objective": 1}, bound=bound, relaxes=True
+    )
 
 
 def peel_rows(problem: Problem) -> Reduction | None:
@@ -116,9 +118,7 @@ def peel_rows(problem: Problem) -> Reduction | None:
     if not peeled:
         return None
     problem = replace(problem, formulas=problem.formulas | peeled, row_upper=upper)
-    return Reduction(
-        problem, f"limited the loss inside {counted(len(peeled), 'row')}", relaxes=True
-    )
+    return Reduction(problem, {"limited the loss inside {n} row{s}": len(peeled)}, relaxes=True)
 
 
 def _is_monotone(layer: Layer, problem: Problem) -> bool:

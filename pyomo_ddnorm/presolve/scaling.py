@@ -57,7 +57,9 @@ def rescale(problem: Problem) -> Reduction | None:
         row_upper=problem.row_upper / row_unit,
     )
     changed = np.flatnonzero(unit != 1)
-    return Reduction(scaled, "rescaled", lambda x: x * unit, lambda x: x / unit, changed=changed)
+    return Reduction(
+        scaled, {"rescaled": 1}, lambda x: x * unit, lambda x: x / unit, changed=changed
+    )
 
 
 def _column_units(table: sparse.csr_array, free: Bools) -> Floats:

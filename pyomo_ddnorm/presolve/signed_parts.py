@@ -20,7 +20,7 @@ from pyomo_ddnorm.presolve.editing import (
     with_objective_row,
     without_columns,
 )
-from pyomo_ddnorm.presolve.reduction import Reduction, counted
+from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.lp import Lp
@@ -62,9 +62,9 @@ def merge_signed_parts(problem: Problem) -> Reduction | None:
         x[plus], x[minus] = x[plus] - x[minus], 0.0
         return x
 
-    summary = f"merged {counted(len(plus), 'pair')} of signed parts"
+    work = {"merged {n} pair{s} of signed parts": len(plus)}
     changed = np.r_[plus, minus]
-    return Reduction(without_columns(merged, minus), summary, back, forth, changed=changed)
+    return Reduction(without_columns(merged, minus), work, back, forth, changed=changed)
 
 
 def _opposites(problem: Problem, rows: Any, able: Bools) -> tuple[Ints, Ints]:

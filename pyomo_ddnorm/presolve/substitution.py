@@ -23,7 +23,7 @@ from pyomo_ddnorm.presolve.editing import (
     without_columns,
     without_rows,
 )
-from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, counted, zeroing
+from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, zeroing
 from pyomo_ddnorm.presolve.sums import as_loss_matrix, split_form
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.losses import Loss
@@ -81,7 +81,7 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
         return None
     return Reduction(
         _widened(reduced, allowance.row_errors, shifts != 0),
-        f"substituted {counted(len(gone), 'variable')}",
+        {"substituted {n} variable{s}": len(gone)},
         definitions.completed,
         zeroing(gone),
         allowance.true_bound,

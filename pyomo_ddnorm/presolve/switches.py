@@ -15,7 +15,7 @@ from pyomo_ddnorm.presolve.editing import (
     without_columns,
     without_rows,
 )
-from pyomo_ddnorm.presolve.reduction import Reduction, counted, zeroing
+from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
@@ -68,5 +68,5 @@ def merge_switches(problem: Problem) -> Reduction | None:
         return point
 
     merged = without_columns(without_rows(merged, links), gone)
-    summary = f"read {counted(len(gone), 'big-M variable')} as l0"
-    return Reduction(merged, summary, back, zeroing(gone), changed=gone)
+    work = {"read {n} big-M variable{s} as l0": len(gone)}
+    return Reduction(merged, work, back, zeroing(gone), changed=gone)

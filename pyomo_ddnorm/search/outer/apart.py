@@ -9,7 +9,6 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.parts import split
-from pyomo_ddnorm.presolve.reduction import counted
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
@@ -29,7 +28,7 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) 
     """False if there are no parts. A later pass shares the whole's gap among those still open."""
     if not (parts := split(ledger.problem)):
         return False
-    tell(f"found {counted(len(parts), 'independent part')}")
+    tell("split into independent parts")
     settings, count = ledger.settings, len(parts)
     x = np.zeros(ledger.problem.size) if start is None else start.copy()
     bounds, bests, unbounded = np.full(count, -math.inf), np.full(count, math.inf), False
