@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.presolve.editing import (
+    is_curved,
     is_opaque,
     marked,
     pruned,
@@ -29,6 +30,8 @@ from pyomo_ddnorm.scales.lp import Lp
 def merge_signed_parts(problem: Problem) -> Reduction | None:
     entries = problem.entries
     able = marked(problem.size, entries.variable) & (problem.lower == 0) & ~problem.integer
+    if not is_curved(problem):  # an LP is at its best with bounded parts of one sign
+        able &= np.isinf(problem.upper) & ~problem.integer.any()
     if able.sum() < 2:
         return None
     even = [scale.exact and scale.pieces(True) == scale.pieces(False) for scale in entries.scales]

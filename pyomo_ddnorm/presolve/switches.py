@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import (
+    is_curved,
     is_linear_row,
     is_plain,
     marked,
@@ -19,6 +20,8 @@ from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
+
+_LOOSE = 1e5  # an LP gains from a smaller M. With this one, z = 1e-6 lets x through.
 
 
 def merge_switches(problem: Problem) -> Reduction | None:
@@ -46,8 +49,16 @@ def merge_switches(problem: Problem) -> Reduction | None:
     elsewhere = ~marked(height + 1, links)[uses.row]
     pushed_up = (uses.data < 0) | np.append(np.isfinite(problem.row_lower), False)[uses.row]
     switch[uses.col[elsewhere & pushed_up]] = False
-    gone = np.flatnonzero(switch)
-    if not len(gone):
+    # Among other integers or beside amounts, a binary is part of a MILP, whose cuts need it.
+    gone, counting = np.flatnonzero(switch), np.unique(uses.row[elsewhere & switch[uses.col]])
+    beside = problem.rows[counting[counting < height]].indices
+    if (
+        not len(gone)
+        or not switch[beside].all()
+        or (problem.integer & ~switch & ~marked(size, x)).any()
+    ):
+        return None
+    if not is_curved(problem) and np.abs(reach).min() < _LOOSE:
         return None
 
     links, x, a, reach = (part[switch[z]] for part in (links, x, a, reach))

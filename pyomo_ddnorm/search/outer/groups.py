@@ -13,7 +13,6 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.presolve.groups import Groups, find_groups
-from pyomo_ddnorm.presolve.reduction import counted
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
 
@@ -38,7 +37,7 @@ def search_groups(ledger: Ledger, search: Run, tell: Tell) -> None:
     if not problem.losses or problem.integer.any() or problem.formulas or problem.sos:
         return
     if ledger.settings.host == "auto" and (groups := find_groups(problem)):
-        tell(f"found {counted(len(groups.members), 'group')} to put in or leave out")
+        tell("found groups to put in or leave out")
         _Search(ledger, groups, search).run()
 
 
