@@ -33,13 +33,15 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) 
     x = np.zeros(ledger.problem.size) if start is None else start.copy()
     bounds, bests, unbounded = np.full(count, -math.inf), np.full(count, math.inf), False
     gaps: dict[str, Any] = {"abs_gap": settings.abs_gap / count}
-    waiting = list(range(count))
+    parts.sort(key=lambda part: len(part[0]))  # a small part leaves its time to the larger ones
+    waiting, roots = list(range(count)), np.full(count, -math.inf)
     for _ in range(_MOST_PASSES):
         for place, k in enumerate(waiting):
             (columns, problem), left = parts[k], len(waiting) - place
             guess = x[columns] if start is not None or bests[k] < math.inf else None
             part = _solved(ledger, problem, guess, search, left, gaps)
             bounds[k], unbounded = max(bounds[k], part.proved), unbounded or part.unbounded
+            roots[k] = max(roots[k], min(part.root_bound, part.proved))
             if part.point is not None:
                 x[columns], bests[k] = part.point, part.best
             if bounds[k] == math.inf:
@@ -48,6 +50,7 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) 
             if (bests < math.inf).all():
                 ledger.offer(x)
             ledger.prove(math.fsum(bounds))
+        ledger.root_bound = math.fsum(roots)
         ledger.unbounded = unbounded and ledger.point is not None
         if ledger.done:
             break
