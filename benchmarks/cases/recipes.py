@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Network(NamedTuple):
         rows += [Row(need, linear(into), need) for into, need in zip(links.sum(0), demand.tolist())]
         term = replace(self.term, weights=tuple(random.integers(200, 801, size * size).tolist()))
         cost, upper = linear(random.integers(1, 11, size * size)), np.minimum.outer(supply, demand)
-        parts = {"cost": cost, "rows": tuple(rows), "whole": not self.uneven}
+        parts: dict[str, Any] = {"cost": cost, "rows": tuple(rows), "whole": not self.uneven}
         return Instance(np.zeros(size * size), upper.ravel(), term, np.arange(size * size), **parts)
 
 

@@ -87,6 +87,10 @@ class RowCuts:
             )
         self._last = 0
 
+    def keep_credit(self, share: float) -> None:
+        """Give up the rest of what has been earned and not spent."""
+        self._earned = self.spent + share * (self._earned - self.spent)
+
     def _diagram(self, row: LinearRow, domain: Domain) -> tuple[Ints, RowDiagram | None]:
         own = domain.select(row.variables)
         key = b"".join(part.tobytes() for part in own)
@@ -138,7 +142,7 @@ class RowCuts:
             return []
         if self._work.cuts is not None:
             names = tuple(map(self.problem.variable_name, variables))
-            cut = slopes, prices, float(bound), x[variables], paid
+            cut = slopes, prices, float(bound), x[variables], paid.astype(float)
             self._work.cuts.append(CutRecord(self.problem.row_name(row.index), names, *cut))
         on_entries = np.bincount(layers, prices, len(row.variables))[row.place] * weights
         columns = np.append(variables, self.problem.size + row.entries)

@@ -67,7 +67,7 @@ def plot_diagram(
 
 def _in_bands(diagram: nx.MultiDiGraph, path: LongestPath) -> tuple[nx.MultiDiGraph, LongestPath]:
     """A narrow diagram for the eye. Between two bands it keeps the arc with the greatest label."""
-    layers, band, narrow = defaultdict(list), {}, nx.MultiDiGraph()
+    layers, band, narrow = defaultdict(list), dict[Any, Any](), nx.MultiDiGraph()
     for node, data in sorted(diagram.nodes.items(), key=lambda item: item[1]["state"]):
         layers[data["layer"]].append(node)
     for nodes in layers.values():

@@ -70,4 +70,5 @@ def activity_ranges(matrix: Any, domain: Domain) -> tuple[Floats, Floats]:
     cells, height = sparse.coo_array(matrix), matrix.shape[0]
     cells.eliminate_zeros()
     least, most = np.sort(cells.data * [domain.lower[cells.col], domain.upper[cells.col]], axis=0)
-    return np.bincount(cells.row, least, height), np.bincount(cells.row, most, height)
+    low, high = (np.bincount(cells.row, ends, height).astype(float) for ends in (least, most))
+    return low, high

@@ -12,7 +12,7 @@ import pytest
 from benchmarks.cases.catalogue import CASES, half, l0, mcp, scad
 from benchmarks.cases.files import Folder
 from benchmarks.cases.instance import Fit, Instance
-from benchmarks.cases.recipes import Regression
+from benchmarks.cases.recipes import Network, Regression
 from benchmarks.cases.synthetic import Design
 from benchmarks.cli import main
 from benchmarks.comparison.profile import slowdowns
@@ -23,6 +23,7 @@ from benchmarks.process import CallFailed, CutOff, Worker, begin_timed_part
 from benchmarks.solvers import formulations
 from benchmarks.solvers.answer import Answer, Task
 from benchmarks.solvers.backends import Scip
+from benchmarks.solvers.ddsbc import solve_once
 from benchmarks.solvers.formulations import Style
 from benchmarks.studies.threads import speed_up
 
@@ -54,6 +55,17 @@ def test_formulations_reach_the_optimum_of_a_grid(term, penalty, style):
     run = judge(instance, answer, "scip", "any", 30)
     assert run.verdict == "closed"
     assert [run.bound, run.value] == pytest.approx([optimum] * 2, rel=2e-4)
+
+
+@pytest.mark.parametrize("term", [l0(), half(), mcp(0.5, 16)])
+def test_a_network_has_one_optimum_in_each_formulation(term):
+    pytest.importorskip("pyscipopt")
+    instance = Network(3, seed=1, term=term).build(Folder(None))
+    task = Task(instance, 30)
+    answers = [formulations.solve(task, Scip, Style(unary=unary)) for unary in (True, False)]
+    runs = [judge(instance, one, "scip", "any", 30) for one in (*answers, solve_once(task, {}))]
+    assert [run.verdict for run in runs] == ["closed"] * 3
+    assert [run.value for run in runs] == pytest.approx([runs[0].value] * 3, rel=2e-4)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from pyomo_ddnorm.search.tree import Tree
 
 _TRIAL_TASKS = 7  # some 60 nodes: easy problems close before a MILP's root would be finished
 _TRIAL_STAGE = 1
-_ROW_TRIAL_TASKS, _ROWS_PER_TASK = 7, 10  # a task takes ten times as long as two rounds on so many
+_ROW_TRIAL_TASKS, _CELLS_PER_TASK = 7, 80  # so that rounds that gain nothing cost little beside it
 _STAGE_SHARE = 0.75
 _MILP_TASKS, _MOST_CELLS = 8, 60_000  # rows times columns: HiGHS is faster on a larger MILP
 _MOST_NAMES = 5
@@ -42,19 +42,20 @@ def search(ledger: Ledger) -> None:
     if is_milp:
         if explorer.is_small:
             _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
-        else:
+            start = _with_row_cuts(tree, explorer)
+        else:  # HiGHS's own cuts gain more in the time
             tree.search(start, 1)
-        start = _with_row_cuts(tree, explorer)
+            start = Report()
         if not ledger.done and explorer.is_small and has_indicators(problem):
             _search_with_indicators(ledger, explorer.root, tree.closed)
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
-    elif explorer.rows_to_cut and not (
-        ledger.settings.diagram == "on" and explorer.cut_rows(ledger)
-    ):
-        trial = _ROW_TRIAL_TASKS + explorer.rows_to_cut // _ROWS_PER_TASK
-        tree.search(start, 1 if ledger.settings.diagram == "on" else trial)
-        start = _with_row_cuts(tree, explorer)
+    elif explorer.cells_to_cut:
+        forced = ledger.settings.diagram == "on"
+        if not (forced and explorer.cut_rows(ledger)):  # the first LP may need the root's work
+            trial = 1 if forced else _ROW_TRIAL_TASKS + explorer.cells_to_cut // _CELLS_PER_TASK
+            tree.search(start, trial)
+            start = _with_row_cuts(tree, explorer)
     tree.search(start)
     if ledger.bound == -math.inf and ledger.nodes and not ledger.unbounded:
         _name_the_unbounded(ledger, explorer.root)
@@ -74,7 +75,7 @@ def _name_the_unbounded(ledger: Ledger, root: Domain) -> None:
 def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:
     """Cut the root. If that pays, start again, since the branches so far did not see the cuts."""
     ledger = tree.ledger
-    if ledger.done or not (tree.open and explorer.rows_to_cut and explorer.cut_rows(ledger)):
+    if ledger.done or not (tree.open and explorer.cells_to_cut and explorer.cut_rows(ledger)):
         return Report()
     if ledger.tree is not None:
         return Report()

@@ -80,11 +80,12 @@ class Explorer:
         return self._space.relaxation.is_small
 
     @property
-    def rows_to_cut(self) -> int:
-        """How many linear rows have a diagram."""
+    def cells_to_cut(self) -> int:
+        """The nonzeros of the linear rows that get a diagram."""
         settings = self._space.settings
         wanted = settings.diagram != "off" and settings.method != "paper"
-        return wanted * len(self._solver.cutter.rows.indices)
+        rows = self._solver.cutter.rows
+        return int(rows.problem.rows[rows.indices].nnz) if wanted and len(rows.indices) else 0
 
     def cut_rows(self, ledger: Ledger) -> bool:
         """Cut the root with the rows' diagrams. True if the LP has changed for good."""

@@ -61,7 +61,8 @@ class NodeSolver:
         if not children:
             bound, children = self._look_again(domain, bound)
         if bound < space.incumbent.cutoff and (not children or self.heuristics.due):
-            self.heuristics.search(domain, point)
+            with space.without_row_cuts():
+                self.heuristics.search(domain, point)
         return bound, children
 
     def _look_again(self, domain: Domain, bound: float) -> tuple[float, list[Child]]:
@@ -144,7 +145,7 @@ class NodeSolver:
             space.relaxation.pool.enter(())
             cutter.uses_diagrams |= untried
             before, self.floor = self.floor, self._strengthen_root(space.root, self.floor)[1]
-            if untried:
+            if untried and cutter.counts["diagram"]:
                 self.diagram_gain = before, min(self.floor, space.incumbent.dropped)
             cutter.uses_diagrams &= not untried
             self._diagrams_untried = False

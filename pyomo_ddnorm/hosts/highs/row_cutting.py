@@ -12,6 +12,8 @@ from pyomo_ddnorm.search.ledger import Ledger
 _MOST_ROUNDS = 100
 _PATIENCE, _LEAST_GAIN = 2, 0.01  # rounds, and the share of the first gap that they must close
 _WORTH_KEEPING = 0.3  # share of the gap that repays a larger LP at every node
+_NEARLY_DONE = 0.6  # a tree that has closed this share of the gap will end sooner without cuts
+_KEPT_CREDIT = 0.2  # of what the root has earned and not spent, for rounds below it
 _OLD = 3  # rounds in which a cut is slack
 
 
@@ -26,6 +28,8 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
     if outcome is not Outcome.SOLVED or not 0 < gap < math.inf:
         return bound
     forced = space.settings.diagram == "on"
+    if not forced and ledger.bound - bounds[0] > _NEARLY_DONE * gap:
+        return bound
     least = _LEAST_GAIN * gap * (0.1 if forced else 1.0)
     while len(bounds) <= _MOST_ROUNDS and bound < incumbent.cutoff and (forced or rows.has_credit):
         if not (cuts := rows(domain, space.relaxation.point)):
@@ -53,6 +57,7 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
     cutter.uses_rows &= forced or bounds[-1] - bounds[0] >= _WORTH_KEEPING * gap
     if cutter.uses_rows:
         space.relaxation.pool.purge(1)
+        rows.keep_credit(_KEPT_CREDIT)
     else:
-        space.relaxation = plain
+        space.relaxation, space.plain = plain, None
     return bound

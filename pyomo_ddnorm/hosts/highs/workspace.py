@@ -1,6 +1,8 @@
 """What the parts of one worker share: the model, its LP, the incumbent and the clock."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -37,6 +39,7 @@ class Workspace:
         self.chords = (self.shapes == CONCAVE) & (settings.method != "paper")
         self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
         self.unbounded = False
+        self.plain: Relaxation | None = None  # the LP from before any entry was lifted
         self.successes = self.failures = self.rays = 0
         self.rows = flatten_rows(model.problem)
         nearest = np.clip(0.0, root.lower, root.upper)[: problem.size]
@@ -60,9 +63,21 @@ class Workspace:
     def rebuild(self, value: float, lifted: Ints, cuts: list[Cut]) -> None:
         """A new LP, in which cuts may use the epigraphs of the lifted entries."""
         solves = self.relaxation.solves
+        if len(lifted) and self.plain is None:
+            self.plain = self.relaxation
         self.relaxation = Relaxation(self.model, self.root, value, self.chords, lifted)
         self.relaxation.solves = solves
         self.relaxation.pool.add(cuts, local=False)
+
+    @contextmanager
+    def without_row_cuts(self) -> Iterator[None]:
+        """Heuristics solve many LPs and need no bound, so they use the smaller LP."""
+        full, self.relaxation = self.relaxation, self.plain or self.relaxation
+        self.relaxation.solves = full.solves
+        try:
+            yield
+        finally:
+            full.solves, self.relaxation = self.relaxation.solves, full
 
     def narrow(self, domain: Domain) -> bool:
         """Propagate the rows and the incumbent. False if nothing of interest is left."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from pyscipopt import SCIP_RESULT
 
@@ -28,7 +28,7 @@ class Cutter:
         """`bound` tells SCIP's present bound, in the problem's units."""
         self._bound, self._before = bound, math.nan
         settings, problem, work = ledger.settings, terms.problem, ledger.diagrams
-        self.ledger, self.terms, self.model = ledger, terms, terms.model
+        self.ledger, self.terms, self.model = ledger, terms, cast(Any, terms.model)
         self._envelopes, used = EnvelopeCuts(problem), settings.diagram != "off"
         self._budgets = [
             DiagramCuts(row, settings.width, settings.separation, work)
@@ -58,7 +58,8 @@ class Cutter:
             elif not math.isnan(self._before):
                 self.ledger.cut_root(self._before, self._bound())
         result = self._add(self._user_cuts(point), box, point, local=False)
-        for callback in [self._envelopes, *(self._budgets if forced or not deep else [])]:
+        budgets: list[Any] = self._budgets if forced or not deep else []
+        for callback in [self._envelopes, *budgets]:
             if result != SCIP_RESULT.DIDNOTFIND or self.ledger.clock.expired:
                 return result
             result = self._add(callback(box.domain, point), box, point, local=deep)

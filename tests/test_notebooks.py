@@ -1,0 +1,54 @@
+"""Each notebook's cells are run in order, and what its text claims is checked."""
+
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def notebook(request, capsys):
+    """The variables of the notebook that the test is named after.
+
+    A cell must store text if it prints, and a picture for each figure that it draws.
+    """
+    matplotlib.use("agg")
+    path, variables = EXAMPLES / f"{request.node.name.removeprefix('test_')}.ipynb", {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            pyplot.close("all")
+            exec("".join(cell["source"]), variables)
+            pictures = [out for out in cell["outputs"] if "image/png" in out.get("data", ())]
+            assert len(pictures) == len(pyplot.get_fignums())
+            assert any("text" in out for out in cell["outputs"]) == bool(capsys.readouterr().out)
+    pyplot.close("all")
+    return SimpleNamespace(**variables)
+
+
+def test_every_notebook_is_listed_and_tested():
+    table = (EXAMPLES / "README.md").read_text()
+    for path in EXAMPLES.glob("*.ipynb"):
+        assert f"({path.name})" in table and f"test_{path.stem}" in globals()
+
+
+def test_paper_step_by_step(notebook):
+    lengths = list(notebook.lengths.values())
+    assert lengths == sorted(lengths, reverse=True) and 4 <= lengths[-1] < 5 < lengths[0]
+    assert -notebook.flow.fun == pytest.approx(19.5)
+    for gamma, length, _ in notebook.iterates:  # the tips of the set
+        assert max(4 * gamma[0], -3 * gamma[0], 4 * gamma[1], -3 * gamma[1]) <= length
+    assert notebook.iterates[-1][2] > 0.5
+    assert notebook.found.status == "optimal" and notebook.found.nodes > 1
+    assert notebook.found.bound <= (2.25 - 3) ** 2 + (0.25 - 2.5) ** 2  # a feasible point
+
+
+def test_where_diagrams_win(notebook):
+    plain, linked = notebook.plain, notebook.linked
+    assert linked.status == "optimal" and linked.bound <= plain.best
+    assert plain.root_bound < 0.8 * linked.best < 0.98 * linked.best < linked.root_bound
+    assert notebook.changes == pytest.approx([300, 450, 700, 760], abs=2)
