@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.explorer import Explorer, State
-from pyomo_ddnorm.hosts.highs.indicators import has_indicators, with_indicators
-from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
+from pyomo_ddnorm.hosts.highs.lp.separable import Separable, separable_form
 from pyomo_ddnorm.hosts.highs.milp import hand_over, may_hand_over
+from pyomo_ddnorm.hosts.highs.segments import Segments, has_counts
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -46,8 +46,8 @@ def search(ledger: Ledger) -> None:
         else:  # HiGHS's own cuts gain more in the time
             tree.search(start, 1)
             start = Report()
-        if not ledger.done and explorer.is_small and has_indicators(problem):
-            _search_with_indicators(ledger, explorer.root, tree.closed)
+        if not ledger.done and explorer.is_small and has_counts(problem):
+            _search_with_binaries(ledger, explorer.root, tree.closed)
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
     elif explorer.cells_to_cut:
@@ -83,11 +83,13 @@ def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:
     return Report([Node(ledger.bound, 0, State(explorer.root))])
 
 
-def _search_with_indicators(ledger: Ledger, domain: Domain, outside: float) -> None:
+def _search_with_binaries(ledger: Ledger, domain: Domain, outside: float) -> None:
     """Our own tree and cuts on a small MILP. No point outside `domain` is below `outside`."""
-    model = with_indicators(ledger.problem, domain)
-    if model is None or np.prod(model.problem.rows.shape) > _MOST_CELLS:
+    segments = Segments(ledger.problem, domain)
+    if not segments.is_bounded or np.prod((milp := segments.milp()).rows.shape) > _MOST_CELLS:
         return
+    no_rows = np.zeros((0, ledger.problem.size))
+    model = Separable(milp, np.zeros(milp.size), no_rows, np.zeros(0), segments.lift)
     root = root_domain(model)
     if root is None:
         return ledger.prove(outside)

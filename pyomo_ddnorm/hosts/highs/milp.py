@@ -20,6 +20,9 @@ _Status = highspy.HighsModelStatus
 _WITH_A_BOUND = _Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit
 # Its bounds cannot be checked, so HiGHS gets only numbers that its tolerances are made for.
 _LEAST_CELL, _LARGEST_CELL, _LARGEST_BOUND, _COST_RANGE = 1e-4, 1e5, 1e8, 1e7
+# These take half of HiGHS's time, and find little once our own tree has looked for points.
+_SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")]
+_SEARCHED = 50  # nodes
 _ROUND_GAP = 0.1  # of the gap that is left: chords that will change deserve no more care
 
 
@@ -38,14 +41,14 @@ def hand_over(ledger: Ledger, domain: Domain, outside: float, cuts: Sequence[Cut
     scale variable has no bound, the numbers are unsafe, HiGHS fails, or the MILP is unbounded.
     """
     segments = Segments(ledger.problem, domain)
-    if not np.isfinite(segments.far).all():
+    if not segments.is_bounded:
         return
     if ledger.point is not None:
         segments.add_knots(ledger.point)
     while not ledger.done:
         milp = segments.milp(cuts)
         if cuts and not _is_well_scaled(milp):
-            milp = segments.milp(())
+            milp = segments.milp()
         if not _is_well_scaled(milp):
             return
         bound, points = ledger.bound, _Run(ledger, segments, milp, outside).search()
@@ -130,8 +133,11 @@ class _Run:
             mip_abs_gap=0.9 * settings.abs_gap / self._unit,
             mip_max_nodes=int(min(settings.node_limit - self._nodes, 2**31 - 1)),
         )
+        if ledger.point is not None and ledger.nodes >= _SEARCHED:
+            set_options(highs, dict.fromkeys(_SUB_MILPS, False))
         if ledger.point is not None:
-            start = self._segments.lift(ledger.point, milp.size)
+            start = self._segments.lift(ledger.point)
+            start = np.pad(start, (0, milp.size - len(start)))
             if milp.is_feasible(start):
                 check(highs.setSolution(milp.size, np.arange(milp.size, dtype=np.int32), start))
             elif self._outside < math.inf:  # the domain has dropped the incumbent

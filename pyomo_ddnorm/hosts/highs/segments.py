@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
@@ -39,6 +39,14 @@ def is_straight(problem: Problem) -> bool:
     )
 
 
+def has_counts(problem: Problem) -> bool:
+    """Whether it has terms that jump at zero, and is exactly a MILP."""
+    entries = problem.entries
+    sides = entries.table.first[2 * entries.scale[:, None] + [0, 1]]
+    jumps = entries.table.pieces[sides, C0].any()
+    return bool(jumps and is_linear(problem) and is_straight(problem))
+
+
 def is_milp(problem: Problem) -> bool:
     """Whether MILP cuts help it. They do little for curved terms alone, or over dense rows."""
     entries = problem.entries
@@ -48,8 +56,7 @@ def is_milp(problem: Problem) -> bool:
         return False
     thin = problem.rows.nnz < _SPARSE * (len(problem.row_upper) - len(entries.rows)) * problem.size
     concave = (scale_shapes(entries.table) == CONCAVE).all()
-    jumps = entries.table.pieces[entries.table.first[2 * entries.scale[:, None] + [0, 1]], C0].any()
-    return bool(thin and concave and (problem.integer.any() or (jumps and is_straight(problem))))
+    return bool(thin and concave and (problem.integer.any() or has_counts(problem)))
 
 
 class Segments:
@@ -64,6 +71,7 @@ class Segments:
         self.variable, self.sign = np.tile(scaled, 2)[kept], np.repeat([1, -1], len(scaled))[kept]
         self.near = np.maximum(near, np.tile(hole, 2)).clip(0)[kept]
         self.far = np.maximum(far[kept], self.near + _LEAST_LENGTH)
+        self.is_bounded = bool(np.isfinite(self.far).all())
 
     def add_knots(self, x: Floats) -> bool:
         """Make the chords exact at a point. False if that changes nothing."""
@@ -80,18 +88,21 @@ class Segments:
         self.near, self.far[split] = np.append(self.near, size[split]), size[split]
         return len(split) > 0
 
-    def milp(self, cuts: Sequence[Cut]) -> Problem:
-        """Its columns are x, the flows, the binaries, and what each entry in a cut pays on top.
+    def milp(self, cuts: Sequence[Cut] = ()) -> Problem:
+        """Its columns are x, the binaries, the flows, and what each entry in a cut pays on top.
 
-        The cuts are in x and t, and hold on the domain.
+        A variable with one segment is its own flow. Cuts are in x and t, and hold on the domain.
         """
         problem, entries, (lower, upper, hole) = self._problem, self._problem.entries, self._domain
         size, count, height = problem.size, len(self.far), len(problem.row_upper)
         entry, segment, intercepts, slopes = self._chords()
         rows, limits = _cut_rows(cuts, size + len(entries))
         topped = np.unique(rows[:, size:].indices)[: 0 if is_straight(problem) else None]
-        width, every = size + 2 * count + len(topped), np.arange(count)
-        flows, binaries, tops = np.split(np.arange(size, width), [count, 2 * count])
+        shared, free = self._shared(), self._free()
+        width, every = size + count + len(shared) + len(topped), np.arange(count)
+        binaries, parts, tops = np.split(np.arange(size, width), [count, count + len(shared)])
+        flows, signs = self.variable.copy(), self.sign.copy()
+        flows[shared], signs[shared] = parts, 1
 
         def block(height: int, *parts: tuple[Any, Any, Any]) -> Any:
             cells, rows, columns = np.concatenate([np.broadcast_arrays(*p) for p in parts], 1)
@@ -100,61 +111,67 @@ class Segments:
 
         paid = block(
             len(entries),
-            (slopes, entry, flows[segment]),
+            (slopes * signs[segment], entry, flows[segment]),
             (intercepts, entry, binaries[segment]),
             (1.0, topped, tops),
         )
         owners = entries.owner % (height + 1), np.arange(len(entries))
         terms = sparse.csr_array((entries.weight, owners), (height + 1, len(entries))) @ paid
-        own = sparse.eye_array(size, width, format="csr")
-        scaled, place = np.unique(self.variable, return_inverse=True)
-        nonzero = ((hole >= 0) | (lower > 0) | (upper < 0))[scaled]
-        stacked = [
-            problem.rows @ own + terms[:height],
-            own[scaled] - block(len(scaled), (self.sign, place, flows)),
-            block(len(scaled), (1.0, place, binaries)),
-            block(count, (1.0, every, flows), (-self.far, every, binaries)),
-            rows @ sparse.vstack([own, paid]),
+        own, nonzero = sparse.eye_array(size, width, format="csr"), (hole >= 0) | (lower > 0)
+        nonzero |= upper < 0
+        split, place = np.unique(self.variable[shared], return_inverse=True)
+        pays, forced = np.flatnonzero(~free), np.flatnonzero(nonzero[split])
+        if is_straight(problem):  # rounding cuts find more in rows over the flows themselves
+            whole = np.setdiff1d(np.arange(size), split)
+            sums = self.sign[shared], self.variable[shared], parts
+            body = block(size, (1.0, whole, whole), sums)
+        else:
+            body = own
+        groups = [  # rows, with their lower and upper limits
+            (problem.rows @ body + terms[:height], problem.row_lower, problem.row_upper),
+            (own[split] - block(len(split), (self.sign[shared], place, parts)), 0.0, 0.0),
+            (block(len(split), (1.0, place, binaries[shared]))[forced], 1.0, np.inf),
+            (block(count, (signs, every, flows), (-self.far, every, binaries))[pays], -np.inf, 0.0),
+            (rows @ sparse.vstack([own, paid]), -np.inf, limits),
         ]
-        zeros, free = np.zeros(len(scaled)), np.full(count + len(limits), -np.inf)
-        matrix = sparse.csr_array(sparse.vstack(stacked))
+        matrix = sparse.csr_array(sparse.vstack([group[0] for group in groups]))
         matrix.eliminate_zeros()
+        on = free | nonzero[self.variable] & ~np.isin(every, shared)
         return replace(
             problem,
-            lower=np.append(lower, np.zeros(width - size)),
-            upper=np.concatenate([upper, self.far, np.ones(count), np.full(len(tops), np.inf)]),
-            integer=np.append(problem.integer, np.isin(np.arange(size, width), binaries)),
+            lower=np.concatenate([lower, on, np.zeros(width - size - count)]),
+            upper=np.concatenate([upper, np.ones(count), self.far[shared], tops + np.inf]),
+            integer=np.append(problem.integer, np.arange(width - size) < count),
             linear=problem.linear @ own + terms[height:].toarray()[0],
             ridge=np.zeros(width),
             rows=matrix,
-            row_lower=np.concatenate([problem.row_lower, zeros, nonzero, free]),
-            row_upper=np.concatenate(
-                [
-                    problem.row_upper,
-                    zeros,
-                    zeros + (1 if is_straight(problem) else np.inf),
-                    0 * self.far,
-                    limits,
-                ]
-            ),
+            row_lower=np.concatenate([np.full(a.shape[0], low) for a, low, _ in groups]),
+            row_upper=np.concatenate([np.full(a.shape[0], high) for a, _, high in groups]),
             entries=Entries(),
         )
 
-    def lift(self, x: Floats, width: int) -> Floats:
-        """The MILP's columns at a point."""
+    def lift(self, x: Floats) -> Floats:
+        """The MILP's columns at a point, up to the flows."""
         size = self.sign * x[self.variable]
         held = np.flatnonzero((size > 0) & (self.near <= size) & (size <= self.far))
-        binaries = np.zeros(len(size))
-        binaries[held[np.unique(self.variable[held], return_index=True)[1]]] = 1.0
-        values = np.concatenate([x, size * binaries, binaries])
-        return np.pad(values, (0, width - len(values)))
+        used = np.zeros(len(size), bool)
+        used[held[np.unique(self.variable[held], return_index=True)[1]]] = True
+        return np.concatenate([x, used | self._free(), (size * used)[self._shared()]])
 
     def point(self, values: Floats) -> Floats:
         """The x of a MILP's solution, in which a variable with no segment is exactly zero."""
-        size, count = self._problem.size, len(self.far)
-        x, binaries = np.array(values[:size]), np.array(values[size + count : size + 2 * count])
+        x, binaries, _ = np.split(np.array(values), self._problem.size + np.r_[0, len(self.far)])
         x[np.setdiff1d(self.variable, self.variable[binaries > 0.5])] = 0.0
         return x
+
+    def _shared(self) -> Ints:
+        """The segments whose variable has others."""
+        return np.flatnonzero(np.bincount(self.variable)[self.variable] > 1)
+
+    def _free(self) -> Bools:
+        """The segments with no intercept to pay, whose binaries are fixed at 1."""
+        _, segment, intercepts, _ = self._chords()
+        return np.bincount(segment, intercepts, len(self.far)) == 0
 
     def _chords(self) -> tuple[Any, Any, Floats, Floats]:
         """Each pair of an entry and a segment of its variable, with the intercept and the slope."""

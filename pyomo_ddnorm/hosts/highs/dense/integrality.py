@@ -2,7 +2,7 @@
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.dense.integer_cuts import integer_cuts
-from pyomo_ddnorm.hosts.highs.indicators import has_indicators
+from pyomo_ddnorm.hosts.highs.segments import has_counts, is_milp
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 
 _ROOT_ROUNDS, _MOST_AT_ROOT, _MOST_BELOW = 15, 40, 10
@@ -15,7 +15,7 @@ class IntegerCutter:
 
     def __init__(self, space: Workspace) -> None:
         self._space, problem = space, space.model.problem
-        trial = has_indicators(problem)  # its counts are about to get binaries
+        trial = has_counts(problem) and is_milp(problem)  # its counts are about to get binaries
         self._in_use = problem.integer.any() and space.settings.method != "paper" and not trial
         self._pause, self._wait, self._trying = _LEAST_PAUSE, 0.0, False
 

@@ -3,6 +3,7 @@
 Tangents of a whole quadratic converge far too slowly, so each square gets a variable of its own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,20 +27,20 @@ _LEAST_PIVOT, _MOST_CUT = 1e-11, 1e-5
 class Separable:
     """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
 
-    Its variables are z = (x, matrix @ x + offset), and its last rows say so. In a MILP, they end
-    with a binary for each `counted` variable instead, which is 1 if that is not zero. The first
-    variables after x are copies of x[copied].
+    Its variables are z = (x, matrix @ x + offset), and its last rows say so. The first
+    variables after x are copies of x[copied]. A MILP with binaries for its terms has other
+    variables, which `lift` gives.
     """
 
     problem: Problem
     softplus: Floats
     matrix: Any
     offset: Floats
-    counted: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    lift: Callable[[Floats], Floats] | None = None
     copied: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def extend(self, x: Floats) -> Floats:
-        return np.concatenate([x, self.matrix @ x + self.offset, x[self.counted] != 0])
+        return self.lift(x) if self.lift else np.append(x, self.matrix @ x + self.offset)
 
     def domain_of(self, own: Domain) -> Domain:
         """In x alone. A branch on a copy also narrows the variable it copies."""
