@@ -24,7 +24,8 @@ _MOST_NAMES = 5
 _NODE_BYTES = 800  # beside its domain
 
 
-def search(ledger: Ledger) -> None:
+def search(ledger: Ledger, may_yield: bool) -> None:
+    """If `may_yield`, it leaves a MILP open that HiGHS's own tree could not take."""
     problem, is_milp = ledger.problem, may_hand_over(ledger)
     if is_milp and not len(problem.entries):
         hand_over(ledger, Domain.box(problem.lower, problem.upper), math.inf)
@@ -50,6 +51,8 @@ def search(ledger: Ledger) -> None:
             _search_with_binaries(ledger, explorer.root, tree.closed)
         if not ledger.done:
             hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
+        if may_yield:
+            return
     elif explorer.cells_to_cut:
         forced = ledger.settings.diagram == "on"
         if not (forced and explorer.cut_rows(ledger)):  # the first LP may need the root's work

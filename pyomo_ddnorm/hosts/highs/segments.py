@@ -33,7 +33,7 @@ def is_linear(problem: Problem) -> bool:
 def is_straight(problem: Problem) -> bool:
     """Whether each side of each term is a line, as with l0 and l1. Its chord is then exact."""
     pieces, first = problem.entries.table
-    sides = 2 * np.unique(problem.entries.scale)[:, None] + [0, 1]
+    sides = 2 * np.unique(problem.entries.scale)[:, None] + np.arange(2)
     return bool(
         (np.diff(first)[sides] == 1).all() and not pieces[first[sides]][..., [C2, COEF]].any()
     )
@@ -42,7 +42,7 @@ def is_straight(problem: Problem) -> bool:
 def has_counts(problem: Problem) -> bool:
     """Whether it has terms that jump at zero, and is exactly a MILP."""
     entries = problem.entries
-    sides = entries.table.first[2 * entries.scale[:, None] + [0, 1]]
+    sides = entries.table.first[2 * entries.scale[:, None] + np.arange(2)]
     jumps = entries.table.pieces[sides, C0].any()
     return bool(jumps and is_linear(problem) and is_straight(problem))
 

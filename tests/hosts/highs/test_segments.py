@@ -8,6 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs import driver
+from pyomo_ddnorm.hosts.highs import milp as milp_route
 from pyomo_ddnorm.hosts.highs.segments import Segments
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.base import tabulate
@@ -76,3 +77,25 @@ def test_plants_with_economies_of_scale(scale, monkeypatch):
         entries=terms((scale, range(28, 32), 1, OBJECTIVE)),
     )
     assert_proves(problem, run(problem), best + 1e-6)
+
+
+def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypatch):
+    """35 pairs of binaries with 2 a + 2 b <= 3, and a count."""
+    pytest.importorskip("pyscipopt")
+    monkeypatch.setattr(milp_route, "_LARGEST_CELL", 0)
+    monkeypatch.setattr(driver, "_TRIAL_TASKS", 0)
+    monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
+    monkeypatch.setattr(driver, "_MOST_CELLS", 0)
+    problem = make(
+        70,
+        lower=np.zeros(70),
+        upper=np.ones(70),
+        integer=np.ones(70, bool),
+        linear=np.tile([-2.0, -3.0], 35),
+        rows=np.kron(np.eye(35), [2, 2]),
+        row_upper=np.full(35, 3.0),
+        entries=terms((SCALES[0], range(70), 0.5, OBJECTIVE)),
+    )
+    result = run(problem, host="auto", presolve=False, diagram="off")
+    assert_proves(problem, result, -87.5)
+    assert "The scip host took over" in result.notes[0]
