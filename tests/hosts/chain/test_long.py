@@ -1,12 +1,14 @@
 """Longer series: narrow diagrams, little memory, limits, and models that are not quite chains."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_ddnorm as dd
 from pyomo_ddnorm.hosts.chain import passes
-from tests.hosts.chain.cases import solve
+from tests.hosts.chain.cases import build, random_trend, solve
 from tests.hosts.chain.test_answers import assert_proved, misfit, series
 
 
@@ -82,6 +84,14 @@ def test_a_narrow_diagram_merges_and_branches(limit):
     assert found.nodes > 1 and found.diagrams.width == 5
     root = solve(jumps(y, price, limit)[0], width=5, node_limit=1)
     assert root.status == "node_limit" and 0 < root.bound < known <= root.best + 1e-9
+
+
+def test_a_narrow_diagram_of_kinks_merges_and_branches():
+    spec = random_trend(1, size=60)
+    spec = replace(spec, price=10 * spec.price)
+    wide, narrow = solve(build(spec)), solve(build(spec), width=4)
+    assert wide.diagrams.exact == wide.nodes == 1 < narrow.nodes and narrow.diagrams.width == 4
+    assert narrow.status == "optimal" and narrow.bound <= wide.best == pytest.approx(narrow.best)
 
 
 @pytest.mark.parametrize("limit", [None, 9])
