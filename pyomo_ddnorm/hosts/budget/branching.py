@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.budget.pricing import Box
 from pyomo_ddnorm.numerics.arrays import Ints
-from pyomo_ddnorm.presolve.separable import Separable
+from pyomo_ddnorm.presolve.structure.separable import Separable
 
 
 class Order:

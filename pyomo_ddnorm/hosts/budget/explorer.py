@@ -10,7 +10,7 @@ from pyomo_ddnorm.hosts.budget.processor import Processor
 from pyomo_ddnorm.hosts.budget.segments import Segments
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.separable import Separable
+from pyomo_ddnorm.presolve.structure.separable import Separable
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.separable import find_separable
+from pyomo_ddnorm.presolve.structure.separable import find_separable
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import relative_gap

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
-from pyomo_ddnorm.presolve.separable import Separable
+from pyomo_ddnorm.presolve.structure.separable import Separable
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.scales.pieces import (
     C0,

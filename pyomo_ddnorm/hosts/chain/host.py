@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.budgets import Budgets, read_budgets
-from pyomo_ddnorm.presolve.chains import Chain, find_chain
-from pyomo_ddnorm.presolve.trends import Trend, find_trend
+from pyomo_ddnorm.presolve.structure.budgets import Budgets, read_budgets
+from pyomo_ddnorm.presolve.structure.chains import Chain, find_chain
+from pyomo_ddnorm.presolve.structure.trends import Trend, find_trend
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger

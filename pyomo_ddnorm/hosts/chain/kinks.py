@@ -12,9 +12,9 @@ from pyomo_ddnorm.hosts.chain.queries import LEAST_WIDTH, Path, Query, Stopped
 from pyomo_ddnorm.hosts.chain.segments import Kinks, Segments, Series, advance
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.budgets import Budgets
-from pyomo_ddnorm.presolve.sites import sums
-from pyomo_ddnorm.presolve.trends import Trend
+from pyomo_ddnorm.presolve.structure.budgets import Budgets
+from pyomo_ddnorm.presolve.structure.sites import sums
+from pyomo_ddnorm.presolve.structure.trends import Trend
 from pyomo_ddnorm.search.ledger import Ledger
 
 _MOST_ROWS = 1 << 22  # of kinks, and of open segments

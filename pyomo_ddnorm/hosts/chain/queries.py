@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.budgets import Budgets
+from pyomo_ddnorm.presolve.structure.budgets import Budgets
 
 LEAST_WIDTH = 4  # a zero with a piece on each side must fit, or branching could not end
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.chain.queries import Diagram, Path, Query
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.budgets import Budgets
+from pyomo_ddnorm.presolve.structure.budgets import Budgets
 from pyomo_ddnorm.search.ledger import Ledger
 
 _MOST_PRICES, _MOST_REFINEMENTS = 40, 60

@@ -13,8 +13,8 @@ from pyomo_ddnorm.hosts.chain.queries import LEAST_WIDTH, Path, Query
 from pyomo_ddnorm.hosts.chain.sweep import Layout
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.budgets import Budgets
-from pyomo_ddnorm.presolve.chains import Chain
+from pyomo_ddnorm.presolve.structure.budgets import Budgets
+from pyomo_ddnorm.presolve.structure.chains import Chain
 from pyomo_ddnorm.search.ledger import Ledger
 
 _ROUNDING_SHARE = 0.05  # of the gap allowed: beyond it, the pass is repeated about its own point

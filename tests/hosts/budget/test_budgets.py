@@ -62,6 +62,24 @@ def test_no_point_of_a_grid_is_better(kind):
         assert found.bound <= known + 1e-9 and found.best <= known + gap * abs(known)
 
 
+@pytest.mark.parametrize("unit, shift", [(1e-6, 0), (1e5, 0), (1, 1e6)])
+def test_other_units_change_nothing(unit, shift):
+    wish, weights = np.random.default_rng(4).uniform(1, 3, (2, 20))
+
+    def best(unit, shift):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(20))
+        t = [v - shift for v in m.x.values()]
+        m.cost = pyo.Objective(expr=sum((v - unit * w) ** 2 for v, w in zip(t, wish)))
+        used = dd.mcp(t, unit, 1.5, weights=weights / unit**2)
+        m.budget = dd.ScaleConstraint(expr=used <= 9)
+        found = solve(m, abs_gap=0)
+        assert found.status == "optimal" and not found.notes and pyo.value(used) <= 9 + 1e-6
+        return found.best / unit**2
+
+    assert best(unit, shift) == pytest.approx(best(1, 0), rel=2e-6)
+
+
 def allocation(gains, weights, limits, term, most=1.0):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(len(gains)), bounds=(0, most))

@@ -12,17 +12,16 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.ellipsoid import enclosing_box
-from pyomo_ddnorm.presolve.forests import Forest, spanning_forest, sums_to_root
-from pyomo_ddnorm.presolve.forms import Forms, Squares, once, short_forms
-from pyomo_ddnorm.presolve.sites import (
+from pyomo_ddnorm.presolve.structure.ellipsoid import enclosing_box
+from pyomo_ddnorm.presolve.structure.forests import Forest, spanning_forest, sums_to_root
+from pyomo_ddnorm.presolve.structure.forms import Forms, once, short_forms
+from pyomo_ddnorm.presolve.structure.products import multiplied_out, with_products
+from pyomo_ddnorm.presolve.structure.sites import (
     Costs,
     Placement,
-    Polynomial,
     column_costs,
     site_costs,
     site_ranges,
-    sums,
 )
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -70,8 +69,8 @@ def find_chain(problem: Problem) -> Chain | None:
     polynomial, squares = column_costs(problem, placed, forms.squares, count)
     if products.nnz or len(crossing):
         lone = np.isin(squares.form, placed.site[crossing])  # multiplied out in their place
-        polynomial, products = _multiplied_out(forms, forest, crossing, polynomial, products)
-        joined = _with_products(forest, gain, offset, products, polynomial)
+        polynomial, products = multiplied_out(forms, forest, crossing, polynomial, products)
+        joined = with_products(forest, gain, offset, products, polynomial)
         if joined is None:
             return None
         polynomial, squares = joined[0], squares.where(~lone).joined(joined[1])
@@ -165,45 +164,6 @@ def _place(
     site[strays], shift[strays] = 2 * size + 1 + np.arange(len(strays)), 0.0
     crossing = np.intersect1d(form[~alike], forms.squares.form) if len(strays) else strays
     return gain, offset, Placement(site, factor, shift), crossing
-
-
-def _multiplied_out(
-    forms: Forms, forest: Forest, crossing: Ints, given: Polynomial, products: sparse.coo_array
-) -> tuple[Polynomial, sparse.coo_array]:
-    """Turn the squares of some forms into products."""
-    square, count = np.searchsorted(forms.squares.form, crossing), len(given.linear)
-    weight, matrix = forms.squares.weight[square], forms.matrix[crossing]
-    target = forms.squares.target[square] - forms.offset[crossing]
-    linear = sums(forest.place, -2 * (matrix.T @ (weight * target)), count)
-    size = sums(forest.place, 2 * (abs(matrix).T @ np.abs(weight * target)), count)
-    polynomial = given._replace(
-        constant=np.r_[given.constant, weight * target**2],
-        linear=given.linear + linear,
-        linear_size=given.linear_size + size,
-    )
-    return polynomial, sparse.coo_array(products + matrix.T @ matrix.multiply(weight[:, None]))
-
-
-def _with_products(
-    forest: Forest, gain: Floats, offset: Floats, products: sparse.coo_array, given: Polynomial
-) -> tuple[Polynomial, Squares] | None:
-    """2 q x y = k ((x - a y)^2 - x^2 - a^2 y^2), with k = -q / a for the link's gain a."""
-    size, count = len(gain), len(given.linear)
-    row, column, values = forest.place[products.row], forest.place[products.col], products.data
-    diagonal, above = row == column, row < column
-    child, parent = row[above], column[above]
-    if (forest.parent[child] != parent).any():
-        return None
-    weight = -values[above] / gain[child]
-    if (weight < 0).any():
-        return None
-    site = np.r_[row[diagonal], child, parent]
-    parts = np.r_[values[diagonal], -weight, -weight * gain[child] ** 2]
-    polynomial = given._replace(
-        ridge=given.ridge + sums(site, parts, count),
-        ridge_size=given.ridge_size + sums(site, np.abs(parts), count),
-    )
-    return polynomial, Squares(size + 1 + child, weight, -offset[child])
 
 
 def _ranges(

@@ -6,9 +6,15 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.budgets import read_budgets
-from pyomo_ddnorm.presolve.forms import Forms, once, short_forms
-from pyomo_ddnorm.presolve.sites import Costs, Placement, column_costs, site_costs, site_ranges
+from pyomo_ddnorm.presolve.structure.budgets import read_budgets
+from pyomo_ddnorm.presolve.structure.forms import Forms, once, short_forms
+from pyomo_ddnorm.presolve.structure.sites import (
+    Costs,
+    Placement,
+    column_costs,
+    site_costs,
+    site_ranges,
+)
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL, POWER, reach

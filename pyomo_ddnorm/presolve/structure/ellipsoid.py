@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.forms import Forms
+from pyomo_ddnorm.presolve.structure.forms import Forms
 from pyomo_ddnorm.problem.problem import Problem
 
 _FLATTEST = 1e-9  # the least eigenvalue that is trusted, as a share of the largest diagonal

@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.forests import spanning_forest
-from pyomo_ddnorm.presolve.forms import Forms, once, short_forms
-from pyomo_ddnorm.presolve.sites import Costs, Placement, column_costs, site_costs
+from pyomo_ddnorm.presolve.structure.forests import spanning_forest
+from pyomo_ddnorm.presolve.structure.forms import Forms, once, short_forms
+from pyomo_ddnorm.presolve.structure.sites import Costs, Placement, column_costs, site_costs
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.forms import Forms, Squares
+from pyomo_ddnorm.presolve.structure.forms import Forms, Squares
 from pyomo_ddnorm.problem.problem import Problem
 
 _ROUNDING = 8 * UNIT

@@ -1,0 +1,1 @@
+"""Finding the structure that a specialist host needs. Nothing here changes the problem."""
