@@ -20,7 +20,7 @@ class Quantile(LossKind):
         return np.maximum(parameter * (target - fit), (parameter - 1) * (target - fit))
 
     def derivatives(self, fit: Floats, target: Floats, parameter: float) -> tuple[Floats, Floats]:
-        return (fit > target) - parameter, np.zeros(len(fit))
+        return np.where(fit > target, 1 - parameter, -parameter), np.zeros(len(fit))
 
     def formula(self, fit_plus: Callable[[float], Any], target: float, parameter: float) -> Any:
         miss = fit_plus(-target)
