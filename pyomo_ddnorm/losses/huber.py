@@ -28,7 +28,7 @@ class Huber(LossKind):
 
     def derivatives(self, fit: Floats, target: Floats, parameter: float) -> tuple[Floats, Floats]:
         miss = fit - target
-        return 2 * np.clip(miss, -parameter, parameter), 2.0 * (np.abs(miss) <= parameter)
+        return 2 * np.clip(miss, -parameter, parameter), np.where(abs(miss) > parameter, 0.0, 2.0)
 
     def formula(self, fit_plus: Callable[[float], Any], target: float, parameter: float) -> Any:
         size = ("abs", fit_plus(-target))

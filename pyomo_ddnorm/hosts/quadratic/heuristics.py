@@ -18,7 +18,7 @@ from pyomo_ddnorm.search.polish import accepted
 
 _MOST_MEMBERS, _NEW_MEMBERS = 400, 60
 _SPECK = 1e-9  # what a row's residual leaves in a variable that should be zero
-_DOUBT = Goal(math.inf, 1e-10, 1e-5, 0.0)
+_DOUBT = Goal(math.inf, 1e-10, 1e-3, 0.0)
 _TRIAL_STEPS, _POLISH_STEPS, _GROWTH_STEPS = 2, 40, 12
 
 

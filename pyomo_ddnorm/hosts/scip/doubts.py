@@ -1,14 +1,13 @@
 """Where SCIP's word is no proof. It reads 1e-9 as zero, and 1e20 as infinite."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from pyomo_ddnorm.hosts.scip.columns import FAR, Columns
 from pyomo_ddnorm.hosts.scip.sizes import curvature, loss_at_zero
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.conditioning import LEAST_PIVOT, NEARLY, dependence_trust
+from pyomo_ddnorm.presolve.conditioning import LEAST_PIVOT, has_near_dependence
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -37,7 +36,7 @@ def _has_near_dependence(problem: Problem, extent: Floats) -> bool:
     squares = curvature(problem)
     held = extent <= _REACH * np.sqrt(at_zero / np.maximum(squares, 1e-200))
     held |= problem.ridge > LEAST_PIVOT * squares
-    return dependence_trust(replace(problem, ridge=held.astype(float)), None) == NEARLY
+    return has_near_dependence(problem, ~held)
 
 
 def missing_bounds(problem: Problem, box: Domain) -> str | None:

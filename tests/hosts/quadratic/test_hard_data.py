@@ -124,3 +124,17 @@ def test_a_limit_stops_the_rays_of_a_singular_covariance():
     supports = map(list, itertools.combinations(range(7), 3))
     most = max(np.sum(np.linalg.solve(factors[:, s].T, gains[s]) ** 2) / 4 for s in supports)
     assert_closes_on(m, -most)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_range_as_narrow_as_rounding_acts_as_an_equality(seed):
+    rng = np.random.default_rng(seed)
+    X = 0.01 * (rng.normal(size=(40, 5)) + rng.normal(size=(40, 1)))
+    y = X @ rng.dirichlet(np.ones(5)) * 1e6
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(5))
+    m.balance = pyo.Constraint(expr=(-1e-8, sum(m.x.values()), 1e-8))
+    m.few = ScaleConstraint(expr=l0(m.x) <= 2)
+    m.cost = pyo.Objective(expr=squared_loss(X, m.x, y))
+    pairs = itertools.combinations(range(5), 2)
+    assert_closes_on(m, min(exact_fit(X[:, [i]] - X[:, [j]], y) for i, j in pairs))

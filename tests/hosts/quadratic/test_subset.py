@@ -62,3 +62,14 @@ def test_orthogonal_columns_need_no_enumeration():
     y = np.random.default_rng(0).uniform(1, 2, 80)
     found = assert_proves(regression(np.eye(80), y, limit=30), np.sort(y**2)[:50].sum())
     assert found.nodes < 300_000
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_trimmed_least_squares_agrees_with_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    A = np.c_[np.ones(22), rng.standard_t(3, 22)]
+    y = A @ [1, 2] + rng.standard_t(2, 22)
+    residuals = np.eye(22) - A @ np.linalg.pinv(A)  # the shifts, with the fit minimised out
+    m = regression(np.c_[np.eye(22), A], y)
+    m.few = ScaleConstraint(expr=l0(m.x[i] for i in range(22)) <= 4)
+    assert_proves(m, least_losses(residuals, residuals @ y, 4)[4])

@@ -5,7 +5,13 @@ The bound is concave in a multiplier, and its slope is what the relaxed point ov
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.quadratic.relaxation.bound import SOLVED, Goal, relax, tolerance_at
+from pyomo_ddnorm.hosts.quadratic.relaxation.bound import (
+    ROWS_UNMET,
+    SOLVED,
+    Goal,
+    relax,
+    tolerance_at,
+)
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Model, Shapes, State, Work
 from pyomo_ddnorm.hosts.quadratic.relaxation.shapes import envelope_segment
 from pyomo_ddnorm.numerics.jit import inner
@@ -80,7 +86,9 @@ def relax_budgets(
         if stale:
             reached, value, status = relax(model, state, shapes, work, inner_goal)
             bound, stale = max(bound, reached), False
-        if bound >= goal.cutoff or status != SOLVED or len(budgets) == 0:
+        # Once nothing more can be done for the rows, the budgets may still raise the bound.
+        usable = status == SOLVED or (status == ROWS_UNMET and work.tally.extended)
+        if bound >= goal.cutoff or not usable or len(budgets) == 0:
             return bound, status, False
         i = budgets[turn % len(budgets)]
         excess, free = _overspend(model, state, shapes, work, i)

@@ -7,14 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_ddnorm.hosts.quadratic.subset.kernel import (
-    NO_DOUBT,
-    OWN_LOSS,
-    TALLY,
-    Levels,
-    Search,
-    search_levels,
-)
+from pyomo_ddnorm.hosts.quadratic.subset.kernel import NO_DOUBT, OWN_LOSS, search_levels
+from pyomo_ddnorm.hosts.quadratic.subset.levels import TALLY, Levels, Search
 from pyomo_ddnorm.hosts.quadratic.subset.reduction import Reduced, reduce_carefully, reduce_roughly
 from pyomo_ddnorm.hosts.quadratic.subset.regression import Regression
 from pyomo_ddnorm.numerics.arrays import Ints
@@ -94,6 +88,7 @@ class SubsetExplorer:
             *self.gaps,
             *subsets,
             tally,
+            np.zeros(n + 2),
             np.zeros(n + 2),
         )
         effort = _TASK_EFFORT + 0.1 * n**3
@@ -200,7 +195,9 @@ class SubsetExplorer:
         self, bound: float, chosen: Ints, undecided: Ints, j: int, careful: bool
     ) -> list[Node]:
         rest = undecided[undecided != j]
-        return [self._node(bound, inside, rest, careful) for inside in (chosen, np.r_[chosen, j])]
+        return [
+            self._node(bound, inside, rest, careful) for inside in (chosen, np.append(chosen, j))
+        ]
 
 
 def _nearly_dependent(reduced: Reduced) -> int | None:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from pyomo_ddnorm.hosts.quadratic.subset.regression import Regression
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
@@ -16,7 +16,7 @@ _CLEAR = 1e4  # a chosen variable's pivot, against its error
 
 
 class Reduced(NamedTuple):
-    """See `kernel` for the lengths and the rounding. `whole` is false if a variable was left out
+    """See `levels` for the lengths and the rounding. `whole` is false if a variable was left out
     because it was too nearly dependent to call.
     """
 
@@ -32,9 +32,10 @@ class Reduced(NamedTuple):
 
 def reduce_roughly(regression: Regression, chosen: Ints, undecided: Ints) -> Reduced | None:
     """In doubles. None if those cannot tell that the variables that are in are independent."""
-    inside, rounding = np.r_[regression.always, chosen], regression.rounding
+    inside, rounding = np.append(regression.always, chosen), regression.rounding
     gram, correlation = regression.gram, regression.correlation[undecided]
-    loss, lengths = regression.constant, np.r_[np.ones(len(undecided)), regression.target_length]
+    loss, lengths = regression.constant, np.ones(len(undecided) + 1)
+    lengths[-1] = regression.target_length
     if not np.array_equal(undecided, np.arange(len(gram))):
         gram = gram.take(undecided, 0).take(undecided, 1)
     if len(inside):
@@ -45,8 +46,8 @@ def reduce_roughly(regression: Regression, chosen: Ints, undecided: Ints) -> Red
         inverse = lapack.dtrtri(factor, lower=True)[0]
         if not _CLEAR * rounding * np.abs(inverse).sum(axis=1).max() ** 2 < 1:
             return None
-        both = np.c_[rows[:, undecided], regression.correlation[inside]]
-        both = solve_triangular(factor, both, lower=True, check_finite=False)
+        both = np.column_stack([rows.take(undecided, 1), regression.correlation[inside]])
+        both = lapack.dtrtrs(factor, both, lower=True)[0]
         lengths += np.abs(inverse.T @ both).sum(axis=0)
         shared, explained = both[:, :-1], both[:, -1]
         gram, correlation = gram - shared.T @ shared, correlation - shared.T @ explained
