@@ -41,22 +41,26 @@ def is_straight(problem: Problem) -> bool:
 
 def has_counts(problem: Problem) -> bool:
     """Whether it has terms that jump at zero, and is exactly a MILP."""
-    entries = problem.entries
-    sides = entries.table.first[2 * entries.scale[:, None] + np.arange(2)]
-    jumps = entries.table.pieces[sides, C0].any()
-    return bool(jumps and is_linear(problem) and is_straight(problem))
+    return bool(_jumps(problem.entries).any() and is_linear(problem) and is_straight(problem))
 
 
 def is_milp(problem: Problem) -> bool:
-    """Whether MILP cuts help it. They do little for curved terms alone, or over dense rows."""
+    """Whether MILP cuts help it. They do little for curved terms alone, or for dense columns."""
     entries = problem.entries
     if not is_linear(problem) or not len(entries):
         return is_linear(problem) and bool(problem.integer.any())
     if not all(scale.exact for scale in entries.scales):
         return False
-    thin = problem.rows.nnz < _SPARSE * (len(problem.row_upper) - len(entries.rows)) * problem.size
-    concave = (scale_shapes(entries.table) == CONCAVE).all()
-    return bool(thin and concave and (problem.integer.any() or has_counts(problem)))
+    choices = np.union1d(entries.variable[_jumps(entries)], np.flatnonzero(problem.integer))
+    linear_rows = len(problem.row_upper) - len(entries.rows)
+    thin = np.isin(problem.rows.indices, choices).sum() < _SPARSE * linear_rows * len(choices)
+    return bool(thin and (scale_shapes(entries.table) == CONCAVE).all())
+
+
+def _jumps(entries: Entries) -> Bools:
+    """The entries that jump at zero."""
+    sides = entries.table.first[2 * entries.scale[:, None] + np.arange(2)]
+    return np.any(entries.table.pieces[sides, C0] != 0, axis=1)
 
 
 class Segments:

@@ -24,6 +24,8 @@ _DRIFT, _FRESH_DRIFT = 1e-11, 1e-9  # the error that is borne, before and after 
 class DenseProgram:
     """It does what a `HighsProgram` does."""
 
+    pivots = 0
+
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats) -> None:
         height, width = matrix.shape
         self._width, self._duals = width, np.zeros(height)

@@ -29,6 +29,7 @@ from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 
 _SHORTFALL = 1e-9  # of the LP's value: a bound that is lower by more is worth repairing
+_PIVOTS_PER_SOLVE = 15  # `solves` measures work, so a long solve counts as several
 _NO_ENTRIES = np.zeros(0, np.int64)
 
 
@@ -108,8 +109,8 @@ class Relaxation:
 
     def run(self, domain: Domain, clock: Any, remedy: int = 0) -> Outcome:
         """Solve what is loaded, and prove nothing."""
-        self.solves += 1
         outcome = self.program.solve(clock, remedy)
+        self.solves += 1 + self.program.pivots // _PIVOTS_PER_SOLVE
         if outcome is Outcome.SOLVED:
             self.values, self.duals = self.program.solution()
             self.pool.record(self.duals)
