@@ -1,13 +1,16 @@
 """Local solves from scattered points. They find the sizes of a model, and test a bound."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.linearised import solve_linearised
@@ -32,6 +35,16 @@ def choose_supports(incumbents: Incumbents, box: Domain) -> None:
         best = ledger.best
         incumbents.accept(x)
         if ledger.done or ledger.best == best < math.inf:
+            return
+
+
+def find_a_point(incumbents: Incumbents, solve: Callable[[Problem, Clock], Floats | None]) -> None:
+    """With a host's own solver, on the problem without its terms, which is often much easier."""
+    ledger = incumbents.ledger
+    clock = _Share(ledger.clock, _SHARE / 2)  # the host's own search is waiting
+    for x in first_points(ledger.problem, lambda plain: solve(plain, clock)):
+        incumbents.accept(x[: ledger.problem.size])
+        if ledger.point is not None or clock.expired:
             return
 
 

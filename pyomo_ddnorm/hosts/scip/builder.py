@@ -186,10 +186,14 @@ class Builder:
         The supports at the far ends make t grow as fast as scale(x) does, but for `outgrowing`.
         """
         entries, columns = self.problem.entries, self.columns
+        counts: dict[int, int] = {}  # the first t that counts each variable
         for e, (scale, j) in enumerate(zip(entries.scale, entries.variable)):
             pair = np.array([j, columns.size + e])
             lower, upper, hole = (part[j] for part in columns.root)
             if columns.integer[pair[1]] and max(-lower, upper) <= _LARGEST_M * columns.unit[j]:
+                if (first := counts.setdefault(j, pair[1])) != pair[1]:
+                    self._add_row(np.array([first, pair[1]]), np.array([1.0, -1.0]), 0.0, 0.0)
+                    continue
                 for sign, reach in ((1.0, upper), (-1.0, -lower)):
                     if reach > 0:
                         line = np.array([sign, -max(reach, 1e-3 * columns.unit[j])])

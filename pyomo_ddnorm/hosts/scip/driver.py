@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 
 import numpy as np
 from pyscipopt import SCIP_STAGE, Model
@@ -21,11 +22,12 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.starts import choose_supports, solve_locally
+from pyomo_ddnorm.search.starts import choose_supports, find_a_point, solve_locally
 
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 6
@@ -83,9 +85,11 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
     for attempt in range(1, _RUNS + 1):
         if ledger.done:
             return
-        before, doubt, better_gain = ledger.bound, None, None
+        before, doubt, better_gain, is_cut_short = ledger.bound, None, None, False
         try:
             better_gain = _run(ledger, frame, gain, tolerance, attempt)
+        except OutOfTimeError:
+            is_cut_short = True
         except _RefutedError as reason:
             doubt = reason
             ledger.retract(before if isinstance(reason, _BrokeOffError) else without_scip)
@@ -100,6 +104,8 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
             continue
         if doubt is not None:
             raise doubt
+        if is_cut_short:
+            continue
         if better_gain is None and math.isfinite(ledger.best):
             better_gain = gain_for(ledger.best, ledger.settings)
         if better_gain is not None and not 1e-3 * gain < better_gain <= 4 * gain:
@@ -109,7 +115,7 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
         else:
             break
         frame = later
-    if not ledger.done:
+    if not (ledger.done or is_cut_short):
         ledger.note("SCIP's tolerances are too coarse to close the gap of this model")
 
 
@@ -131,6 +137,12 @@ def _solve_locally(ledger: Ledger, frame: Frame, seed: int) -> None:
     )
 
 
+def _solve_briefly(problem: Problem, clock: Clock) -> Floats | None:
+    trial = Ledger(problem, Settings(rel_gap=0.02, node_limit=200), clock, Observer())
+    search(trial, None)
+    return trial.point
+
+
 def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: int) -> float | None:
     """One run of SCIP. Returns a better gain if it stopped for want of one."""
     model = Model()
@@ -144,6 +156,8 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
             model.setParams(FOR_POINTS_ONLY)
         terms = Terms(model, ledger.problem, builder.columns, tolerance)
         monitor = Monitor(ledger, builder, terms, proving=not doubt)
+        if len(ledger.problem.entries) and attempt == 1:
+            monitor.rescue = partial(find_a_point, monitor.incumbents, _solve_briefly)
         model.includeEventhdlr(monitor, "monitor", "reports to the ledger")
         _attach(model, monitor, builder.is_whole and tolerance == _first_tolerance(ledger))
         monitor.send_limits()
@@ -151,9 +165,9 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
         _conclude(model, monitor, attempt)
         if doubt and not ledger.unbounded:
             raise _RefutedError(doubt)
+        if model.getStatus() == "timelimit":
+            raise OutOfTimeError
         return monitor.better_gain
-    except OutOfTimeError:
-        return None
     finally:
         model.free()
 

@@ -1,15 +1,13 @@
 """What a run of SCIP is set up from: bounds, units and ranges, given the best point so far."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_ddnorm.hosts.scip.sizes import variable_units
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.convexity import LP_LOSSES
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.formula import loss_formula
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
 from pyomo_ddnorm.search.implied import Implications, Implied
@@ -21,7 +19,7 @@ _MISFIT = 1e4
 
 
 class Frame(NamedTuple):
-    problem: Problem  # with the losses that SCIP gets as formulas written so
+    problem: Problem  # with a formula for each loss that has no better form in SCIP
     root: Domain  # the bounds that SCIP gets
     implied: Implied  # at every feasible point
     likely: Ranges  # at those that beat the best, with no free variable far out
@@ -42,7 +40,8 @@ class Framer:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self.problem = problem = _with_loss_formulas(ledger.problem)
+        others = [loss for loss in ledger.problem.losses if loss.kind not in LP_LOSSES]
+        self.problem = problem = ledger.problem.spelling_out(others)
         self._given = Domain.box(problem.lower, problem.upper)
         self._implications = Implications(problem)
         self.implied = self._implications.within(self._given, np.inf)
@@ -71,13 +70,3 @@ class Framer:
             free = curved[np.isinf(bound[curved])]
             bound[free] = (centre + sign * _FAR_OUT * units)[free]
         return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
-
-
-def _with_loss_formulas(problem: Problem) -> Problem:
-    """The builder has better forms of its own for squared and logistic losses only."""
-    kept = tuple(loss for loss in problem.losses if loss.kind in ("squared", "logistic"))
-    parts = [part for loss in problem.losses if loss not in kept for part in loss_formula(loss)[1:]]
-    if not parts:
-        return problem
-    formula = ("+", problem.formulas.get(OBJECTIVE, 0.0), *parts)
-    return replace(problem, losses=kept, formulas=problem.formulas | {OBJECTIVE: formula})

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyomo_ddnorm.hosts.scip.powers import row_with_unsafe_power
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.convexity import LP_LOSSES, first_obstacle
+from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
@@ -33,11 +33,4 @@ def preference(problem: Problem, settings: Settings) -> str | None:
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
     from pyomo_ddnorm.hosts.scip.driver import search
 
-    problem = ledger.problem
-    ledger.problem = problem.spelling_out(
-        [own for own in problem.losses if own.kind not in LP_LOSSES]
-    )
-    try:
-        search(ledger, start)
-    finally:
-        ledger.problem = problem
+    search(ledger, start)

@@ -19,6 +19,7 @@ from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 
 _DOUBT = 1e-6  # how far SCIP's bound may be off, in its own units
+_ROOT_SHARE = 0.15
 _MISFIT = 64  # start again once the gain is known to be wrong by this factor
 
 
@@ -59,6 +60,7 @@ class Monitor(Eventhdlr):
         self.better_gain: float | None = None
         self._nodes_before = ledger.nodes
         self._cutoff = self._cutoff_value = math.inf
+        self.rescue: Callable[[], None] | None = None  # for when the root has found no point
         self._depth, self._next_look = 0, 2
 
     def to_ours(self, value: float) -> float:
@@ -103,7 +105,7 @@ class Monitor(Eventhdlr):
         if -INFINITY < cutoff < min(self._cutoff, INFINITY):
             self._cutoff, self._cutoff_value = cutoff, value
             model.setObjlimit(cutoff)
-        seconds = model.getSolvingTime() + ledger.clock.remaining + 0.002
+        seconds = model.getSolvingTime() + ledger.clock.remaining + 0.02
         model.setParam("limits/time", min(seconds, INFINITY))
 
     def report(self) -> None:
@@ -136,6 +138,15 @@ class Monitor(Eventhdlr):
             self.incumbents.accept(x[: columns.size])
         return x[: columns.size]
 
+    def seek_point(self) -> None:
+        """Once, if there is none when the root is over, or has had its share of the time."""
+        if self.rescue and self.ledger.point is None:
+            clock = self.ledger.clock
+            if self.model.getDepth() > 0 or clock.elapsed > _ROOT_SHARE * clock.limit:
+                rescue, self.rescue = self.rescue, None
+                rescue()
+                self.send_limits()
+
     def eventinit(self) -> None:
         self.terms.columns.transform(self.model)
         for kind in ("BESTSOLFOUND", "NODEFOCUSED", "NODESOLVED", "LPEVENT", "PRESOLVEROUND"):
@@ -151,6 +162,7 @@ class Monitor(Eventhdlr):
                 self.recorder.hear(event)
             self._watch_rays(kind)
             if kind == SCIP_EVENTTYPE.NODEFOCUSED:
+                self.seek_point()
                 self.incumbents.improve_best()
             if kind in (SCIP_EVENTTYPE.NODEFOCUSED, SCIP_EVENTTYPE.LPSOLVED):
                 self.send_limits()

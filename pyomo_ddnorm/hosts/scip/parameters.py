@@ -15,9 +15,12 @@ ALWAYS: dict[str, bool | float | str] = {
     "heuristics/undercover/freq": -1,
     "propagating/probing/maxuseless": 100,
     "propagating/probing/maxtotaluseless": 20,
-    "propagating/obbt/itlimitfactor": 2.0,
+    "propagating/obbt/itlimitfactor": 0.5,
     "propagating/obbt/minitlimit": 1000,
     "separating/aggregation/freq": 0,
+    "separating/aggregation/maxroundsroot": 20,
+    "separating/aggregation/maxaggrsroot": 3,
+    "separating/aggregation/maxfailsroot": 30,
 }
 
 

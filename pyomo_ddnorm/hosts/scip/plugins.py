@@ -7,6 +7,7 @@ from pyscipopt import SCIP_HEURTIMING, SCIP_PRESOLTIMING, SCIP_RESULT, Heur, Mod
 from pyomo_ddnorm.hosts.scip.cutting import Cutter
 from pyomo_ddnorm.hosts.scip.handler import ScaleHandler
 from pyomo_ddnorm.hosts.scip.monitor import Monitor, guarded
+from pyomo_ddnorm.hosts.scip.terms import Box
 
 
 def attach_handler(model: Model, monitor: Monitor) -> None:
@@ -54,13 +55,17 @@ class _Repaired(Heur):
 
 
 class _RootCuts(Sepa):
+    """Its cuts rest on the bounds that SCIP was given, and on none that SCIP derived.
+
+    With no handler to lock it, SCIP may raise a t to 1 where x is 0, so its bounds imply no hole.
+    """
+
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self._cutter = monitor, Cutter(monitor.ledger, monitor.terms)
+        columns = monitor.terms.columns
+        self._box = Box(columns.lower.copy(), columns.upper.copy(), columns.root.hole.copy())
 
     @guarded(SCIP_RESULT.DIDNOTRUN)
     def sepaexeclp(self) -> Any:
-        terms = self.monitor.terms
-        box = terms.box()
-        if box is None:
-            return SCIP_RESULT.DIDNOTRUN
-        return self._cutter.separate(box, terms.columns.lp_point())
+        self.monitor.seek_point()
+        return self._cutter.separate(self._box, self.monitor.terms.columns.lp_point())

@@ -1,5 +1,6 @@
 """The scip host's answers, against enumeration and closed forms."""
 
+import itertools
 import math
 import sys
 
@@ -280,3 +281,22 @@ def test_a_large_problem_gets_a_good_point_before_scip_starts(monkeypatch):
     result = scip(Problem.create(300, formulas=pairs, entries=entries(L0(), 300, 150), **data))
     assert result.best == pytest.approx(-2 * np.sort(gains)[-30:].sum())
     assert -math.inf < result.bound <= result.best and np.count_nonzero(result.point) == 30
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variable_that_several_limits_count(seed):
+    """SCIP may raise a count that costs nothing, which says nothing of the variable's others."""
+    rng, size = np.random.default_rng(seed), 7
+    gains, fees = rng.uniform(1, 3, size), rng.uniform(0.2, 1, size)
+    groups = np.array([rng.permutation(size)[:3] for _ in range(6)])
+    limits = np.array([1, 1, 2, 2, 3, 3.0])
+    variables = np.r_[groups.ravel(), np.arange(size)]
+    owners = np.r_[np.repeat(np.arange(6), 3), np.full(size, OBJECTIVE)]
+    terms = Entries((L0(),), 0 * variables, variables, np.r_[np.ones(18), fees], owners)
+    data = arrays(lower=[0] * size, upper=[2] * size, linear=-gains, ridge=[0.7] * size)
+    problem = Problem.create(size, entries=terms, row_upper=limits, **data)
+    levels = np.minimum(gains / 1.4, 2)
+    values = fees + 0.7 * levels**2 - gains * levels
+    supports = map(np.array, itertools.product([0, 1], repeat=size))
+    known = min(values @ used for used in supports if (used[groups].sum(axis=1) <= limits).all())
+    assert_optimal(problem, known, presolve=False)
