@@ -45,11 +45,16 @@ def has_counts(problem: Problem) -> bool:
 
 
 def is_milp(problem: Problem) -> bool:
-    """Whether MILP cuts help it. They do little for curved terms alone, or for dense columns."""
+    """Whether MILP cuts help it. They do little for dense columns.
+
+    With curved terms and no integers, our tree's splits beat rounds of MILPs with ever more knots.
+    """
     entries = problem.entries
     if not is_linear(problem) or not len(entries):
         return is_linear(problem) and bool(problem.integer.any())
     if not all(scale.exact for scale in entries.scales):
+        return False
+    if not (problem.integer.any() or has_counts(problem)):
         return False
     choices = np.union1d(entries.variable[_jumps(entries)], np.flatnonzero(problem.integer))
     linear_rows = len(problem.row_upper) - len(entries.rows)
