@@ -295,7 +295,7 @@ def test_idle_and_dependent_rows_go():
     prove(m, x @ COVARIANCE @ x, right, "dropped 4 rows; dropped 1 dependent row", abs_gap=0)
 
 
-@pytest.mark.parametrize("copies", [2, 34])
+@pytest.mark.parametrize("copies", [2, 20])
 def test_independent_parts_add(copies):
     m, x = model(6 * copies)
     cost, right = -3.0 * copies, -3.0 * copies

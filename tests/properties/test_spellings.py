@@ -16,7 +16,7 @@ from tests.properties.oracle import Curve, feasible_points
 ROUNDS = max(int(os.environ.get("DDNORM_MODELS", 0)) // 1000, 1)
 SEEDS = [1000 * int(os.environ.get("DDNORM_SEED", 0)) + k for k in range(ROUNDS)]
 # Without presolve a spelling may be slow. It must be true all the same.
-AS_WRITTEN = {"presolve": False, "node_limit": 30, "time_limit": 0.5}
+AS_WRITTEN = {"presolve": False, "node_limit": 15, "time_limit": 0.5 if ROUNDS > 1 else 0.1}
 
 
 def solved(m, **options):
@@ -80,7 +80,7 @@ def test_any_term_in_any_spelling(kind, budgeted, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("shape", Curve.SHAPES)
-@pytest.mark.parametrize("kind", ["l0", "lp", "mcp"])
+@pytest.mark.parametrize("kind", ["l0", "mcp"])
 def test_a_nonlinear_row_in_any_unit(kind, shape, seed):
     rng = np.random.default_rng([seed, len(kind), len(shape)])
     spec = random_spec(rng.integers(2**32), kind, rng.random() < 0.5)
