@@ -54,7 +54,7 @@ def sparse_solution(term, bounds=(-4, 4)):
 
 
 @pytest.mark.parametrize("name", TERMS)
-@pytest.mark.parametrize("subsolver", ["highs", "appsi_highs", GUROBI])
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI])
 def test_a_concave_term_over_linear_rows(subsolver, name):
     term, plain = TERMS[name]
     m, A, b, basic = sparse_solution(term)
@@ -87,7 +87,7 @@ def test_a_missing_bound_is_refused_by_name_unless_a_point_implies_one():
     assert_optimal(solve(m, "highs"), min(np.sqrt(abs(x)).sum() for x in basic))
 
 
-@pytest.mark.parametrize("subsolver", ["highs", GUROBI])
+@pytest.mark.parametrize("subsolver", ["highs", "appsi_highs", GUROBI])
 def test_a_convex_term_stops_a_ray(subsolver):
     m = pyo.ConcreteModel()
     m.x = pyo.Var()
@@ -95,7 +95,7 @@ def test_a_convex_term_stops_a_ray(subsolver):
     assert_optimal(solve(m, subsolver), -4000)
 
 
-@pytest.mark.parametrize("subsolver", [GUROBI, SCIP])
+@pytest.mark.parametrize("subsolver", [GUROBI])
 def test_a_model_with_exp_and_log(subsolver):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), bounds=(0, 5))

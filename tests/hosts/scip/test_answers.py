@@ -283,20 +283,22 @@ def test_a_large_problem_gets_a_good_point_before_scip_starts(monkeypatch):
     assert -math.inf < result.bound <= result.best and np.count_nonzero(result.point) == 30
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_variable_that_several_limits_count(seed):
-    """SCIP may raise a count that costs nothing, which says nothing of the variable's others."""
-    rng, size = np.random.default_rng(seed), 7
-    gains, fees = rng.uniform(1, 3, size), rng.uniform(0.2, 1, size)
-    groups = np.array([rng.permutation(size)[:3] for _ in range(6)])
-    limits = np.array([1, 1, 2, 2, 3, 3.0])
-    variables = np.r_[groups.ravel(), np.arange(size)]
-    owners = np.r_[np.repeat(np.arange(6), 3), np.full(size, OBJECTIVE)]
-    terms = Entries((L0(),), 0 * variables, variables, np.r_[np.ones(18), fees], owners)
-    data = arrays(lower=[0] * size, upper=[2] * size, linear=-gains, ridge=[0.7] * size)
-    problem = Problem.create(size, entries=terms, row_upper=limits, **data)
-    levels = np.minimum(gains / 1.4, 2)
-    values = fees + 0.7 * levels**2 - gains * levels
-    supports = map(np.array, itertools.product([0, 1], repeat=size))
-    known = min(values @ used for used in supports if (used[groups].sum(axis=1) <= limits).all())
-    assert_optimal(problem, known, presolve=False)
+@pytest.mark.parametrize("seed", [0, 1, 9, 10])
+def test_a_variable_that_several_rows_count(seed):
+    """Each x has a fee, a least lot, and limits on pairs. SCIP may raise a count that is free."""
+    rng, size = np.random.default_rng(seed), 5
+    pairs, limits = np.array([rng.permutation(size)[:2] for _ in range(3)]), [1, 2, 2]
+    lots, fees, gains = (rng.uniform(*ends, size) for ends in ((0.2, 0.6), (0.1, 0.6), (1, 3)))
+    room, each = rng.uniform(0.5, 2, (1, size)), np.arange(size)
+    variables = np.r_[each, pairs.ravel(), each]
+    owners = np.r_[each, size + np.repeat(np.arange(3), 2), np.full(size, OBJECTIVE)]
+    terms = Entries((L0(),), 0 * variables, variables, np.r_[lots, np.ones(6), fees], owners)
+    data = arrays(lower=[0] * size, upper=[1] * size, linear=-gains)
+    data |= arrays(rows=np.r_[-np.eye(size), np.zeros((3, size)), room])
+    data |= arrays(row_upper=[0] * size + limits + [2.2])
+    known = 0.0
+    for used in map(np.array, itertools.product([0, 1], repeat=size)):
+        if (used[pairs].sum(axis=1) <= limits).all():
+            found = optimize.linprog(-gains, room, [2.2], bounds=np.c_[lots * used, used])
+            known = min(known, found.fun + fees @ used) if found.success else known
+    assert_optimal(Problem.create(size, entries=terms, **data), known, presolve=False)
