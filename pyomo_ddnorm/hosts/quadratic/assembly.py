@@ -81,6 +81,8 @@ def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Fl
     """D. The rows' own squares add curvature, since they vanish on the feasible set."""
     objective, caps = form.objective, curvature_caps(form)
     from_ridge = np.clip(objective.ridge, 0, caps)
+    if form.lendable < np.inf:
+        caps = np.minimum(caps, np.maximum(form.lendable * objective.own_curvature(), from_ridge))
     singular = objective.rank + np.count_nonzero(stiffness) < np.count_nonzero(caps)
     nothing_more = (objective.gram is None and not stiffness.any()) or (from_ridge == caps).all()
     too_large = objective.size > MOST_FOR_EIGENVALUE or not clock.affords(4 * objective.size**3)

@@ -1,5 +1,6 @@
 """The problem as the kernels want it: rows that are equalities or scale constraints."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +23,7 @@ class Form:
 
     Variable j stands for the problem's variable origin[j], or for none if that is -1. The
     problem's other variables are zero. It is a copy of the problem's variable copy_of[j], unless
-    that is -1.
+    that is -1. Beyond its ridge, a variable borrows at most `lendable` times its own curvature.
     """
 
     shell: Problem
@@ -30,6 +31,7 @@ class Form:
     origin: Ints
     copy_of: Ints
     original_size: int
+    lendable: float = math.inf
 
     def to_problem(self, x: Floats, fill: float = 0.0) -> Floats:
         point, own = np.full(self.original_size, fill), self.origin >= 0

@@ -16,6 +16,7 @@ from pyomo_ddnorm.hosts.quadratic.root import Root
 from pyomo_ddnorm.hosts.quadratic.subset.explorer import SubsetExplorer
 from pyomo_ddnorm.hosts.quadratic.subset.regression import as_regression
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Report
@@ -24,6 +25,7 @@ from pyomo_ddnorm.search.tree import Tree
 _FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _PROMISING_GAP = 0.25  # at the root
+_LENDING_ERROR, _LEAST_CUT = 0.005, 5.0  # of the allowed gap; and how far it may be passed
 _CUT_ROUNDS = 20
 _MANY, _TASKS_BEFORE_A_PAUSE = 600, 6.0
 
@@ -51,12 +53,29 @@ def search(ledger: Ledger, form: Form, start: Floats | None) -> None:
         return
     root = Root(ledger, form)
     root.prepare(start if ledger.point is None else ledger.point)
+    if not ledger.done and (lendable := _affordable_share(ledger, root.explorer)) is not None:
+        root = Root(ledger, replace(form, lendable=lendable))
+        root.prepare(ledger.point)
     target = ledger.best - ledger.settings.tolerance(ledger.best)
     if subsets is not None and subsets.closed >= target:
         reached = min(subsets.open.bound, subsets.closed)
         if root.node[BOUND] - reached <= _DECISIVE_SHARE * (ledger.best - reached):
             subsets.search(Report())
     _search_tree(ledger, root.explorer, [root.node], root.closed)
+
+
+def _affordable_share(ledger: Ledger, explorer: Explorer) -> float | None:
+    """A limit on the borrowed curvature, if it needs one. A bound adds d x^2 to the envelopes and
+    takes it from the loss, so on a very close fit the rounding of that alone can exceed the gap.
+    """
+    if ledger.point is None:
+        return None
+    objective, squares = explorer.form.objective, explorer.form.from_problem(ledger.point) ** 2
+    allowed = _LENDING_ERROR * ledger.settings.tolerance(ledger.best) / (objective.summands * UNIT)
+    beyond_ridge = np.maximum(explorer.model.terms.curvature - objective.ridge, 0)
+    if not 0 < _LEAST_CUT * allowed < beyond_ridge @ squares:
+        return None
+    return float(allowed / max(objective.own_curvature() @ squares, beyond_ridge @ squares))
 
 
 def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:

@@ -138,3 +138,15 @@ def test_a_range_as_narrow_as_rounding_acts_as_an_equality(seed):
     m.cost = pyo.Objective(expr=squared_loss(X, m.x, y))
     pairs = itertools.combinations(range(5), 2)
     assert_closes_on(m, min(exact_fit(X[:, [i]] - X[:, [j]], y) for i, j in pairs))
+
+
+def test_a_close_fit_to_columns_in_hundreds_of_millions():
+    rng = np.random.default_rng(0)
+    X = np.round(rng.normal(size=(12, 4)) * [1e8, 1, 1, 2])
+    y = X @ [5, 2, 0, 3] + np.round(3 * rng.normal(size=12))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, 6), domain=pyo.Integers)
+    m.few = ScaleConstraint(expr=l0(m.x) <= 2)
+    m.cost = pyo.Objective(expr=squared_loss(X, m.x, y))
+    grid = np.array([x for x in itertools.product(range(7), repeat=4) if x.count(0) >= 2])
+    assert_closes_on(m, ((grid @ X.T - y) ** 2).sum(axis=1).min())
