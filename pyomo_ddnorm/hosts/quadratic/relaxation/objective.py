@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_ddnorm.hosts.quadratic.relaxation.moments import bordered_gram
 from pyomo_ddnorm.hosts.quadratic.relaxation.streamed import StreamedLoss
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.numerics.extended import EXTENDED_COST, add_products, plain_two_sum
+from pyomo_ddnorm.numerics.extended import EXTENDED_COST, plain_two_sum
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.convexity import coupled_form, sparse_form
 from pyomo_ddnorm.problem.losses import Loss, stack_losses
@@ -128,25 +129,7 @@ class SmoothObjective:
         return self._moments_of(np.arange(self.size))
 
     def _moments_of(self, variables: Ints) -> tuple[Floats, Floats]:
-        source, ids, count = self.source, self.kept[variables], len(variables)
-        total, rest = np.zeros((2, count + 2, count + 2))
-        coupled, form = sparse_form(source)
-        places, columns = _matches(ids, coupled)
-        total[np.ix_(places, places)] = form[columns][:, columns].toarray()
-        total[count, :count] = total[:count, count] = 0.5 * source.linear[ids]
-        total[count, count] = source.constant
-        for loss in self._squared_losses():
-            places, columns = _matches(ids, loss.columns)
-            part, ends = loss.matrix[:, columns], np.c_[-loss.target, loss.offset]
-            part = sparse.hstack([part, ends]) if sparse.issparse(part) else np.c_[part, ends]
-            cells = np.ix_(*[np.r_[places, count, count + 1]] * 2)
-            high, low = np.ascontiguousarray(total[cells]), np.ascontiguousarray(rest[cells])
-            add_products(part, part, loss.weights, high, low)
-            total[cells], rest[cells] = high, low
-        for high, low in (total, rest), (total.T, rest.T):  # add the offsets to the targets
-            high[count], lost = plain_two_sum(high[count], high[-1])
-            low[count] += lost + low[-1]
-        return total[:-1, :-1], rest[:-1, :-1]
+        return bordered_gram(self.source, self._squared_losses(), self.kept[variables])
 
     @cached_property
     def rests(self) -> Floats:
@@ -223,11 +206,6 @@ def smooth_objective(
     if not streamed:
         return objective
     return replace(objective, loss=StreamedLoss.of(stack_losses(streamed), problem.size))
-
-
-def _matches(first: Ints, second: Ints) -> tuple[Ints, Ints]:
-    """Where each of two lists of distinct variables holds those that they share."""
-    return np.intersect1d(first, second, assume_unique=True, return_indices=True)[1:]
 
 
 def _separable_minimum(problem: Problem, ridge: Floats) -> float:
