@@ -31,7 +31,7 @@ def search(ledger: Ledger, values: Values) -> None:
     duals = solve_chords(ledger, values, rises)
     solver.clock, solver.best = ledger.clock, ledger.best - ledger.problem.constant
     bound, excess = price_values(values, rises, duals)
-    _prove(ledger, solver, bound)
+    ledger.prove(solver.reported(bound))
     before = ledger.bound
     relaxed, merged = None, work.built - work.exact
     if not ledger.done and bound <= solver.cutoff:

@@ -48,6 +48,7 @@ def find_network(problem: Problem) -> Network:
     """The network of the continuous variables, whose costs must be concave."""
     flows, entries = ~problem.integer & (problem.lower < problem.upper), problem.entries
     bent = (scale_shapes(entries.table) != CONCAVE)[entries.scale] | (entries.owner != OBJECTIVE)
+    bent |= ~np.array([scale.exact for scale in entries.scales], bool)[entries.scale]
     curved = problem.ridge != 0
     curved[entries.variable[bent]] = True
     for j in np.flatnonzero(curved & flows)[:1]:
@@ -125,7 +126,7 @@ def grid_steps(problem: Problem, network: Network, limits: Floats) -> tuple[Floa
         parts.append(network.row_part[np.isfinite(side)])
         data.append((side - moved)[np.isfinite(side)] * network.row_factor[np.isfinite(side)])
     for bound in problem.lower, problem.upper:
-        binds = np.abs(bound) <= limits
+        binds = np.isfinite(bound) & (np.abs(bound) <= limits)
         parts.append(network.column_part[binds])
         data.append((bound * network.column_factor)[binds])
     part, datum = np.concatenate(parts), np.abs(np.concatenate(data))

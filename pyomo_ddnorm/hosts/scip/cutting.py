@@ -49,7 +49,7 @@ class Cutter:
         self._pending: tuple[int, float] | None = None  # the node and the LP's value at a round
 
     def separate(self, box: Box, point: Floats) -> Any:
-        """Add the user's cuts, and those of the cheapest callback that finds any."""
+        """Add the user's cuts, those of the cheapest callback that finds any, and those of rows."""
         deep, forced = self.model.getDepth() > 0, self.ledger.settings.diagram == "on"
         self._settle(deep)
         if self._bound and not deep:
@@ -60,17 +60,13 @@ class Cutter:
         result = self._add(self._user_cuts(point), box, point, local=False)
         budgets: list[Any] = self._budgets if forced or not deep else []
         for callback in [self._envelopes, *budgets]:
-            if result != SCIP_RESULT.DIDNOTFIND or self.ledger.clock.expired:
-                return result
-            result = self._add(callback(box.domain, point), box, point, local=deep)
-        if (
-            result == SCIP_RESULT.DIDNOTFIND
-            and self._uses_rows
-            and (forced or self._rows_are_due())
-        ):
+            if result == SCIP_RESULT.DIDNOTFIND and not self.ledger.clock.expired:
+                result = self._add(callback(box.domain, point), box, point, local=deep)
+        if result != SCIP_RESULT.CUTOFF and self._uses_rows and (forced or self._rows_are_due()):
             self._pending = self.model.getCurrentNode().getNumber(), self.model.getLPObjVal()
             self._root = self._root if deep else box.domain.copy()
-            result = self._add(self._rows(self._root, point), box, point, local=False)
+            more = self._add(self._rows(self._root, point), box, point, local=False)
+            result = result if more == SCIP_RESULT.DIDNOTFIND else more
         return result
 
     def _rows_are_due(self) -> bool:

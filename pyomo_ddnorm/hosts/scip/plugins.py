@@ -61,7 +61,10 @@ class _RootCuts(Sepa):
     """
 
     def __init__(self, monitor: Monitor) -> None:
-        self.monitor, self._cutter = monitor, Cutter(monitor.ledger, monitor.terms)
+        self.monitor, self._cutter = (
+            monitor,
+            Cutter(monitor.ledger, monitor.terms, monitor.present_bound),
+        )
         columns = monitor.terms.columns
         self._box = Box(columns.lower.copy(), columns.upper.copy(), columns.root.hole.copy())
 

@@ -155,6 +155,14 @@ def test_a_side_row_sends_a_default_solve_elsewhere():
     check(m, found, solve(m, diagram="off", rel_gap=1e-7).best)
 
 
+def test_a_flow_that_pays_to_grow_without_end_goes_to_another_host():
+    m = transport(0, 5)
+    m.z = pyo.Var(bounds=(0, None))
+    m.cost.set_value(m.cost.expr - m.z)
+    found = solve(m, presolve=False)
+    assert (found.host, found.status) == ("highs", "unbounded")
+
+
 def test_binaries_that_open_links_keep_the_network():
     m = transport(2, 4, TERMS["lp"])
     m.open = pyo.Var(range(16), domain=pyo.Binary)
@@ -205,6 +213,7 @@ def test_merged_diagrams_that_stall_are_handed_over(monkeypatch):
         (lambda m: m.x[0].setub(2**0.5), {}, "no common unit"),
         (lambda m: m.rows[1].set_value(m.x[0] + 2 * m.x[1] + m.x[2] <= 30), {}, "not the balance"),
         (lambda m: m.rows.add(l0(m.x) <= 5), {}, r"x\[0\] is continuous"),
+        (lambda m: m.cost.set_value(scale(m.x, abs)), {}, r"x\[0\] is continuous"),
         (lambda m: m.cost.set_value(lp(m.x, 1.5)), {}, r"x\[0\] is continuous"),
     ],
 )
