@@ -77,6 +77,7 @@ def search_lengths(ledger: Ledger, groups: RoundGroups, design: Design) -> None:
             if value + design.constant < best - slack / 100:
                 lowest = value + design.constant
                 offer(z)
+                is_solved &= settings.tolerance(lowest) > slack / 2  # or it stopped too soon
             if not is_solved and spent < _MOST_CHECKS:
                 children = [_State(intervals, z, v, spent + checks)]
             elif bound < settings.cutoff(min(best, lowest)) - design.constant:
