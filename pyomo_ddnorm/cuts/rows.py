@@ -9,16 +9,13 @@ import numpy as np
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.diagram.activity import RowDiagram
 from pyomo_ddnorm.diagram.linear_row import LinearRow, linear_rows, rows_with_terms
-from pyomo_ddnorm.diagram.paths import lift, longest_path
-from pyomo_ddnorm.diagram.separation import STEPS, separate
+from pyomo_ddnorm.diagram.row_separation import SHALLOW, separate_row
+from pyomo_ddnorm.diagram.separation import STEPS
 from pyomo_ddnorm.diagram.work import CutRecord, DiagramWork
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
-from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 
-_SHALLOW = 1e-3  # in a box of side 1: the least depth of a cut, and the least that terms must owe
-_NEGLIGIBLE = 1e-5  # of a cut's largest coefficient
 _STEPS_PER_LAYER = 6
 _WORK_PER_ROW = 100_000  # what the interpreter adds, in arcs visited
 _LP_WIDTH = 32
@@ -64,8 +61,8 @@ class RowCuts:
         size, entries, cuts = self.problem.size, self.problem.entries, []
         x, t = point[:size], point[size : size + len(entries)]
         values = entries.values(x)
-        owing = self.entries & (values - entries.weight * t > _SHALLOW * values)
-        wrong = self.problem.integer & (np.abs(x - np.round(x)) > _SHALLOW)
+        owing = self.entries & (values - entries.weight * t > SHALLOW * values)
+        wrong = self.problem.integer & (np.abs(x - np.round(x)) > SHALLOW)
         wrong[entries.variable[owing]] = True
         before = self.spent
         for row in self.rows:
@@ -105,48 +102,24 @@ class RowCuts:
         layers, built = self._diagram(row, domain)
         if built is None:  # the LP will find out if that is because no point fits
             return []
-        diagram, variables, count = built.diagram, row.variables[layers], len(layers)
-        layer, first = (
-            np.repeat(np.arange(count), np.diff(diagram.arc_start)),
-            diagram.arc_start[:-1],
+        variables, weights = row.variables[layers], self.problem.entries.weight[row.entries]
+        paid = np.bincount(row.place, weights * t[row.entries], len(row.variables)).astype(float)
+        point, ranges = (
+            (x[variables], paid[layers]),
+            domain.upper[variables] - domain.lower[variables],
         )
-        low, high = (
-            np.minimum.reduceat(diagram.label, first),
-            np.maximum.reduceat(diagram.label, first),
-        )
-        most = np.maximum.reduceat(diagram.cost, first)
-        weights = self.problem.entries.weight[row.entries]
-        paid = np.bincount(row.place, weights * t[row.entries], len(row.variables))[layers]
-        # Labels and costs are each mapped onto [0, 1].
-        span = np.maximum(high - low, 1e-3 * (domain.upper - domain.lower)[variables])
-        top = np.where(most > 0, most, 1.0)
-        scaled = diagram._replace(
-            label=(diagram.label - low[layer]) / span[layer], cost=diagram.cost / top[layer]
-        )
-        target = np.append((x[variables] - low) / span, np.minimum(paid, most) / top)
-        steps = STEPS + _STEPS_PER_LAYER * count
-        self.spent += _WORK_PER_ROW + steps * (len(diagram.tail) + 4 * count * count) // 2
-        if (found := separate(scaled, target, self._separation, steps, self._seconds())) is None:
-            return []
-        direction = found[0]
-        direction[count:] = np.minimum(direction[count:], 0.0) * (most > 0)
-        lift(scaled, direction)
-        direction[np.abs(direction) < _NEGLIGIBLE * np.abs(direction).max()] = 0.0
-        length = np.linalg.norm(direction)
-        direction /= np.append(span, top)
-        slopes, prices = direction[:count], -direction[count:]
-        bound = longest_path(diagram, direction, np.empty(2 * count))
-        size = np.abs(slopes) @ np.maximum(-low, high) + prices @ most
-        bound += (1e-13 + 4 * count * UNIT) * size + (np.abs(slopes) * built.blur).max()
-        if not slopes @ x[variables] - prices @ paid - bound > _SHALLOW * length:
+        steps = STEPS + _STEPS_PER_LAYER * len(layers)
+        self.spent += _WORK_PER_ROW + steps * (len(built.diagram.tail) + 4 * len(layers) ** 2) // 2
+        found = separate_row(built, *point, ranges, self._separation, steps, self._seconds())
+        if found is None:
             return []
         if self._work.cuts is not None:
             names = tuple(map(self.problem.variable_name, variables))
-            cut = slopes, prices, float(bound), x[variables], paid.astype(float)
-            self._work.cuts.append(CutRecord(self.problem.row_name(row.index), names, *cut))
+            self._work.cuts.append(
+                CutRecord(self.problem.row_name(row.index), names, *found, *point)
+            )
+        slopes, prices, bound = found
         on_entries = np.bincount(layers, prices, len(row.variables))[row.place] * weights
         columns = np.append(variables, self.problem.size + row.entries)
         coefficients = np.append(slopes, -on_entries)
-        return [
-            Cut("row", columns[coefficients != 0], coefficients[coefficients != 0], float(bound))
-        ]
+        return [Cut("row", columns[coefficients != 0], coefficients[coefficients != 0], bound)]

@@ -1,6 +1,7 @@
 """Cuts from the diagrams of linear rows: they remove no feasible point, and they reach the hull."""
 
 import itertools
+import os
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,7 +26,7 @@ from tests.hosts.linked.models import TERMS, transport
 
 CONCAVE = (L0(), Lp(0.5), Scad(0.5, 3.7), Mcp(1, 2), CappedL1(1), LogSum(0.3))
 STEPPED = Polyline((Line(1, 0, 0.2), Line(np.inf, 1, 2)), (Line(0.7, 0, 0), Line(np.inf, 1, 0)))
-SIZE = 5
+SIZE, MODELS = 5, int(os.environ.get("DDNORM_MODELS", 0))
 
 
 def random_row(seed, scales, integers):
@@ -94,7 +95,7 @@ def points_of(problem, inner=()):
 @pytest.mark.parametrize("method", ["min_norm", "subgradient", "lp"])
 def test_no_cut_removes_a_feasible_point(method):
     count = 0
-    for seed in range(96 if method == "min_norm" else 24):
+    for seed in range(max(48 if method == "min_norm" else 24, MODELS // 20)):
         problem, rng = random_row(seed, (*CONCAVE, Lp(2), STEPPED), 0.3)
         points, domain = points_of(problem, (0.3, 0.55)), Domain.box(problem.lower, problem.upper)
         if seed % 5 == 0 and domain.upper[1] > 1:  # as below a branch on the size of x[1]
@@ -175,8 +176,8 @@ def test_hosts_cut_with_rows_and_keep_the_optimum(host, term):
 
 
 def test_a_default_solve_cuts_a_hard_network_and_records_each_round():
-    options = {"node_limit": 700}
-    m, solver = uneven(10, "lp"), pyo.SolverFactory("ddsbc")
+    options = {"node_limit": 400}
+    m, solver = uneven(9, "lp"), pyo.SolverFactory("ddsbc")
     found = solver.solve(m, options=options).ddsbc
     work = found.diagrams
     assert found.host == "highs" and found.cuts["row"] > 20

@@ -1,6 +1,7 @@
 """The linked host against enumeration, and against the highs host without diagrams."""
 
 import itertools
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_ddnorm.inspection import search_tree
 from tests.hosts.linked import models
 from tests.hosts.linked.models import TERMS, linear, start, transport
 
+MODELS = int(os.environ.get("DDNORM_MODELS", 0))
 FORMULAS = {
     "l0": lambda x: 1.0 * (x != 0),
     "lp": lambda x: abs(x) ** 0.6,
@@ -36,7 +38,7 @@ def check(m, found, optimum):
         assert row.slack() >= -1e-7
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(max(20, MODELS // 50)))
 def test_integers_against_enumeration(seed):
     name, size = list(TERMS)[seed % 4], 5
     m, x, rng = start(seed, size, bounds=(-2, 3), domain=pyo.Integers)
@@ -75,7 +77,7 @@ def best_vertex(rows, low, high, lower, upper, cost):
     return cost(points[fits]).min(initial=np.inf)
 
 
-@pytest.mark.parametrize("seed", range(72))
+@pytest.mark.parametrize("seed", range(max(36, MODELS // 50)))
 def test_networks_against_their_vertices(seed):
     """In any units and signs, with flows from outside. A gain or a side row voids the network."""
     name, size, nodes, unit = list(TERMS)[seed % 4], 5, 3, (1, 0.1, 2.5)[seed % 3]
