@@ -51,7 +51,9 @@ def _routed(router: Router, ledger: Ledger, start: Floats | None) -> None:
     """A problem that is best solved as a series of others, or else by one host."""
     settings, search = ledger.settings, partial(_presolved, router)
     if not (settings.record_tree or router.has_specialist(ledger.problem, settings)):
-        if settings.cut_callback is None and search_apart(ledger, start, search, router.presolved):
+        if settings.cut_callback is None and search_apart(
+            ledger, start, search, router.run, router.presolved
+        ):
             return
         if settings.cut_callback is None:
             search_groups(ledger, router.run, router.presolved)

@@ -22,7 +22,7 @@ _HEADROOM = 1e6  # rows are widened for points up to this many times dearer than
 
 
 @dataclass(frozen=True, eq=False)
-class _Ellipsoid:
+class Ellipsoid:
     """Without its terms, the objective is at least least + (x - centre)' H (x - centre)."""
 
     columns: Ints
@@ -31,7 +31,7 @@ class _Ellipsoid:
     least: float
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Ellipsoid | None":
+    def of(cls, problem: Problem) -> "Ellipsoid | None":
         curved = is_coupled(problem) | (problem.ridge != 0)
         columns = np.flatnonzero(curved)
         if len(columns) > _MOST_COLUMNS or any(loss.kind != "squared" for loss in problem.losses):
@@ -76,7 +76,7 @@ class Allowance:
     problem: Problem
     form_radius: Any
     loss_radii: list[Any]
-    ellipsoid: _Ellipsoid | None
+    ellipsoid: Ellipsoid | None
     row_errors: Floats
     ceiling: float = math.inf
 
@@ -90,7 +90,7 @@ class Allowance:
         found = cls(problem, form, losses, None, rows @ _own_reach(problem))
         if np.isfinite(found.row_errors).all() and found.true_bound(problem.constant) > -math.inf:
             return found
-        if (ellipsoid := _Ellipsoid.of(problem)) is None:
+        if (ellipsoid := Ellipsoid.of(problem)) is None:
             return None
         found = replace(found, ellipsoid=ellipsoid)
         if not np.isfinite(found.row_errors).all():
@@ -155,7 +155,7 @@ def _own_reach(problem: Problem) -> Floats:
     return np.append(2 * np.maximum(np.abs(lower), np.abs(upper)), 1.0)
 
 
-def _detour(problem: Problem, shape: _Ellipsoid) -> float:
+def _detour(problem: Problem, shape: Ellipsoid) -> float:
     """The most that it costs to mend one row from the centre."""
     rows = problem.rows[:, shape.columns]
     misses = replace(problem, entries=Entries()).misses(shape.centre)

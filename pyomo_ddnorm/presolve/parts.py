@@ -15,7 +15,7 @@ from pyomo_ddnorm.problem.formula import variables
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
-_MOST_PARTS = 16  # more are bundled, and each bundle is split again when its turn comes
+MOST_PARTS = 16  # more are bundled, and each bundle is split again when its turn comes
 
 
 def split(problem: Problem) -> list[tuple[Ints, Problem]]:
@@ -35,7 +35,7 @@ def split(problem: Problem) -> list[tuple[Ints, Problem]]:
     hard = marked(count, label[:size][choices]) & (np.bincount(label[:size], minlength=count) > 1)
     if hard.sum() < 2:
         return []
-    part_of = np.where(hard, (np.cumsum(hard) - 1) % _MOST_PARTS, 0)[label]
+    part_of = np.where(hard, (np.cumsum(hard) - 1) % MOST_PARTS, 0)[label]
     own, *of_blocks = np.split(part_of, np.cumsum([size, *(b.shape[0] for b in blocks)]))
     parts = []
     for k in range(own.max() + 1):

@@ -20,6 +20,7 @@ from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
+from pyomo_ddnorm.scales.lp import Lp
 
 _LOOSE = 1e5  # an LP gains from a smaller M. With this one, z = 1e-6 lets x through.
 
@@ -58,7 +59,8 @@ def merge_switches(problem: Problem) -> Reduction | None:
         or (problem.integer & ~switch & ~marked(size, x)).any()
     ):
         return None
-    if not is_curved(problem) and np.abs(reach).min() < _LOOSE:
+    is_milp = not is_curved(problem) and set(problem.entries.scales) <= {L0(), Lp(1.0)}
+    if is_milp and np.abs(reach).min() < _LOOSE:
         return None
 
     links, x, a, reach = (part[switch[z]] for part in (links, x, a, reach))

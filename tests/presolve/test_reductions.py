@@ -68,7 +68,7 @@ def portfolio(most=1.0, holdings=3):
     return m, x
 
 
-def best_portfolio(cost, most=1.0, rows=()):
+def best_portfolio(cost, most=1.0, rows=(), least=0):
     """A local solve on each support, which is global for these costs."""
     best = math.inf
     for support in itertools.combinations(np.eye(6), 3):
@@ -78,7 +78,7 @@ def best_portfolio(cost, most=1.0, rows=()):
         found = optimize.minimize(
             lambda w, s=spread: 1e3 * cost(s @ w),
             np.full(3, 1 / 3),
-            bounds=[(0, most)] * 3,
+            bounds=[(least, most)] * 3,
             constraints=limits,
             method="SLSQP",
             tol=1e-12,
@@ -223,6 +223,21 @@ def test_mean_against_deviation(caution):
     m, x = portfolio()
     right = best_portfolio(lambda w: caution * math.sqrt(w @ COVARIANCE @ w) - MEAN @ w)
     prove(m, caution * pyo.sqrt(x @ COVARIANCE @ x) - MEAN @ x, right, "priced")
+
+
+def test_mean_against_deviation_with_short_sales():
+    m, x = portfolio()
+    m.x.setlb(None), m.x.setub(None)
+    right = best_portfolio(lambda w: math.sqrt(w @ COVARIANCE @ w) - MEAN @ w, None, least=None)
+    prove(m, pyo.sqrt(x @ COVARIANCE @ x) - MEAN @ x, right, "priced")
+
+
+def test_an_endless_ray_beside_a_quadratic_row():
+    m, x = model(3)
+    m.rows.add(x[0] ** 2 + x[1] ** 2 <= 1)
+    m.rows.add(l0(x) <= 2)
+    m.cost = pyo.Objective(expr=x[0] + x[2])
+    assert pyo.SolverFactory("ddsbc").solve(m).ddsbc.status == "unbounded"
 
 
 @pytest.mark.parametrize("most", [1.0, 0.36])

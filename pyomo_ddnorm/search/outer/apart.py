@@ -1,5 +1,6 @@
 """Independent parts are solved one after another, so that their trees add and do not multiply."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.parts import split
+from pyomo_ddnorm.presolve.parts import MOST_PARTS, split
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
 
-_MOST_PASSES = 3
+_LEAST_PASSES = 3
+
+
+class _Whole(Round):
+    def true_bound(self, bound: float) -> float:
+        return bound
 
 
 class _Part(Round):
@@ -24,19 +30,25 @@ class _Part(Round):
         """It waits for the other parts."""
 
 
-def search_apart(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) -> bool:
+def search_apart(ledger: Ledger, start: Floats | None, search: Run, run: Run, tell: Tell) -> bool:
     """False if there are no parts. A later pass shares the whole's gap among those still open."""
     if not (parts := split(ledger.problem)):
         return False
     tell("split into independent parts")
     settings, count = ledger.settings, len(parts)
+    if count == MOST_PARTS:  # one root may close them all sooner, or at least give a point
+        with _share_of(ledger.clock, 0.25):
+            _Whole(ledger, ledger.problem, 1).run(run, start)
+        start = start if ledger.point is None else ledger.point
     x = np.zeros(ledger.problem.size) if start is None else start.copy()
     bounds, bests, unbounded = np.full(count, -math.inf), np.full(count, math.inf), False
     gaps: dict[str, Any] = {"abs_gap": settings.abs_gap / count}
     parts.sort(key=lambda part: len(part[0]))  # a small part leaves its time to the larger ones
     waiting, roots = list(range(count)), np.full(count, -math.inf)
-    for _ in range(_MOST_PASSES):
+    for turn in itertools.count(1):
         for place, k in enumerate(waiting):
+            if ledger.done:
+                break
             (columns, problem), left = parts[k], len(waiting) - place
             guess = x[columns] if start is not None or bests[k] < math.inf else None
             part = _solved(ledger, problem, guess, search, left, gaps)
@@ -50,12 +62,12 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) 
             if (bests < math.inf).all():
                 ledger.offer(x)
             ledger.prove(math.fsum(bounds))
-        ledger.root_bound = math.fsum(roots)
+        ledger.root_bound = max(ledger.root_bound, math.fsum(roots))
         ledger.unbounded = unbounded and ledger.point is not None
-        if ledger.done:
-            break
         gaps = {"abs_gap": settings.tolerance(ledger.best) / (2 * count), "rel_gap": 0.0}
-        waiting = np.flatnonzero(bests - bounds > gaps["abs_gap"]).tolist()
+        tried, waiting = waiting, np.flatnonzero(bests - bounds > gaps["abs_gap"]).tolist()
+        if ledger.done or turn >= _LEAST_PASSES and len(waiting) >= len(tried):
+            break
         gaps = gaps if ledger.point is not None else {}
     return True
 

@@ -17,6 +17,7 @@ from pyomo_ddnorm.search.outer.rounds import QUICK, Round, Run, Tell
 
 _SHARP = 1e-9  # the body must be told from its limit, however near
 _MOST_PROBES = 200
+_MOST_STRIDES = 24  # each four times the last. Beyond them, a host looks for an endless ray.
 
 
 class _Probe(Round):
@@ -53,6 +54,7 @@ def search_levels(ledger: Ledger, start: Floats | None, search: Run, tell: Tell)
         math.inf,
         0.0,
     )  # the highest level that a short search missed
+    strides = 0
     for _ in range(_MOST_PROBES):
         if ledger.done or ledger.point is None:
             return
@@ -67,7 +69,9 @@ def search_levels(ledger: Ledger, start: Floats | None, search: Run, tell: Tell)
             level = low + step * max(round(climb / step), 1)
         elif failed == -math.inf or failed < ledger.bound:
             stride = 4 * stride or float(np.abs(ledger.problem.linear) @ np.abs(x) / 2) or 1.0
-            level = max(best - stride, (best + low) / 2)
+            level, strides = max(best - stride, (best + low) / 2), strides + 1
+            if strides > _MOST_STRIDES and low == -math.inf:
+                return
         else:
             room = max(exchange.limit - exchange.swapped.objective(x), 0.0)
             level = best - (best - low) * (room / (room + excess) if excess < math.inf else 0.5)

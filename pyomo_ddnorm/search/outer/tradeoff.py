@@ -11,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.allowance import Ellipsoid
+from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.presolve.rising import Layer
 from pyomo_ddnorm.presolve.sums import plus_objective, read_sum, without_formula
 from pyomo_ddnorm.problem.convexity import is_convex
@@ -57,10 +59,13 @@ def search_tradeoff(ledger: Ledger, start: Floats | None, search: Run, tell: Tel
         return ledger.prove(math.inf)
     cheapest = Round(ledger, cost, QUICK)
     cheapest.run(search, ledger.point)
-    lines, least_risk, tried = [(0.0, cheapest.proved)], max(safest.proved, 0.0), list[float]()
-    while len(lines) < _MOST_LINES and cheapest.proved > -math.inf:
+    least_cost, beaten = cheapest.proved, math.inf
+    if least_cost == -math.inf and (beaten := ledger.best) < math.inf:
+        least_cost = _least_useful_cost(cost, risk, layer, beaten)
+    lines, least_risk, tried = [(0.0, least_cost)], max(safest.proved, 0.0), list[float]()
+    while len(lines) < _MOST_LINES and least_cost > -math.inf:
         bound, corner = _worst_corner(np.array(lines), least_risk, layer)
-        ledger.prove(bound)
+        ledger.prove(min(bound, beaten))
         if ledger.done or ledger.point is None:
             return
         if not tried:
@@ -73,6 +78,25 @@ def search_tradeoff(ledger: Ledger, start: Floats | None, search: Run, tell: Tel
         priced = _Priced(ledger, cost, risk, price, layer.at(corner) - price * corner)
         priced.run(search, ledger.point)
         lines.append((price, price * priced.proved))
+
+
+def _least_useful_cost(cost: Problem, risk: Problem, layer: Layer, best: float) -> float:
+    """The least cost of a point that beats `best`, where a root of the risk outgrows the gain.
+
+    With short sales the cost alone has no floor. But cost >= base - rate * sqrt(risk), by
+    Cauchy-Schwarz, and then only so much risk is of use.
+    """
+    is_root = layer.name == "^" and layer.power == 0.5
+    if not is_root or is_curved(cost) or risk.linear.any() or risk.constant < 0:
+        return -math.inf
+    if (shape := Ellipsoid.of(risk)) is None or np.delete(cost.linear, shape.columns).any():
+        return -math.inf
+    pull = cost.linear[shape.columns]
+    rate = 1.01 * math.sqrt(pull @ shape.inverse @ pull)  # the inverse is good to 1e-3
+    base = cost.constant + cost.linear @ shape.centre - 0.01 * rate * math.sqrt(shape.depth)
+    if rate >= layer.factor:
+        return -math.inf
+    return float(base - rate * max(best - layer.constant - base, 0.0) / (layer.factor - rate))
 
 
 def _worst_corner(lines: Floats, least_risk: float, layer: Layer) -> tuple[float, float]:
