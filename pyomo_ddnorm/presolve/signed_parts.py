@@ -84,7 +84,7 @@ def _opposites(problem: Problem, rows: Any, able: Bools) -> tuple[Ints, Ints]:
     for e in np.flatnonzero(able[entries.variable]):
         terms[entries.variable[e]].append((entries.owner[e], entries.scale[e], entries.weight[e]))
     waiting, pairs = dict[tuple, int](), []
-    for j in np.flatnonzero(able):
+    for j in np.flatnonzero(able).tolist():
         own = tuple(sorted(terms[j]))
         if (-keys[j], own) in waiting:
             pairs.append((waiting.pop((-keys[j], own)), j))

@@ -29,7 +29,7 @@ def test_each_cell_lies_within_its_radius(whole):
         assert (abs(row - exact(middle[[i]].toarray()[0])) <= radius[[i]].toarray()[0]).all()
         if i < defined:
             truth[kept + i] = row
-    assert radius.nnz == 0 if whole else (radius <= 3e-16 * abs(middle)).toarray().all()
+    assert radius.nnz == 0 if whole else not (radius > 3e-16 * abs(middle)).nnz
 
 
 def test_a_result_that_is_too_large_is_refused():

@@ -43,49 +43,61 @@ class _Probe(Round):
         return super().closed or self.true.closed or enough or self.bound > self.exchange.limit
 
 
+class _Aim:
+    """Picks the next level, between the best value and the highest that a short search `missed`."""
+
+    def __init__(self, ledger: Ledger, exchange: Exchange) -> None:
+        self.ledger, self.exchange = ledger, exchange
+        self.missed, self.excess = -math.inf, math.inf  # of the body over its limit, there
+        self.stride, self.strides = 0.0, 0
+
+    def next(self, x: Floats) -> tuple[float, bool]:
+        """A level under the best point x, and whether ruling it out would close the gap."""
+        ledger, exchange = self.ledger, self.exchange
+        best, step = ledger.best, exchange.step
+        top = best - step if step else ledger.settings.cutoff(best)
+        low = max(self.missed, ledger.bound - step)
+        if top <= low + step / 2:
+            return top, True
+        if step:  # doubling from below, as large supports are slow to fit
+            climb = min((best - low) / 2, low - exchange.constant + 2 * step)
+            level = low + step * max(round(climb / step), 1)
+        elif self.missed == -math.inf or self.missed < ledger.bound:
+            first = float(np.abs(ledger.problem.linear) @ np.abs(x) / 2) or 1.0
+            self.stride, self.strides = 4 * self.stride or first, self.strides + 1
+            level = max(best - self.stride, (best + low) / 2)
+        else:  # false position
+            room = max(exchange.limit - exchange.swapped.objective(x), 0.0)
+            share = room / (room + self.excess) if self.excess < math.inf else 0.5
+            level = best - share * (best - low)
+        return min(level, top), False
+
+    def learn(self, probe: _Probe, was_full: bool) -> None:
+        if not probe.reached:
+            self.missed, self.excess = probe.level, max(probe.best - self.exchange.limit, 1e-300)
+        elif was_full:  # it found what the short searches had missed
+            self.missed, self.stride = -math.inf, 8 * self.ledger.settings.tolerance(probe.level)
+        else:  # the Illinois rule, which keeps false position from creeping
+            self.excess /= 2
+
+
 def search_levels(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) -> None:
     if (exchange := Exchange.of(ledger.problem)) is None:
         return
     tell("exchanged the objective and the quadratic constraint")
     ledger.prove(_floor(ledger.problem))
     _Probe(ledger, exchange, math.inf, math.inf if ledger.point is None else 1).run(search, start)
-    failed, excess, stride = (
-        -math.inf,
-        math.inf,
-        0.0,
-    )  # the highest level that a short search missed
-    strides = 0
+    aim = _Aim(ledger, exchange)
     for _ in range(_MOST_PROBES):
-        if ledger.done or ledger.point is None:
+        endless = aim.strides > _MOST_STRIDES and max(aim.missed, ledger.bound) == -math.inf
+        if ledger.done or ledger.point is None or endless:
             return
-        best, x, step = ledger.best, ledger.point, exchange.step
-        top = best - step if step else ledger.settings.cutoff(best)
-        low = max(failed, ledger.bound - step)
-        decisive = top <= low + step / 2
-        if decisive:
-            level = top
-        elif step:  # doubling from below, as large supports are slow to fit
-            climb = min((best - low) / 2, low - exchange.constant + 2 * step)
-            level = low + step * max(round(climb / step), 1)
-        elif failed == -math.inf or failed < ledger.bound:
-            stride = 4 * stride or float(np.abs(ledger.problem.linear) @ np.abs(x) / 2) or 1.0
-            level, strides = max(best - stride, (best + low) / 2), strides + 1
-            if strides > _MOST_STRIDES and low == -math.inf:
-                return
-        else:
-            room = max(exchange.limit - exchange.swapped.objective(x), 0.0)
-            level = best - (best - low) * (room / (room + excess) if excess < math.inf else 0.5)
-        level = min(level, top)
-        probe = _Probe(ledger, exchange, level, math.inf if decisive else QUICK)
-        probe.run(search, x)
-        if probe.reached:  # the Illinois rule keeps false position from creeping
-            failed, excess, stride = (
-                (-math.inf, excess, 8 * (best - top)) if decisive else (failed, excess / 2, stride)
-            )
-        elif decisive:
+        level, is_last = aim.next(ledger.point)
+        probe = _Probe(ledger, exchange, level, math.inf if is_last else QUICK)
+        probe.run(search, ledger.point)
+        if is_last and not probe.reached:
             return probe.pass_notes()
-        else:
-            failed, excess = level, max(probe.best - exchange.limit, 1e-300)
+        aim.learn(probe, is_last)
 
 
 def _floor(problem: Problem) -> float:

@@ -93,7 +93,7 @@ def _least_useful_cost(cost: Problem, risk: Problem, layer: Layer, best: float) 
         return -math.inf
     pull = cost.linear[shape.columns]
     rate = 1.01 * math.sqrt(pull @ shape.inverse @ pull)  # the inverse is good to 1e-3
-    base = cost.constant + cost.linear @ shape.centre - 0.01 * rate * math.sqrt(shape.depth)
+    base = cost.constant + float(cost.linear @ shape.centre) - 0.01 * rate * math.sqrt(shape.depth)
     if rate >= layer.factor:
         return -math.inf
     return float(base - rate * max(best - layer.constant - base, 0.0) / (layer.factor - rate))
