@@ -209,7 +209,8 @@ def _bound(bound: Any, absent: float) -> float:
 def _defining(column: int, owner: Argument | Radius) -> list[tuple[float, Linear, float, Any]]:
     """The rows that give an auxiliary variable its meaning."""
     if isinstance(owner, Argument):
-        return [(-owner.constant, owner.linear | {column: -1.0}, -owner.constant, owner)]
+        limit = -owner.constant
+        return [(limit, {**owner.linear, column: -1.0}, limit, owner)]
     if owner.p < math.inf:  # its rows hold terms, and are there already
         return []
     return [

@@ -120,7 +120,8 @@ class Columns:
 
     def argument(self, linear: Linear, constant: float, spelling: Any, netted: bool) -> int:
         """The column that equals an expression. Equal expressions share one."""
-        key = (constant, *sorted(linear.items()))
+        order = sorted(linear)
+        key = (constant, *order, *map(linear.get, order))
         column = self._arguments.setdefault(key, len(self.owners))
         if column == len(self.owners):
             self.auxiliary[column] = Argument(column, linear, constant, [])

@@ -66,7 +66,7 @@ class Form:
 
     @property
     def is_affine(self) -> bool:
-        return not any(self.lists)
+        return self.pairs is _NOTHING_ELSE[0] or not any(self.lists)
 
     @property
     def is_constant(self) -> bool:

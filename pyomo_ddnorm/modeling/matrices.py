@@ -27,7 +27,7 @@ def as_rows(rows: Sequence[Linear], width: int) -> Any:
 
 def stack(forms: Sequence[Form]) -> tuple[Any, Ints, Floats]:
     """(A, columns, c), such that the affine forms are A @ x[columns] + c."""
-    width = 1 + max((max(form.linear, default=0) for form in forms), default=0)
+    width = 1 + max(chain.from_iterable([form.linear for form in forms]), default=0)
     matrix = as_rows([form.linear for form in forms], width)
     columns = np.unique(matrix.indices).astype(np.int64)
     return matrix[:, columns], columns, np.array([form.constant for form in forms])

@@ -38,10 +38,10 @@ class Slips:
         varied = set()
         for _, calls in self._calls:
             for call in calls:
-                if id(call._fcn) not in varied and not all(map(is_constant, call.args)):
-                    varied.add(id(call._fcn))
+                if call._fcn not in varied and not all(map(is_constant, call.args)):
+                    varied.add(call._fcn)
         for component, calls in self._calls:
-            for name in (call.getname() for call in calls if id(call._fcn) not in varied):
+            for name in [call.getname() for call in calls if call._fcn not in varied]:
                 yield (
                     f"In '{component.name}', {name}() holds no variable, so it is a constant. "
                     "Looping over an indexed variable gives its indices: pass the variable "
