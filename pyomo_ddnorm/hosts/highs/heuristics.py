@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -77,14 +78,23 @@ class Heuristics:
             z = space.model.extend(x)[space.tangents.variables]
             self._cutter.add(space.tangents.at(z), local=False)
 
-    def _start(self, point: Floats) -> None:
+    def guess(self) -> None:
+        """Before a long first LP, try the support of the variables that gain most on their own."""
+        space, cost = self._space, self._space.model.problem.linear
+        if self._rows and space.relaxation.solve_cost > 10 * LONG and not space.relaxation.solves:
+            ends = np.where(cost < 0, space.root.upper, space.root.lower)
+            ends[np.isinf(ends)] = 0.0
+            gains = np.maximum(-cost * ends, 0.0)
+            self._start(ends * gains / (gains.max() or 1.0), most=1)
+
+    def _start(self, point: Floats, most: int | None = None) -> None:
         """Solve on supports that the point suggests, each from scratch, while that gains."""
         space, incumbent = self._space, self._space.incumbent
         if not is_linear(space.problem):
             return
         size, solve = space.problem.size, partial(solve_briefly, clock=space.clock)
         boxed = replace(space.problem, lower=space.root.lower[:size], upper=space.root.upper[:size])
-        for x in first_points(boxed, solve, point[:size]):
+        for x in islice(first_points(boxed, solve, point[:size]), most):
             bound, best = space.relaxation.bound, incumbent.best
             incumbent.offer(x)
             near = incumbent.best - bound < _NEAR * abs(bound)

@@ -46,6 +46,7 @@ class NodeSolver:
         if at_root:
             space.root = domain
             space.incumbent.offer(np.zeros(space.problem.size))
+            self.heuristics.guess()
             outcome, bound = self._strengthen_root(domain, bound)
             self.floor = bound
         else:

@@ -40,6 +40,7 @@ REMEDIES = len(_REMEDIES)
 LONG = 20_000  # an LP of this size polls the time as it runs
 # After new rows, HiGHS computes steepest-edge weights in quadratic time and ignores the clock.
 _TALL, _DEVEX = 3000, 1
+_LONG_ROW = 10_000  # HiGHS's presolve takes time quadratic in the length of a row
 _MOST_GROWTH = 1e30
 
 
@@ -84,7 +85,8 @@ class HighsProgram:
         set_options(self.highs, {"simplex_iteration_limit": iteration_limit(sum(matrix.shape))})
         self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
         self._long = solve_cost(matrix) > LONG
-        self._cold, self._check_basis = self._long, False
+        longest = np.diff(sparse.csr_array(matrix).indptr).max(initial=0)
+        self._cold, self._check_basis = self._long and longest < _LONG_ROW, False
         if matrix.shape[0] > _TALL:
             set_options(self.highs, {"simplex_dual_edge_weight_strategy": _DEVEX})
         # A warm solve takes few pivots, and one after new chords is often primal feasible.
