@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pyomo.environ as pyo
 
 import pyomo_ddnorm as dd
+from pyomo_ddnorm.numerics.plain import ALLOWANCE
 from tests.hosts.budget.test_budgets import random_case
 from tests.hosts.chain import cases as chains
 from tests.hosts.groups import models as groups
@@ -14,6 +15,7 @@ from tests.properties.models import random_spec, solve
 
 
 def compile_host(host):
+    ALLOWANCE.close()
     if host == "chain":
         for spec in chains.random_spec(0, "half"), chains.random_trend(1):
             chains.solve(chains.build(spec), rel_gap=1e-4)

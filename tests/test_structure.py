@@ -24,7 +24,7 @@ ORDER = [
         "cuts",
         "search",
     ),
-    *("hosts", "solve", "modeling", "solver", "estimators", "inspection", "plots"),
+    *("hosts", "solve", "modeling", "solver", "estimators", "inspection", "plots", "__main__"),
 ]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 

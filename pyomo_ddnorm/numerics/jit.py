@@ -11,6 +11,7 @@ import numba
 from numba.core import compiler, event
 
 from pyomo_ddnorm.numerics.kernel_cache import KernelCache
+from pyomo_ddnorm.numerics.plain import ALLOWANCE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,6 +58,7 @@ def _cached(dispatcher: Any) -> Any:
     if hasattr(dispatcher, "py_func"):  # or else NUMBA_DISABLE_JIT is set
         with suppress(RuntimeError):  # nowhere to write: compile in each process
             dispatcher._cache = KernelCache(dispatcher.py_func)
+        ALLOWANCE.attach(dispatcher, getattr(dispatcher._cache, "is_filled", bool))
     return dispatcher
 
 
@@ -101,5 +103,6 @@ event.register("numba:compile", _CompileNotice())
 
 
 def compile_seconds() -> float:
-    """Seconds that this process has spent compiling kernels or loading them from the cache."""
-    return _TIMER.seconds + (time.perf_counter() - _TIMER.since if _TIMER.depth else 0.0)
+    """Seconds that this process has spent compiling kernels, loading them, or doing without."""
+    running = time.perf_counter() - _TIMER.since if _TIMER.depth else 0.0
+    return _TIMER.seconds + running + ALLOWANCE.spent

@@ -26,6 +26,10 @@ class KernelCache(caching.FunctionCache):
         stamp = source_stamp(function.__module__)
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
+    def is_filled(self) -> bool:
+        """Whether the present source has been compiled for some types."""
+        return bool(self._cache_file._load_index())
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file can raise anything
             return super().load_overload(signature, context)

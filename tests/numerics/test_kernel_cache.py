@@ -19,7 +19,9 @@ FILES = {
 # whether that came from the cache.
 PRELUDE = """
 import importlib, pathlib, sys
-from pyomo_ddnorm.numerics import kernel_cache
+from pyomo_ddnorm.numerics import kernel_cache, plain
+
+plain.ALLOWANCE.close()
 
 def run():
     for name in [name for name in sys.modules if name.startswith("toy")]:
