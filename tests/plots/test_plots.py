@@ -154,7 +154,9 @@ def test_a_path_of_one_class_marks_fits_that_are_not_proved():
 def test_the_pictures_of_the_manual_come_from_their_script(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["draw.py", str(tmp_path)])
     runpy.run_path(str(IMAGES / "draw.py"))
-    assert {p.name for p in tmp_path.iterdir()} == {p.name for p in IMAGES.glob("*.png")}
+    of_examples = {script.stem for script in (IMAGES.parents[1] / "examples").glob("*.py")}
+    shown = {picture.stem for picture in IMAGES.glob("*.png")}
+    assert {picture.stem for picture in tmp_path.iterdir()} == shown - of_examples
 
 
 def test_a_missing_extra_is_named():
