@@ -40,6 +40,8 @@ def coupled_form(problem: Problem) -> tuple[Ints, Floats]:
 
 def is_convex(problem: Problem) -> bool:
     """Whether ridge and quadratic together are convex. Losses always are."""
+    if problem.quadratic is None:
+        return bool((problem.ridge >= 0).all())
     used, form = sparse_form(problem)
     if (np.delete(problem.ridge, used) < 0).any():
         return False

@@ -58,6 +58,8 @@ def curvature_caps(form: Form) -> Floats:
 
 
 def _stiffness(form: Form, own: Floats) -> Floats:
+    if not (form.shell.row_lower == form.shell.row_upper).any():
+        return np.zeros(len(form.shell.row_upper))
     shell, squares = form.shell, form.shell.rows.power(2)
     compliance = squares @ np.divide(1, own, out=np.zeros_like(own), where=own > 0)
     typical = np.median(own[own > 0]) if own.any() else np.abs(form.objective.linear).max() or 1.0
@@ -115,7 +117,7 @@ def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
         np.array(objective.linear, float),
         float(objective.constant),
         stiffness,
-        shell.rows.power(2).T @ stiffness,
+        shell.rows.power(2).T @ stiffness if stiffness.any() else np.zeros(shell.size),
         np.sqrt(2 * own),
         np.sqrt(2) * objective.form_norms,
         float(objective.magnitude),

@@ -22,7 +22,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Report
 from pyomo_ddnorm.search.tree import Tree
 
-_FIRST_TRY_TASKS, _SUBSET_BUDGET = 3, 1 << 16
+_FIRST_TRY_TASKS, _SUBSET_BUDGET = 4, 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _PROMISING_GAP = 0.25  # at the root
 _LENDING_ERROR, _LEAST_CUT = 0.005, 5.0  # of the allowed gap; and how far it may be passed

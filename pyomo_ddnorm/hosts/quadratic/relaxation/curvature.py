@@ -41,8 +41,10 @@ def spare_curvature(
     triangle, order = pivoted_cholesky(form[np.ix_(present, present)], _LEAST_PIVOT)
     order, rank = present[order], len(triangle)
     triangle, basis = triangle / norms[order], order[:rank]
-    combinations = solve_triangular(triangle[:, :rank], triangle[:, rank:], check_finite=False)
-    clear = np.abs(combinations).max(axis=1, initial=0) < 1e-8
+    clear = np.ones(rank, bool)
+    if rank < len(order):
+        combinations = solve_triangular(triangle[:, :rank], triangle[:, rank:], check_finite=False)
+        clear = np.abs(combinations).max(axis=1) < 1e-8
     if not caps[basis[clear]].any():
         return curvature
     if rank == len(order) or _all_dependent(

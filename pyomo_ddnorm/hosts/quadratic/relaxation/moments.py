@@ -14,9 +14,10 @@ def bordered_gram(problem: Problem, losses: list[Loss], variables: Ints) -> tupl
     """[[gram, linear / 2], [linear' / 2, constant]] with these squared losses, and its rest."""
     count = len(variables)
     total, rest = np.zeros((2, count + 2, count + 2))
-    coupled, form = sparse_form(problem)
-    places, columns = _matches(variables, coupled)
-    total[np.ix_(places, places)] = form[columns][:, columns].toarray()
+    if problem.quadratic is not None:
+        coupled, form = sparse_form(problem)
+        places, columns = _matches(variables, coupled)
+        total[np.ix_(places, places)] = form[columns][:, columns].toarray()
     total[count, :count] = total[:count, count] = 0.5 * problem.linear[variables]
     total[count, count] = problem.constant
     for loss in losses:

@@ -96,6 +96,8 @@ class SmoothObjective:
     @cached_property
     def form_norms(self) -> Floats:
         """The square roots of the diagonal of the part of `gram` that was given by its entries."""
+        if self.source.quadratic is None:
+            return np.zeros(self.size)
         (coupled, form), diagonal = sparse_form(self.source), np.zeros(self.source.size)
         diagonal[coupled] = form.diagonal()
         return np.sqrt(diagonal[self.kept])
