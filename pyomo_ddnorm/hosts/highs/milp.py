@@ -20,9 +20,9 @@ _Status = highspy.HighsModelStatus
 _WITH_A_BOUND = _Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit
 # Its bounds cannot be checked, so HiGHS gets only numbers that its tolerances are made for.
 _LEAST_CELL, _LARGEST_CELL, _LARGEST_BOUND, _COST_RANGE = 1e-4, 1e5, 1e8, 1e7
-# These take half of HiGHS's time, and find little once our own tree has looked for points.
+# These take half of HiGHS's time, and find little once our own tree has found a good point.
 _SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")]
-_SEARCHED = 50  # nodes
+_SEARCHED, _NEAR = 50, 0.05  # nodes, and the relative gap
 _ROUND_GAP = 0.1  # of the gap that is left: chords that will change deserve no more care
 
 
@@ -133,7 +133,7 @@ class _Run:
             mip_abs_gap=0.9 * settings.abs_gap / self._unit,
             mip_max_nodes=int(min(settings.node_limit - self._nodes, 2**31 - 1)),
         )
-        if ledger.point is not None and ledger.nodes >= _SEARCHED:
+        if ledger.nodes >= _SEARCHED and ledger.best - ledger.bound < _NEAR * abs(ledger.best):
             set_options(highs, dict.fromkeys(_SUB_MILPS, False))
         if ledger.point is not None:
             start = self._segments.lift(ledger.point)
