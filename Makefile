@@ -13,7 +13,7 @@ test: $(VENV)/.test
 
 test-long: $(VENV)/.test
 	$(BIN)/python -m tests.compile_kernels
-	DDNORM_MODELS=20000 $(BIN)/python -m pytest -q -n auto tests/cuts tests/hosts/linked
+	DDNORM_MODELS=20000 $(BIN)/python -m pytest -q -n auto
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
