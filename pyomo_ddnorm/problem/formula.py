@@ -89,7 +89,7 @@ def affine(linear: dict[int, float], constant: float) -> list[Formula]:
     return [*parts, constant] if constant else parts
 
 
-def loss_formula(loss: Loss) -> LossFormula:
+def loss_formula(loss: Loss) -> Formula:
     """A smooth loss's formula remembers it."""
     rows, parts = sparse.csr_array(loss.matrix), []
     for i, (target, weight) in enumerate(zip(loss.target.tolist(), loss.weights.tolist())):

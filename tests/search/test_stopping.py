@@ -41,7 +41,7 @@ def test_ctrl_c_returns_the_best_point_and_leaves_all_as_new(host, threads):
         if timer.ident is None:
             timer.start()
 
-    options = {"host": host, "threads": threads, "incumbent_callback": arm, "time_limit": 120}
+    options = {"host": host, "threads": threads, "incumbent_callback": arm, "time_limit": 30}
     found = solver.solve(m, options=options).ddsbc
     assert found.status == "interrupted" and found.bound < found.best
     assert found.best == pytest.approx(pyo.value(m.cost))

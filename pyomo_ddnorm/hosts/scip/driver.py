@@ -197,7 +197,7 @@ def _optimize(model: Model, monitor: Monitor) -> None:
 
 def _conclude(model: Model, monitor: Monitor, attempt: int) -> None:
     ledger, status, columns = monitor.ledger, model.getStatus(), monitor.terms.columns
-    ledger.clock.interrupted |= status == "userinterrupt" and not monitor.must_stop
+    monitor.hear_interrupt()
     if ledger.unbounded:
         return
     points = [monitor.take(solution) for solution in model.getSols()[:3]]

@@ -97,9 +97,15 @@ class Monitor(Eventhdlr):
             self.recorder.give_up()
         return SCIP_RESULT.CUTOFF
 
+    def hear_interrupt(self) -> None:
+        """Pass on a Ctrl-C that SCIP has caught. Our own stops look the same to it."""
+        if self.model.getStatus() == "userinterrupt" and not self.must_stop:
+            self.ledger.clock.interrupted = True
+
     def send_limits(self) -> None:
         """Tell SCIP the cutoff, and the time left now that compiling is taken out."""
         ledger, model = self.ledger, self.model
+        self.hear_interrupt()  # a new limit makes SCIP forget it
         value = ledger.settings.cutoff(ledger.best)
         cutoff = (value - self.offset) * self.gain
         if -INFINITY < cutoff < min(self._cutoff, INFINITY):

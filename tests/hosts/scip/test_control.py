@@ -163,6 +163,7 @@ def test_a_callbacks_exception_reaches_the_caller(option, capfd):
 def test_only_the_user_is_heard(capfd, monkeypatch):
     small()
     capfd.readouterr()
+    monkeypatch.setattr(threading, "enumerate", lambda: [threading.main_thread()])  # no others
     monkeypatch.setattr(driver, "_TOLERANCE", 1e-11)  # at which the LP solver complains
     seen = []
     small(incumbent_callback=lambda *_: seen.append(os.write(2, b"!")))
