@@ -40,7 +40,7 @@ def search_tree(results: Any) -> nx.DiGraph:
 
 
 def statistics_of(results: Any) -> Statistics:
-    """From what any front door returns."""
+    """From what any interface returns."""
     statistics = getattr(results, "ddsbc", results)
     if not isinstance(statistics, Statistics):
         raise TypeError(f"the results of a solve by ddsbc are needed, not {type(results).__name__}")

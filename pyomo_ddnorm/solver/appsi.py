@@ -1,4 +1,4 @@
-"""The front door of APPSI."""
+"""The interface of APPSI."""
 
 import logging
 import sys

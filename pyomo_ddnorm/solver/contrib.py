@@ -1,4 +1,4 @@
-"""The front door of `pyomo.contrib.solver`."""
+"""The interface of `pyomo.contrib.solver`."""
 
 import datetime
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""One solve, whichever front door asks for it: read, search, settle the point, report."""
+"""One solve, whichever interface asks for it: read, search, settle the point, report."""
 
 import math
 from collections.abc import Sequence

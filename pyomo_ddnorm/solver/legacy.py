@@ -1,4 +1,4 @@
-"""The front door of `pyomo.environ.SolverFactory` and `pyomo solve`. Every outcome is a status."""
+"""The interface of `pyomo.environ.SolverFactory` and `pyomo solve`. Every outcome is a status."""
 
 import sys
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What a solve found and how, in the model's own sense. Every front door calls it `ddsbc`."""
+"""What a solve found and how, in the model's own sense. Every interface calls it `ddsbc`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
