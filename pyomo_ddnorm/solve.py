@@ -13,6 +13,7 @@ from pyomo_ddnorm.search.outer.apart import search_apart
 from pyomo_ddnorm.search.outer.groups import search_groups
 from pyomo_ddnorm.search.outer.levels import search_levels
 from pyomo_ddnorm.search.outer.reduced import search_reduced
+from pyomo_ddnorm.search.outer.tangents import search_tangents
 from pyomo_ddnorm.search.outer.tradeoff import search_tradeoff
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
@@ -57,7 +58,8 @@ def _routed(router: Router, ledger: Ledger, start: Floats | None) -> None:
             return
         if settings.cut_callback is None:
             search_groups(ledger, router.run, router.presolved)
-        search_levels(ledger, start, search, router.presolved)
-        search_tradeoff(ledger, start, search, router.presolved)
+        for series in search_levels, search_tradeoff, search_tangents:
+            if not (router.has_run and ledger.done):
+                series(ledger, start, search, router.presolved)
     if not (router.has_run and ledger.done):
         router.run(ledger, start if ledger.point is None else ledger.point)

@@ -43,7 +43,7 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
     if cost.is_curved or cost.constant or cost.linear or any(a <= 0 for a, _ in cost.rest):
         return None
     formulas = [problem.formulas[row] for row in range(count)] + [part for _, part in cost.rest]
-    lengths = [found for formula in formulas if (found := _length(formula)) is not None]
+    lengths = [found for formula in formulas if (found := as_length(formula)) is not None]
     if len(lengths) < len(formulas) or len(problem.entries.rows):
         return None
     radii, stretch = rows.indices, np.ones(problem.size)
@@ -73,7 +73,7 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
     return RoundGroups(rest, groups, entries, stretch)
 
 
-def _length(formula: Formula) -> tuple[Ints, Floats] | None:
+def as_length(formula: Formula) -> tuple[Ints, Floats] | None:
     """The variables and their factors, if it is the root of a sum of their squares."""
     if not isinstance(formula, tuple) or not (
         formula[0] == "sqrt" or formula[0] == "^" and formula[2] == 0.5

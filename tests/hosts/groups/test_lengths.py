@@ -54,7 +54,8 @@ def test_against_local_searches_on_each_support(name):
 
 
 @pytest.mark.parametrize(
-    ("host", "p"), [("auto", 2), ("scip", 2), ("highs", np.inf), ("quadratic", 1)]
+    ("host", "p"),
+    [("auto", 2), ("scip", 2), ("highs", 2), ("quadratic", 2), ("highs", np.inf), ("quadratic", 1)],
 )
 def test_orthogonal_groups_against_a_grid(host, p):
     """Each group has two equal targets, so its best entries are equal, and its norm is known."""
