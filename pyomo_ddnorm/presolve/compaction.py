@@ -17,15 +17,13 @@ def restricted(problem: Problem, kept: Ints) -> Reduction:
     number[kept] = np.arange(len(kept))
     problem = without_columns(problem, np.flatnonzero(number < 0))
     entries, quadratic, places = problem.entries, problem.quadratic, number.tolist()
-    used, scale = np.unique(entries.scale, return_inverse=True)
-    scales = tuple(entries.scales[k] for k in used)
     fields = ("lower", "upper", "integer", "linear", "ridge")
     smaller = replace(
         problem,
         rows=problem.rows[:, kept],
         quadratic=None if quadratic is None else quadratic[kept][:, kept],
         losses=tuple(replace(loss, columns=number[loss.columns]) for loss in problem.losses),
-        entries=replace(entries, scales=scales, scale=scale, variable=number[entries.variable]),
+        entries=replace(entries.pruned(), variable=number[entries.variable]),
         formulas={
             owner: formula if len(kept) == size else substitute(formula, lambda j: ("x", places[j]))
             for owner, formula in problem.formulas.items()

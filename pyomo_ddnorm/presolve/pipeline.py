@@ -10,6 +10,7 @@ from pyomo_ddnorm.numerics.arrays import Bools
 from pyomo_ddnorm.presolve.absolute import linearise_kinks
 from pyomo_ddnorm.presolve.aliases import merge_aliases
 from pyomo_ddnorm.presolve.balls import square_rows
+from pyomo_ddnorm.presolve.clipped import shift_clipped_squares
 from pyomo_ddnorm.presolve.compaction import restricted
 from pyomo_ddnorm.presolve.cones import take_roots
 from pyomo_ddnorm.presolve.dependent_rows import drop_dependent_rows
@@ -65,7 +66,7 @@ class Presolve:
             if whole is before:
                 break
         if not self.suits(whole.problem):
-            whole = self._applied(whole, [square_rows, drop_dependent_rows])
+            whole = self._applied(whole, [shift_clipped_squares, square_rows, drop_dependent_rows])
             before, whole = whole, self._applied(whole, [keeping(substitute_defined)])
             whole = self._applied(whole, [drop_idle_rows] * (whole is not before) + [rescale])
         return self._applied(whole, [partial(_compacted, whole)])

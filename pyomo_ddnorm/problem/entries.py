@@ -1,6 +1,6 @@
 """All the scale terms of a problem, one entry for each variable of each term."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -85,6 +85,11 @@ class Entries:
         for scale, members in self._by_scale:
             values[members] = scale.value(x[self.variable[members]])
         return self.weight * values
+
+    def pruned(self) -> "Entries":
+        """Without the scales that no entry uses."""
+        used, scale = np.unique(self.scale, return_inverse=True)
+        return replace(self, scales=tuple(self.scales[k] for k in used), scale=scale)
 
     def select(self, keep: np.ndarray) -> "Entries":
         parts = self.scale, self.variable, self.weight, self.owner

@@ -10,7 +10,7 @@ from pyomo.common.tee import capture_output
 from pyomo.core.expr import MaxExpression
 from scipy import optimize
 
-from pyomo_ddnorm import l0, logistic_loss, lp, norm, squared_loss
+from pyomo_ddnorm import l0, logistic_loss, lp, norm, scale, squared_loss
 
 RANDOM = np.random.default_rng(5)
 X = RANDOM.normal(size=(14, 6))
@@ -300,6 +300,15 @@ def test_a_big_m_keeps_its_price_and_its_reach():
     fits = [(optimize.lsq_linear(X[:, s], Y, (-40, 1.5), tol=1e-13), s) for s in supports(6, 3)[1:]]
     right = min(2 * fit.cost + 2 * len(s) for fit, s in fits)
     prove(m, squared_loss(X, x, Y) + 2 * sum(m.on.values()), right, "6 big-M")
+
+
+def test_a_clipped_square_is_a_count_of_outliers():
+    (m, x), unit = model(2), 1e3
+    design, target = X[:9, :2], unit * (X[:9, :2] @ [1, 2] + Y[:9] / 20 + 7 * (np.arange(9) < 2))
+    cap = unit**2 / 2
+    kept = [s for s in supports(9, 9) if len(s) > 2]
+    right = min(3 * least_squares(design[s], target[s], [0, 1]) + cap * (9 - len(s)) for s in kept)
+    prove(m, scale(design @ x - target, lambda r: min(3 * r * r, cap)), right, "9 clipped")
 
 
 def test_idle_and_dependent_rows_go():

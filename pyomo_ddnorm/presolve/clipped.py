@@ -1,0 +1,70 @@
+"""A user's penalty min(a t^2, c) is the least a (t - s)^2 + c l0(s) over a shift s.
+
+In that form it needs no bounds on t. All that is known of the function is that it never falls, so
+it is sampled every h up to its knee, and f(t) >= a (t - h)^2 >= (1 - e) a t^2 - a h^2 / e.
+"""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.editing import with_columns, with_entries
+from pyomo_ddnorm.presolve.reduction import Reduction
+from pyomo_ddnorm.presolve.sums import as_loss_matrix
+from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.custom import Custom
+from pyomo_ddnorm.scales.l0 import L0
+
+_STEPS, _SHARE = 200_000, 2e-5  # the knee over h, and e
+_NEAR, _FAR = 1e-9, 1e6  # where a and c are read off
+
+
+def shift_clipped_squares(problem: Problem) -> Reduction | None:
+    entries, size = problem.entries, problem.size
+    if not any(isinstance(scale, Custom) for scale in entries.scales):
+        return None
+    shapes = np.array(
+        [_shape(s, id(s)) if isinstance(s, Custom) else (0, 0) for s in entries.scales]
+    )
+    chosen = (shapes[entries.scale, 0] > 0) & (entries.owner == OBJECTIVE)
+    if not (count := int(chosen.sum())):
+        return None
+    own = entries.select(chosen)
+    curves, caps = shapes[own.scale].T * own.weight * (1 - 1.01 * _SHARE)
+    picks = sparse.eye_array(size, format="csr")[own.variable]
+    rows = as_loss_matrix(sparse.hstack([picks, -sparse.eye_array(count)], format="csr"))
+    loss = Loss("squared", **rows, target=np.zeros(count), weights=curves, offset=np.zeros(count))
+    shifted = replace(
+        with_columns(problem, np.full(count, -np.inf)),
+        constant=problem.constant - 1.01 * caps.sum() / (_STEPS**2 * _SHARE),
+        losses=(*problem.losses, loss),
+        entries=entries.select(~chosen).pruned(),
+    )
+    shifted = with_entries(shifted, L0(), size + np.arange(count), caps, own.owner)
+
+    def forth(x: Floats) -> Floats:
+        levels = x[own.variable]
+        return np.r_[x, np.where(curves * levels**2 > caps, levels, 0.0)]
+
+    work = {"gave {n} clipped square{s} a shift": count}
+    return Reduction(shifted, work, lambda x: x[:size], forth)
+
+
+@lru_cache(maxsize=4)
+def _shape(scale: Custom, _identity: int) -> tuple[float, float]:
+    """a and c, or zeros if it is another function. It may have changed by the next solve."""
+    near, cap = scale.value(np.array([_NEAR, _FAR]))
+    if not 0 < near < cap < math.inf:
+        return 0.0, 0.0
+    curve = near / _NEAR**2
+    for steps, reach in (50, 5), (_STEPS, 1):
+        t = np.linspace(-reach, reach, 2 * steps + 1) * math.sqrt(cap / curve)
+        if not np.allclose(scale.value(t), np.minimum(curve * t * t, cap), rtol=1e-9, atol=0):
+            return 0.0, 0.0
+    return curve, cap
