@@ -4,38 +4,56 @@ Importing the package registers the solver `ddsbc`, and the transformations `ddn
 `ddnorm.mip`.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from pyomo_ddnorm.modeling.constraint import ScaleConstraint
-from pyomo_ddnorm.modeling.losses import (
-    huber_loss,
-    logistic_loss,
-    poisson_loss,
-    quantile_loss,
-    squared_loss,
-)
-from pyomo_ddnorm.modeling.terms import capped_l1, l0, log_sum, lp, mcp, norm, scad, scale
 from pyomo_ddnorm.solver import registry as _registry
-from pyomo_ddnorm.solver.appsi import AppsiDdsbc
-from pyomo_ddnorm.solver.contrib import Ddsbc
 from pyomo_ddnorm.version import __version__
 
 __all__ = [
-    "AppsiDdsbc",
-    "Ddsbc",
     "ScaleConstraint",
-    "__version__",
-    "capped_l1",
     "l0",
+    "lp",
+    "scad",
+    "mcp",
+    "capped_l1",
     "log_sum",
-    "huber_loss",
+    "scale",
+    "norm",
+    "squared_loss",
     "logistic_loss",
     "poisson_loss",
+    "huber_loss",
     "quantile_loss",
-    "lp",
-    "mcp",
-    "norm",
-    "scad",
-    "scale",
-    "squared_loss",
+    "Ddsbc",
+    "AppsiDdsbc",
+    "__version__",
 ]
+
+if TYPE_CHECKING:
+    from pyomo_ddnorm.modeling.losses import (
+        huber_loss,
+        logistic_loss,
+        poisson_loss,
+        quantile_loss,
+        squared_loss,
+    )
+    from pyomo_ddnorm.modeling.terms import capped_l1, l0, log_sum, lp, mcp, norm, scad, scale
+    from pyomo_ddnorm.solver.appsi import AppsiDdsbc
+    from pyomo_ddnorm.solver.contrib import Ddsbc
+else:
+
+    def __getattr__(name: str) -> object:
+        """These names need numba and scipy, so they load on first use."""
+        if name in __all__:
+            for home in "modeling.terms", "modeling.losses", "solver.contrib", "solver.appsi":
+                if found := getattr(import_module(f"{__name__}.{home}"), name, None):
+                    return globals().setdefault(name, found)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 _registry.register()

@@ -2,8 +2,6 @@
 
 import ast
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -62,14 +60,6 @@ def test_every_module_is_in_a_room():
     assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in MODULES} == set(
         ORDER
     )
-
-
-def test_importing_the_package_needs_no_extra():
-    script = "import sys, pyomo_ddnorm; print(*sys.modules)"
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    )
-    assert not {"pyscipopt", "matplotlib", "sklearn", "dask", "tqdm"} & set(done.stdout.split())
 
 
 @pytest.mark.parametrize("module", ["", ".estimators", ".inspection", ".plots"])

@@ -90,6 +90,7 @@ class Ddsbc(SolverBase):
     """Proves the global optimum of a model with scale terms."""
 
     CONFIG = Config()
+    name = "ddsbc"
 
     def __init__(self, **kwargs: Any) -> None:
         require_known(kwargs, [*self.CONFIG, "name"])
