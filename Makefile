@@ -1,36 +1,39 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Python compiles the modules that it imports, which are far fewer than pip would compile.
+INSTALL := $(BIN)/python -m pip install -q --no-compile
+PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-long lint
+.PHONY: demo kernels test test-long lint check-wheel
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes_scad.py
 
-test: $(VENV)/.test
-	$(BIN)/python -m tests.compile_kernels
-	$(BIN)/python -m pytest -q -n auto
+kernels: $(VENV)/.test
+	$(BIN)/python -m pyomo_ddnorm --compile
 
-test-long: $(VENV)/.test
-	$(BIN)/python -m tests.compile_kernels
-	DDNORM_MODELS=20000 $(BIN)/python -m pytest -q -n auto
+test: kernels
+	$(PYTEST)
 
-lint: $(VENV)/.lint
+test-long: kernels
+	DDNORM_MODELS=20000 $(PYTEST)
+
+lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-wheel: $(VENV)/.test
+	$(BIN)/python .ci/check_wheel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[sklearn]"
+	$(INSTALL) -e ".[sklearn]"
 	touch $@
 
 $(VENV)/.test: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[test]"
-	touch $@
-
-$(VENV)/.lint: $(VENV)/.test
-	$(BIN)/python -m pip install -q "ruff==0.17.*" "mypy==2.5.*"
+	$(INSTALL) -e ".[test]" "ruff==0.17.*" "mypy==2.5.*"
 	touch $@

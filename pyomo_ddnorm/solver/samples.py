@@ -1,28 +1,43 @@
 """Small models that between them run the kernels of every host."""
 
+import logging
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Objective, Var, exp
+from pyomo.core import ConcreteModel, Constraint, Integers, Objective, Var, exp
 
 from pyomo_ddnorm.modeling.losses import logistic_loss, squared_loss
 from pyomo_ddnorm.modeling.terms import l0, lp, mcp, norm, scad
+from pyomo_ddnorm.numerics.plain import ALLOWANCE
+from pyomo_ddnorm.solver.contrib import Ddsbc
 
 Sample = tuple[str, Any, dict[str, Any]]  # a name, a model, and the options to solve it with
 
 
+def compile_host(host: str) -> None:
+    """Compiles the kernels that one host usually needs, in a process that does nothing else."""
+    ALLOWANCE.close()
+    logging.getLogger("pyomo_ddnorm").setLevel(logging.ERROR)  # the caller tells of the compiling
+    for _, model, options in samples():
+        if options["host"] == host:
+            Ddsbc().solve(model, **options)
+
+
 def samples() -> Iterator[Sample]:
+    """The hosts that take longest to compile come first."""
     yield "best subset", _fit(None), {"host": "quadratic"}
     yield "penalised fits", _fit(lambda x: scad(x, 1, 3)), {"host": "quadratic"}
     yield "logistic fits", _fit(l0, is_logistic=True), {"host": "quadratic"}
-    yield "diagram cuts", _fit(lambda x: lp(x, 0.5)), {"host": "highs", "diagram": "on"}
+    narrow = {"host": "highs", "diagram": "on", "width": 16}
+    yield "diagram cuts", _fit(lambda x: lp(x, 0.5)), narrow
     yield "row diagrams", _transport(), {"host": "highs", "diagram": "on"}
-    yield "linked diagrams", _transport(), {"host": "linked"}
-    yield "change points", _series(1), {"host": "chain"}
-    yield "kinks", _series(2), {"host": "chain"}
+    yield "integers", _knapsacks(), {"host": "highs"}
+    yield "change points", _series(1, lambda steps: lp(steps, 0.5)), {"host": "chain"}
+    yield "kinks", _series(2, l0), {"host": "chain"}
+    yield "linked diagrams", _knapsacks(), {"host": "linked"}
     yield "budgets", _budget(), {"host": "budget"}
     yield "counts of groups", _groups(l0), {"host": "groups"}
     yield "lengths of groups", _groups(lambda norms: mcp(norms, 2, 1)), {"host": "groups"}
@@ -60,12 +75,20 @@ def _transport() -> Any:
     return m
 
 
-def _series(order: int) -> Any:
+def _knapsacks() -> Any:
+    m, x, rng = _model(7, bounds=(0, 3), domain=Integers)
+    sizes = rng.integers(2, 9, (3, 7))
+    m.room = Constraint(range(3), rule=lambda _, i: sizes[i] @ x <= 33)
+    m.cost = Objective(expr=2 * lp(x, 0.5) - rng.uniform(4, 6, 7) @ x)
+    return m
+
+
+def _series(order: int, term: Callable[[Any], Any]) -> Any:
     m, x, rng = _model(12)
     signal, changes = 3.0 * (np.arange(12) > 5) + rng.normal(size=12), x
     for _ in range(order):
         changes = [b - a for a, b in pairwise(changes)]
-    m.cost = Objective(expr=squared_loss(np.eye(12), x, signal) + 2 * l0(changes))
+    m.cost = Objective(expr=squared_loss(np.eye(12), x, signal) + 2 * term(changes))
     return m
 
 
