@@ -49,7 +49,8 @@ def private_copy(name: str, X: Any, entries: list[Any], has_ones: bool) -> Any:
     if source.ndim != 2 or source.shape[1] != len(entries):
         raise ModelError(
             f"{name}: X has the shape {source.shape}, but it needs rows with one column for each "
-            f"of the {len(entries)} entries of x"
+            f"of the {len(entries)} entries of x. The arguments go: the data X, the variables x, "
+            "the targets y"
         )
     matrix = (_sparse_copy if sparse.issparse(source) else _dense_copy)(source, has_ones)
     with np.errstate(all="ignore"):

@@ -20,6 +20,8 @@ class Status(str, Enum):
     INTERRUPTED = "interrupted"
     STALLED = "stalled"  # nothing is left to search, yet the gap is open
 
+    __str__ = str.__str__  # print the word, not `Status.OPTIMAL`
+
 
 class Progress(NamedTuple):
     seconds: float

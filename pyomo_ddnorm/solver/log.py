@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.search.result import Observer, Progress, relative_gap
+from pyomo_ddnorm.search.result import Observer, Progress, Status, relative_gap
 from pyomo_ddnorm.solver.statistics import Statistics
 from pyomo_ddnorm.version import __version__
 
@@ -35,25 +35,27 @@ class Log(Observer):
     def model_read(self, reading: Reading, seconds: float) -> None:
         problem, entries = reading.problem, reading.problem.entries
         self._sign = reading.sign
-        self._field(
-            "Model",
-            f"{_count(problem.size, 'variable')} ({problem.integer.sum()} integer, "
-            f"{len(reading.columns.auxiliary)} auxiliary), {_count(len(problem.row_upper), 'row')} "
-            f"({len(problem.formulas.keys() - {OBJECTIVE})} nonlinear), "
-            f"{_count(problem.rows.nnz, 'nonzero')}, read in {seconds:.2f} s",
-        )
+        special = {"integer": problem.integer.sum(), "auxiliary": len(reading.columns.auxiliary)}
+        nonlinear = len(problem.formulas.keys() - {OBJECTIVE})
+        sizes = [
+            _count(problem.size, "variable") + _of_which(special),
+            _count(len(problem.row_upper), "constraint") + _of_which({"nonlinear": nonlinear}),
+            *([_count(problem.rows.nnz, "nonzero")] if problem.rows.nnz else []),
+        ]
+        self._field("Model", f"{', '.join(sizes)}, read in {seconds:.2f} s")
         for loss in problem.losses:
-            self._field("Loss", "{}, {} x {}".format(loss.kind, *loss.matrix.shape))
-        if len(entries):
+            height, width = loss.matrix.shape
+            shape = f"{_count(height, 'observation')} by {_count(width, 'column')}"
+            self._field("Loss", f"{loss.kind}, {shape}")
+        is_penalty, places = entries.owner == OBJECTIVE, []
+        constraints = _count(len(entries.rows), "constraint")
+        for chosen, place in (is_penalty, "the objective"), (~is_penalty, constraints):
             kinds: Counter[str] = Counter()
-            for scale, count in zip(entries.scales, np.bincount(entries.scale)):
+            for scale, count in zip(entries.scales, np.bincount(entries.scale[chosen])):
                 kinds[getattr(scale, "scale", scale).name] += int(count)
-            penalties = np.count_nonzero(entries.owner == OBJECTIVE)
-            self._field(
-                "Terms",
-                f"{_tally(kinds)}: {penalties} in the objective, "
-                f"{len(entries) - penalties} in {_count(len(entries.rows), 'scale constraint')}",
-            )
+            places += [f"{_tally(kinds)} in {place}"] if chosen.any() else []
+        if places:
+            self._field("Terms", "; ".join(places))
 
     def presolved(self, summary: str) -> None:
         self._field("Presolve", summary)
@@ -77,14 +79,15 @@ class Log(Observer):
             self._row(self._unshown)
         self._write("")
         self._field("Status", statistics.status.value.replace("_", " "))
-        self._field("Best", f"{statistics.best:.12g}")
-        self._field("Bound", f"{statistics.bound:.12g}")
-        self._field("Gap", _percent(statistics.gap))
+        if statistics.status is not Status.INFEASIBLE:
+            self._field("Best", f"{statistics.best:.12g}")
+            self._field("Bound", f"{statistics.bound:.12g}")
+            self._field("Gap", _percent(statistics.gap))
         self._field("Nodes", str(statistics.nodes))
         self._field("Cuts", _tally(statistics.cuts) or "none")
         self._diagrams(statistics.diagrams)
-        compiling = f"{statistics.compile_seconds:.2f} to compile or load kernels"
-        self._field("Seconds", f"{statistics.seconds:.2f}, and {compiling}")
+        start_up = f"{statistics.compile_seconds:.2f} to start up"
+        self._field("Seconds", f"{statistics.seconds:.2f}, plus {start_up}")
         for note in statistics.notes:
             self._field("Note", note)
 
@@ -123,6 +126,10 @@ def _percent(gap: float) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _of_which(counts: dict[str, int]) -> str:
+    return f" ({_tally(Counter(counts))})" if any(counts.values()) else ""
 
 
 def _tally(counts: Counter[str]) -> str:

@@ -23,7 +23,7 @@ def preference(problem: Problem, settings: Settings) -> str | None:
     """Why `auto` should choose this host. With many integers, SCIP's cuts do better than ours."""
     if is_milp(problem):
         return "a mixed-integer linear problem"
-    return None if _suits_scip(problem) else "linear rows and a convex objective"
+    return None if _suits_scip(problem) else "linear constraints and a convex objective"
 
 
 def _suits_scip(problem: Problem) -> bool:

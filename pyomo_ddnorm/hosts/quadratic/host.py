@@ -57,7 +57,7 @@ def preference(problem: Problem, settings: Settings) -> str | None:
         return None
     if not branching_may_end_it(problem) and endless_direction(with_implied_bounds(problem)):
         return None
-    return f"a {kinds[0] if kinds else 'convex quadratic'} objective with few rows"
+    return f"a {kinds[0] if kinds else 'convex quadratic'} objective with few constraints"
 
 
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
