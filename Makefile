@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q --no-compile
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo kernels test test-long lint check-wheel
+.PHONY: demo kernels test test-long lint check-wheel docs
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes_scad.py
@@ -27,6 +27,10 @@ lint: $(VENV)/.test
 check-wheel: $(VENV)/.test
 	$(BIN)/python .ci/check_wheel.py
 
+docs: $(VENV)/.docs
+	$(BIN)/python docs/write_api.py
+	$(BIN)/python -m sphinx -q -E -n -W --keep-going -c docs -d build/doctrees . build/site
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -36,4 +40,8 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 
 $(VENV)/.test: setup.cfg | $(BIN)/python
 	$(INSTALL) -e ".[test]" "ruff==0.17.*" "mypy==2.5.*"
+	touch $@
+
+$(VENV)/.docs: setup.cfg | $(BIN)/python
+	$(INSTALL) -e ".[docs]"
 	touch $@

@@ -2,6 +2,10 @@
 
 Importing the package registers the solver `ddsbc`, and the transformations `ddnorm.cuts` and
 `ddnorm.mip`.
+
+In each term, `x` is a variable, an indexed variable, a slice, or any iterable of linear
+expressions. `weights` multiplies what each entry pays. It and the other parameters are a number, a
+mutable Param, or one of those for each entry.
 """
 
 from importlib import import_module

@@ -1,12 +1,16 @@
 """Each notebook's cells are run in order, and what its text claims is checked."""
 
+import itertools
 import json
 from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib
+import numpy as np
+import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
+from scipy.optimize import linprog
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -52,3 +56,15 @@ def test_where_diagrams_win(notebook):
     assert linked.status == "optimal" and linked.bound <= plain.best
     assert plain.root_bound < 0.8 * linked.best < 0.98 * linked.best < linked.root_bound
     assert notebook.changes == pytest.approx([300, 450, 700, 760], abs=2)
+
+
+def test_first_model(notebook):
+    def error(pair):
+        rows = np.c_[notebook.X[:, pair], np.eye(20), -np.eye(20)]
+        bounds = [(None, None)] * 2 + [(0, None)] * 40
+        return linprog([0, 0] + [1] * 40, A_eq=rows, b_eq=notebook.y, bounds=bounds).fun
+
+    least, found = min(map(error, itertools.combinations(range(6), 2))), notebook.found
+    assert found.status == "optimal" and found.bound <= least * (1 + 1e-9)
+    assert found.best == pytest.approx(least, 1e-4) and notebook.used(notebook.m).keys() == {0, 1}
+    assert pyo.value(notebook.guessed.cost) > 5 * least

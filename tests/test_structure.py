@@ -1,7 +1,6 @@
-"""The import order of docs/architecture.md, and the public names."""
+"""The import order of docs/architecture.md."""
 
 import ast
-import re
 from pathlib import Path
 
 import pytest
@@ -9,7 +8,6 @@ import pytest
 import pyomo_ddnorm
 
 PACKAGE = Path(pyomo_ddnorm.__file__).parent
-DOCS = Path(__file__).parent.parent / "docs"
 ORDER = [
     *(
         "version",
@@ -60,11 +58,3 @@ def test_every_module_is_in_a_room():
     assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in MODULES} == set(
         ORDER
     )
-
-
-@pytest.mark.parametrize("module", ["", ".estimators", ".inspection", ".plots"])
-def test_the_docs_list_the_public_names(module):
-    name = f"pyomo_ddnorm{module}"
-    row = re.search(rf"^\| `{name}` \|(.*)", (DOCS / "architecture.md").read_text(), re.MULTILINE)
-    public = __import__(name, fromlist=["__all__"]).__all__
-    assert sorted(re.findall(r"`(\w+)`", row[1])) == sorted(public)

@@ -18,7 +18,10 @@ _SHARES = np.geomspace(1.01, 0.01, 30)  # of the strongest feature's pull
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path:
-    """`estimators[i]` is fitted with `parameter` at `values[i]`. Each array has a row for each."""
+    """What an estimator's `path` returns. `estimators[i]` has `parameter` at `values[i]`.
+
+    The arrays `coefs`, `intercepts`, `objectives`, `gaps` and `statuses` have a row for each fit.
+    """
 
     parameter: str
     values: np.ndarray

@@ -54,11 +54,14 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
     fit_intercept : bool
         The intercept is never penalised.
     standardize : bool
-        Penalise the coefficients of features scaled to variance 1. `coef_` keeps the units of X.
+        P and the ridge apply to the coefficients of features scaled to weighted variance 1, or with
+        no intercept, to mean square 1. `coef_` keeps the units of X.
     rel_gap, time_limit : float
         A fit ends when its gap is at most `rel_gap`, or with a warning after `time_limit` seconds.
+        A `time_limit` of None sets no limit.
     options : dict, optional
-        Further options of the solver, such as {"threads": 4}.
+        Further options of the solver, such as `{"threads": 4}`. Here `abs_gap` is a share of the
+        loss with no features. Clones share an `executor`, and pickles leave it out.
     verbose : bool
         Print the solver's log.
 
@@ -69,7 +72,8 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
     status_ : str
         "optimal", or why the search stopped.
     objective_, bound_, gap_ : float
-        No fit has an objective below `bound_`. The gap is (objective_ - bound_) / objective_.
+        No fit has an objective below `bound_`. The gap is (objective_ - bound_) / objective_, or
+        0 if they are within `abs_gap`.
     lam_ : float
         The lam that was used.
     n_nodes_ : int

@@ -65,8 +65,8 @@ def constraint_diagram(
 ) -> nx.MultiDiGraph:
     """The diagram that the solver builds for a constraint, of width 256 by default.
 
-    That of a scale constraint has level sets for arcs. That of a linear constraint has the row's
-    activity for its state, and each arc has the `cost` of its variable's terms in the whole model.
+    That of a scale constraint has level sets for arcs. That of a linear constraint has its partial
+    sum for a state, and each arc has the `cost` of its variable's terms in the whole model.
 
     It covers the variables' bounds, or the `domain` of a node of `search_tree`. Given a partition
     for each entry, it is the diagram of Algorithm 1 instead, as in `function_diagram`.

@@ -10,7 +10,7 @@ from pyomo.core.base.global_set import UnindexedComponent_set
 
 @ModelComponentFactory.register("A constraint with scale terms on its small side.")
 class ScaleConstraint(Constraint):
-    """A constraint with scale terms on its small side, such as `l0(m.x) <= 5`.
+    """A constraint that bounds terms from above, such as `l0(m.x) <= 5`.
 
     It takes what `Constraint` takes: index sets, and `expr=` or `rule=`.
     """

@@ -19,17 +19,19 @@ from pyomo_ddnorm.problem.losses import Loss
 
 
 def squared_loss(X: Any, x: Any, y: Any, *, intercept: Any = None, weights: Any = None) -> Any:
-    """The sum over rows i of weights_i (y_i - X_i x - intercept)^2.
+    """The sum over observations i of weights_i (y_i - X_i x - intercept)^2.
 
-    X is an array, nested lists, a DataFrame, a Param with two indices or a scipy.sparse matrix.
+    In this and the other losses, `X` is the data: an array, nested lists, a DataFrame, a Param with
+    two indices or a scipy.sparse matrix. `x` has a variable for each of its columns, and `y` a
+    target for each observation. `intercept` is a variable, a number or a Param.
     """
     return _loss("squared", X, x, y, intercept, weights)
 
 
 def logistic_loss(X: Any, x: Any, y: Any, *, intercept: Any = None, weights: Any = None) -> Any:
-    """The sum over rows i of weights_i log(1 + exp(-y_i (X_i x + intercept))), for y_i = -1 or 1.
+    """The sum over observations i of weights_i log(1 + exp(-y_i (X_i x + intercept))).
 
-    X is an array, nested lists, a DataFrame, a Param with two indices or a scipy.sparse matrix.
+    Each y_i is -1 or 1.
     """
     return _loss("logistic", X, x, y, intercept, weights)
 
@@ -37,9 +39,10 @@ def logistic_loss(X: Any, x: Any, y: Any, *, intercept: Any = None, weights: Any
 def poisson_loss(
     X: Any, x: Any, y: Any, *, intercept: Any = None, weights: Any = None, offset: Any = None
 ) -> Any:
-    """The sum over rows i of weights_i (exp(f_i) - y_i f_i), for f = X x + intercept + offset.
+    """The sum over observations i of weights_i (exp(f_i) - y_i f_i).
 
-    `offset` is a number or one for each row, such as the logarithm of an exposure.
+    Here f = X x + intercept + offset, and no y_i is negative. `offset` is a number or one for each
+    observation, such as the logarithm of an exposure.
     """
     return _loss("poisson", X, x, y, intercept, weights, offsets=offset)
 
@@ -47,7 +50,7 @@ def poisson_loss(
 def huber_loss(
     X: Any, x: Any, y: Any, delta: Any, *, intercept: Any = None, weights: Any = None
 ) -> Any:
-    """The sum over rows i of weights_i h(y_i - X_i x - intercept).
+    """The sum over observations i of weights_i h(y_i - X_i x - intercept).
 
     h(r) is r^2 up to |r| = delta, and 2 delta |r| - delta^2 beyond.
     """
@@ -57,7 +60,10 @@ def huber_loss(
 def quantile_loss(
     X: Any, x: Any, y: Any, tau: Any, *, intercept: Any = None, weights: Any = None
 ) -> Any:
-    """The sum over rows i of weights_i max(tau r_i, (tau - 1) r_i), for r = y - X x - intercept."""
+    """The sum over observations i of weights_i max(tau r_i, (tau - 1) r_i).
+
+    Here r = y - X x - intercept, and 0 < tau < 1.
+    """
     return _loss("quantile", X, x, y, intercept, weights, parameter=tau)
 
 

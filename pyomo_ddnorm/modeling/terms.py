@@ -32,7 +32,7 @@ from pyomo_ddnorm.scales.scad import Scad
 
 
 def l0(x: Any, *, weights: Any = None) -> Any:
-    """The number of entries that are not zero."""
+    """The number of entries of `x` that are not zero, or the sum of their weights."""
     return _built_in(BuiltIn("l0", L0), x, weights)
 
 
@@ -42,20 +42,24 @@ def lp(x: Any, p: Any, *, weights: Any = None) -> Any:
 
 
 def scad(x: Any, lam: Any, gamma: Any, *, weights: Any = None) -> Any:
-    """Fan and Li's penalty, for lam > 0 and gamma > 2. With t = |x_i|, the sum of
+    """Fan and Li's penalty, for lam > 0 and gamma > 2.
 
-    lam t                                                 up to t = lam,
-    (2 gamma lam t - t^2 - lam^2) / (2 (gamma - 1))       up to t = gamma lam,
-    lam^2 (gamma + 1) / 2                                 beyond.
+    With t = |x_i|, the sum of
+
+        lam t                                                 up to t = lam,
+        (2 gamma lam t - t^2 - lam^2) / (2 (gamma - 1))       up to t = gamma lam,
+        lam^2 (gamma + 1) / 2                                 beyond.
     """
     return _built_in(BuiltIn("scad", Scad), x, weights, lam=lam, gamma=gamma)
 
 
 def mcp(x: Any, lam: Any, gamma: Any, *, weights: Any = None) -> Any:
-    """Zhang's penalty, for lam > 0 and gamma > 0. With t = |x_i|, the sum of
+    """Zhang's penalty, for lam > 0 and gamma > 0.
 
-    lam t - t^2 / (2 gamma)     up to t = gamma lam,
-    gamma lam^2 / 2             beyond.
+    With t = |x_i|, the sum of
+
+        lam t - t^2 / (2 gamma)     up to t = gamma lam,
+        gamma lam^2 / 2             beyond.
     """
     return _built_in(BuiltIn("mcp", Mcp), x, weights, lam=lam, gamma=gamma)
 
@@ -87,8 +91,7 @@ def scale(x: Any, f: Callable[[float], float] | Any, *, weights: Any = None) -> 
 def norm(x: Any, p: Any, *, weights: Any = None) -> Any:
     """(sum w_i |x_i|^p)^(1/p). With p = 0 it is `l0`, and with p = inf it is max w_i |x_i|.
 
-    With p other than 0, 1 or inf it makes the model nonlinear, unless it stands alone below a
-    constant.
+    It may stand wherever a term may, and be an entry of another term, which then acts on a group.
     """
     vector = Vector("norm", x)
     p = numeric(p, "norm: p")

@@ -31,7 +31,7 @@ _TERMINATION = {
 
 
 class AppsiDdsbc(Persistent):
-    """Proves the global optimum of a model with scale terms. Options go in `ddsbc_options`."""
+    """The solver, with the interface of APPSI. Options go in the dict `ddsbc_options`."""
 
     def __init__(self, only_child_vars: bool = False) -> None:
         """`only_child_vars` has no effect: variables are found wherever they are declared."""

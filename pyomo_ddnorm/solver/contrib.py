@@ -87,7 +87,11 @@ class SolutionLoader(_Loader):
 
 
 class Ddsbc(SolverBase):
-    """Proves the global optimum of a model with scale terms."""
+    """The solver, with the interface of `pyomo.contrib.solver`.
+
+    Options are entries of `config`, or keywords of `solve`. Most scripts use the classic interface
+    instead, which `pyomo.environ.SolverFactory("ddsbc")` returns.
+    """
 
     CONFIG = Config()
     name = "ddsbc"

@@ -12,7 +12,6 @@ with warnings.catch_warnings():  # the suite uses marks that this project does n
     warnings.simplefilter("ignore", pytest.PytestUnknownMarkWarning)
     from pyomo.contrib.solver.tests.solvers import test_solvers as suite
 
-# docs/solver.md lists these too.
 NOT_APPLICABLE = {
     "test_presolve_with_zero_coef": "the NL writer",
     "test_external_function": "the NL writer",
