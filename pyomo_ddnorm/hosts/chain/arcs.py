@@ -21,6 +21,7 @@ from pyomo_ddnorm.hosts.chain.quadratics import (
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING
 from pyomo_ddnorm.scales.pieces import (
     END,
     PARAM,
@@ -101,13 +102,14 @@ def _put(arcs: Arcs, k: int, left: float, right: float, q: Quadratic, step: int)
 
 @inner
 def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints) -> int:
-    """Replace two runs of arcs by the sums of all pairs that meet."""
+    """Replace two runs of arcs by the sums of all pairs that meet, or would but for rounding."""
     rows, end = arcs.rows, stop
     for i in range(first, middle):
         for j in range(middle, stop):
             left, right = max(arcs.left[i], arcs.left[j]), min(end_of(rows, i), end_of(rows, j))
             step = plus(radices, arcs.step[i], arcs.step[j])
-            if left <= right and step >= 0:
+            if left <= right + ROW_ROUNDING * abs(left) and step >= 0:
+                left, right = min(left, right), max(left, right)
                 q = combined(load(rows, i), 1.0, load(rows, j), left, right)
                 end = _put(arcs, end, left, right, about(q, lowest(q, left, right)), step)
     for k in range(stop, end):

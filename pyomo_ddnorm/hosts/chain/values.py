@@ -142,7 +142,7 @@ class ValueDiagram:
             known = np.full(len(chain.costs.at), np.nan)
             known[chain.size + 1 : self._sites] = links
             exact = factor * known[site] + shift
-            point = np.where(np.isnan(exact), point, exact)
+            point = np.where(np.isnan(exact) | (point == 0), point, exact)
         return point
 
     def _first_centre(self) -> Floats:

@@ -34,7 +34,8 @@ def read_budgets(problem: Problem, rows: Ints) -> Budgets:
     counts = np.zeros(len(rows), bool)
     for b, row in enumerate(rows):
         members = owner == b
-        for unit in (weight[members].min(), 1.0) if is_l0[members].all() else ():
+        only_counts = members.any() and is_l0[members].all()
+        for unit in (weight[members].min(), 1.0) if only_counts else ():
             steps = weight[members] / unit
             if np.all(np.abs(steps - np.round(steps)) <= 1e-13 * steps):
                 room = (limit[b] + problem.row_tolerance[row]) / unit

@@ -72,16 +72,9 @@ class Forms:
     def lengths(self) -> Ints:
         return np.diff(self.matrix.indptr)
 
-    @cached_property
-    def _sizes(self) -> Any:
-        parts = np.abs(self.matrix.data), self.matrix.indices, self.matrix.indptr
-        return sparse.csr_array(parts, shape=self.matrix.shape)
-
     def columns(self, x: Floats, size: int) -> Floats:
-        """The problem's columns, from its vertices. A sum that only rounding keeps from 0 is 0."""
-        values = (self.matrix @ x + self.offset)[:size]
-        parts = (self._sizes @ np.abs(x) + np.abs(self.offset))[:size]
-        return np.where(np.abs(values) <= 8 * UNIT * parts, 0.0, values)
+        """The problem's columns, from its vertices."""
+        return _affine(self.matrix, x, self.offset)[:size]
 
 
 @once
@@ -104,7 +97,7 @@ def short_forms(problem: Problem) -> Forms | None:
     change, shift, defined, short, exact = _substitution(problem, rows, short, fits)
     others, moved = _stacked([fits, rows[short]]) if short.any() else fits, np.zeros(1)
     if defined[others.indices].any():
-        others, moved, exact = _without_zeros(others @ change), others @ shift, False
+        others, moved, exact = _product(others, change), others @ shift, False
     matrix, vertices = _stacked([change, others]), np.flatnonzero(~defined)
     parts = matrix.data, (np.cumsum(~defined) - 1)[matrix.indices], matrix.indptr
     endless = np.full(len(weights), np.inf)
@@ -140,6 +133,18 @@ def _squares(problem: Problem, most: int) -> tuple[Any, Floats, Floats] | None:
         targets.append((loss.target - loss.offset)[used])
     matrix = _stacked(blocks) if blocks else sparse.csr_array((0, problem.size))
     return matrix, np.concatenate(weights), np.concatenate(targets)
+
+
+def _affine(matrix: Any, x: Floats, offset: Floats) -> Floats:
+    """matrix @ x + offset. A sum that only rounding keeps from 0 is 0, as a term must see it."""
+    values, parts = matrix @ x + offset, abs(matrix) @ np.abs(x) + np.abs(offset)
+    return np.where(np.abs(values) <= 8 * UNIT * parts, 0.0, values)
+
+
+def _product(left: Any, right: Any) -> Any:
+    """Without the cells that only rounding keeps from 0."""
+    cells = left @ right
+    return _without_zeros(cells * (abs(cells) > 8 * UNIT * (abs(left) @ abs(right))))
 
 
 def _stacked(blocks: list[Any]) -> Any:
@@ -179,7 +184,7 @@ def _substitution(
         moved[column] = sides[row] / pivot
         exact &= bool(np.all(np.abs(pivot) == 1)) and change is None
         if change is not None:
-            step, moved = _without_zeros(change @ step), shift + change @ moved
+            step, moved = _product(change, step), _affine(change, moved, shift)
         change, shift, defined[column], short[numbers[row]] = step, moved, True, False
     if change is None:
         change = sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)))

@@ -70,7 +70,7 @@ def find_separable(problem: Problem) -> Separable | None:
     limit = np.where(pure, budgets.limit, given - used)
     weight = np.where(np.r_[pure, False][budgets.owner], budgets.weight, entries.weight)
 
-    lower, upper = site_ranges(forms, placed, size)
+    lower, upper = site_ranges(forms, placed, size, entries.variable)
     falls = (linear > 0) & (lower < origin) | (linear < 0) & (upper > origin)
     if falls.any() or not np.all((0 < limit) & (limit < np.inf)):
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.structure.forms import Forms, Squares
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 
 _ROUNDING = 8 * UNIT
 
@@ -59,13 +59,22 @@ class Costs(NamedTuple):
         return float(self.doubt[unsure] @ way)
 
 
-def site_ranges(forms: Forms, placed: Placement, count: int) -> tuple[Floats, Floats]:
+def site_ranges(forms: Forms, placed: Placement, count: int, terms: Ints) -> tuple[Floats, Floats]:
+    """A range takes in the zero of a term that only rounding puts outside it, as in l0(3 x - 0.3)
+    with x >= 0.1. `terms` are the forms that have one.
+    """
     bounded = np.flatnonzero((forms.lower > -np.inf) | (forms.upper < np.inf))
     site, factor, shift = placed.of(bounded)
     ends = (forms.lower[bounded] - shift) / factor, (forms.upper[bounded] - shift) / factor
     lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
     np.maximum.at(lower, site, np.minimum(*ends))
     np.minimum.at(upper, site, np.maximum(*ends))
+    zeros, blur = -placed.shift / placed.factor, np.zeros(count)
+    np.maximum.at(blur, placed.site, ROW_ROUNDING * np.abs(zeros))
+    site, zeros = placed.site[terms], zeros[terms]
+    near = (lower[site] - blur[site] <= zeros) & (zeros <= upper[site] + blur[site])
+    np.minimum.at(lower, site[near], zeros[near])
+    np.maximum.at(upper, site[near], zeros[near])
     return lower, upper
 
 

@@ -152,3 +152,26 @@ def test_a_row_that_is_no_budget_goes_elsewhere(row):
     assert solve(m, host="auto").host != "budget"
     with pytest.raises(ValueError, match="host 'budget' cannot take this model"):
         solve(m)
+
+
+def test_a_budget_may_have_no_term():
+    wish = np.array([0.5, 2.0, 1.0, 3.0, 0.2, 2.5])
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(6), bounds=(0, 5))
+    m.few = pyo.Constraint(expr=dd.l0(m.x) <= 2)
+    m.total = pyo.Constraint(expr=sum(m.x.values()) <= 4.5)
+    m.cost = pyo.Objective(expr=sum((m.x[j] - wish[j]) ** 2 for j in m.x))
+    found, known = solve(m), wish @ wish - 3.0**2 - 2.5**2 + 2 * 0.5**2
+    assert found.status == "optimal" and found.bound <= known + 1e-9
+    assert found.best == pytest.approx(known) and values(m)[[3, 5]] == pytest.approx([2.5, 2], 1e-2)
+
+
+def test_a_zero_that_rounds_to_just_outside_the_range():
+    """0.3 / 3 is under 0.1."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0.1, 5))
+    m.few = pyo.Constraint(expr=dd.l0([3 * v - 0.3 for v in m.x.values()]) <= 1)
+    m.cost = pyo.Objective(expr=sum((m.x[j] - j - 1.1) ** 2 for j in m.x))
+    found = solve(m)
+    assert (found.status, found.notes) == ("optimal", []) and found.bound <= 5 + 1e-9
+    assert values(m) == pytest.approx([0.1, 0.1, 3.1])

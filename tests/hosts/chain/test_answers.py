@@ -122,3 +122,21 @@ def test_kinks_as_differences_of_slopes():
     bends = [m.slope[t + 1] - m.slope[t] for t in range(6)]
     m.cost = pyo.Objective(expr=misfit(x, y) + 0.3 * dd.l0(bends))
     assert_proved(m, optimum(spec))
+
+
+@pytest.mark.parametrize("tie", ["integers", "ramp", "equality", "second term"])
+def test_a_zero_that_only_rounding_puts_out_of_reach(tie):
+    """All terms are 0 at the best fit, though 0.3 / 0.1 is not 3, and 0.3 / 3 is not 0.1."""
+    y = np.full(3, 3.0) if tie == "integers" else np.array([1.0, 1.1, 1.2])
+    m, x, steps = series(y, bounds=(0, 9), domain=pyo.Integers if tie == "integers" else pyo.Reals)
+    terms, m.rows = [3 * step - 0.3 for step in steps], pyo.ConstraintList()
+    if tie == "integers":
+        terms = [0.1 * v - 0.3 for v in x]
+    elif tie == "second term":
+        terms += [step - 0.1 for step in steps]
+    else:
+        m.rows.add(steps[0] >= 0.1 if tie == "ramp" else steps[0] == 0.1)
+    m.cost = pyo.Objective(expr=1 + misfit(x, y) + dd.l0(terms))
+    found = solve(m)
+    assert (found.status, found.notes) == ("optimal", []) and found.bound <= 1 + 1e-12
+    assert found.best == pytest.approx(1) and [v.value for v in x] == pytest.approx(y)
