@@ -97,7 +97,7 @@ def without_rows(problem: Problem, rows: Any) -> Problem:
     keep = ~marked(len(problem.row_upper), rows)
     kept, keep = np.flatnonzero(keep), np.append(keep, True)
     number = np.append(np.cumsum(keep[:-1]) - 1, OBJECTIVE)
-    entries = problem.entries.select(keep[problem.entries.owner])
+    entries = problem.entries.select(keep[problem.entries.owner]).pruned()
     return replace(
         problem,
         rows=problem.rows[kept],

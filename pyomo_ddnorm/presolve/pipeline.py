@@ -14,7 +14,7 @@ from pyomo_ddnorm.presolve.clipped import shift_clipped_squares
 from pyomo_ddnorm.presolve.compaction import restricted
 from pyomo_ddnorm.presolve.cones import take_roots
 from pyomo_ddnorm.presolve.dependent_rows import drop_dependent_rows
-from pyomo_ddnorm.presolve.editing import marked
+from pyomo_ddnorm.presolve.editing import is_opaque, marked
 from pyomo_ddnorm.presolve.epigraphs import fold_epigraphs
 from pyomo_ddnorm.presolve.exponentials import gather_exponentials
 from pyomo_ddnorm.presolve.idle_rows import drop_idle_rows
@@ -81,4 +81,6 @@ class Presolve:
 def _compacted(whole: Reduction, problem: Problem) -> Reduction | None:
     gone = marked(problem.size, whole.changed) & (problem.lower == 0) & (problem.upper == 0)
     gone[problem.entries.variable] = False
-    return restricted(problem, np.flatnonzero(~gone)) if gone.any() else None
+    if not (gone.any() and (gone := gone & ~is_opaque(problem)).any()):
+        return None
+    return restricted(problem, np.flatnonzero(~gone))

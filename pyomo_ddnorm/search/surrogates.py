@@ -165,5 +165,5 @@ class Surrogates:
                 if self._factors[e] != 1:
                     scale = scale.stretched(self._factors[e])
             numbers.append(scales.setdefault(scale, len(scales)))
-        entries = dataclasses.replace(entries, scales=tuple(scales), scale=np.array(numbers))
+        entries = dataclasses.replace(entries, scales=tuple(scales), scale=np.array(numbers, int))
         return dataclasses.replace(self.problem, entries=entries)

@@ -404,3 +404,19 @@ def test_presolve_can_be_switched_off():
     m, _ = residual_model()
     m.cost = pyo.Objective(expr=m.t)
     assert log_of(m) and not log_of(m, presolve=False)
+
+
+def test_a_quotient_with_a_set_that_holds_a_variable_at_zero():
+    m, x = portfolio(holdings=6)
+    x[0].setub(0)
+    m.either = pyo.SOSConstraint(rule=lambda _: list(x[:2]), sos=1)
+    gains = np.arange(1.0, 7.0)
+    quotient = -(gains @ x) / pyo.sqrt(x @ x)
+    prove(m, quotient, -np.linalg.norm(gains[1:]), "quotient", hosts=("scip",))
+
+
+def test_a_users_function_as_the_only_cost_within_a_misfit():
+    m, x = model()
+    limit = 1.01 * min(least_squares(X, Y, support) for support in supports(6, 2))
+    m.rows.add(squared_loss(X, x, Y) <= limit)
+    prove(m, scale(x, lambda t: float(t != 0)), 2, "exchanged")

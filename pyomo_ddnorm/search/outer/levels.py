@@ -22,6 +22,8 @@ _MOST_STRIDES = 24  # each four times the last. Beyond them, a host looks for an
 
 class _Probe(Round):
     def __init__(self, true: Ledger, exchange: Exchange, level: float, node_limit: float) -> None:
+        if (step := exchange.step) and level < math.inf:  # another search's bound may be off a step
+            level = exchange.constant + step * round((level - exchange.constant) / step)
         super().__init__(true, exchange.at(level), node_limit, rel_gap=_SHARP, abs_gap=0.0)
         self.exchange, self.level, self._best_before = exchange, level, true.best
 

@@ -55,10 +55,10 @@ def search_tradeoff(ledger: Ledger, start: Floats | None, search: Run, tell: Tel
     cost, risk = without_formula(problem, OBJECTIVE), inside.as_objective(problem.size)
     safest = Round(ledger, plus_objective(_times(cost, 0.0), risk), QUICK)
     safest.run(search, start)
-    if safest.proved == math.inf:
-        return ledger.prove(math.inf)
     cheapest = Round(ledger, cost, QUICK)
     cheapest.run(search, ledger.point)
+    if math.inf in (safest.proved, cheapest.proved):
+        return ledger.prove(math.inf)
     least_cost, beaten = cheapest.proved, math.inf
     if least_cost == -math.inf and (beaten := ledger.best) < math.inf:
         least_cost = _least_useful_cost(cost, risk, layer, beaten)
