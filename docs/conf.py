@@ -7,6 +7,7 @@ project = "pyomo-ddnorm"
 extensions = ["myst_nb"]
 root_doc = "README"
 include_patterns = ["*.md", "docs/**", "examples/*", "benchmarks/README.md"]
+exclude_patterns = [".*", "build"]
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = False
