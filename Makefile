@@ -1,8 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Python compiles the modules that it imports, which are far fewer than pip would compile.
-INSTALL := $(BIN)/python -m pip install -q --no-compile
+INSTALL := $(BIN)/python -m pip install -q
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 .PHONY: demo kernels test test-long lint check-wheel docs
@@ -38,8 +37,11 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 	$(INSTALL) -e ".[sklearn]"
 	touch $@
 
+# Python writes bytecode for the modules that it imports, which are far fewer than pip would compile.
+# The tests start many processes, and each would otherwise parse those modules again.
+unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/.test: setup.cfg | $(BIN)/python
-	$(INSTALL) -e ".[test]" "ruff==0.17.*" "mypy==2.5.*"
+	$(INSTALL) --no-compile -e ".[test]" "ruff==0.17.*" "mypy==2.5.*"
 	touch $@
 
 $(VENV)/.docs: setup.cfg | $(BIN)/python

@@ -15,7 +15,7 @@ nb_execution_mode = "off"  # the notebooks are stored with their output
 highlight_language = "text"
 html_theme = "furo"
 html_title = project
-html_copy_source = False
+html_copy_source = html_show_copyright = False
 
 # Each of these pages gets a menu of the pages that it links to, after this text.
 MENUS = {

@@ -2,15 +2,13 @@
 
 import pyomo.environ as pyo
 from sklearn.datasets import load_diabetes
-from sklearn.preprocessing import PolynomialFeatures, scale
+from sklearn.preprocessing import scale
 
 from pyomo_ddnorm import scad, squared_loss
 
-# Ten measurements of 442 patients and their 45 products, to predict the disease a year later.
+# Ten measurements of 442 patients, to predict the disease a year later.
 data = load_diabetes()
-products = PolynomialFeatures(interaction_only=True, include_bias=False)
-X, y = scale(products.fit_transform(data.data)), data.target
-names = [name.replace(" ", " * ") for name in products.get_feature_names_out(data.feature_names)]
+X, y, names = scale(data.data), data.target, data.feature_names
 
 m = pyo.ConcreteModel()
 m.b = pyo.Var(names)  # no bounds are needed

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
-import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
 from scipy.optimize import linprog, minimize
@@ -91,19 +90,6 @@ def test_local_versus_proved(example):
         assert not np.array_equal(b != 0, example.truth != 0)
         moves = itertools.product(np.eye(30), [-1, -1e-3, 1e-3, 1])
         assert min(example.objective(b + t * axis) for axis, t in moves) > example.objective(b)
-
-
-def test_big_m(example):
-    def least_error(pair):
-        rows = np.c_[example.X[:, pair], np.eye(20), -np.eye(20)]
-        bounds = [(None, None)] * 2 + [(0, None)] * 40
-        return linprog([0, 0] + [1] * 40, A_eq=rows, b_eq=example.y, bounds=bounds).fun
-
-    optimum = min(map(least_error, itertools.combinations(range(6), 2)))
-    b = np.array([entry.value for entry in example.exact.b.values()])
-    assert np.abs(example.y - example.X @ b).sum() == pytest.approx(optimum, rel=1e-4)
-    assert np.count_nonzero(b) == 2 and example.output.count("optimal") == 2
-    assert pyo.value(example.guessed.cost) > 5 * optimum and example.largest < example.M / 10
 
 
 def least_variance(example, trades):

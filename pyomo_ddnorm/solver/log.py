@@ -125,7 +125,7 @@ def _percent(gap: float) -> str:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+    return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
 
 
 def _of_which(counts: dict[str, int]) -> str:
