@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.columns import Linear, Radius
-from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.presolve.editing import with_columns, with_rows
+from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 

@@ -12,13 +12,13 @@ from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Radi
 from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.limits import Box, Lever, Limits
-from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.objective import smooth_fields
 from pyomo_ddnorm.modeling.sides import ball_as_sum, room, small_side
 from pyomo_ddnorm.modeling.slips import Slips
 from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
+from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.problem.problem import Problem, Sos
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.lp import Lp

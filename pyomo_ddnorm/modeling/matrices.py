@@ -7,22 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.modeling.columns import Linear
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.problem.matrices import as_rows
 
 _BLOCK = 256  # columns that are compared at a time
-
-
-def as_rows(rows: Sequence[Linear], width: int) -> Any:
-    """A CSR array with no stored zeros."""
-    starts = np.cumsum([0, *map(len, rows)])
-    columns = np.fromiter(chain.from_iterable(rows), np.int64, starts[-1])
-    values = np.fromiter(chain.from_iterable(row.values() for row in rows), float, starts[-1])
-    matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), width))
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
-    return matrix
 
 
 def stack(forms: Sequence[Form]) -> tuple[Any, Ints, Floats]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +13,14 @@ from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.data_matrix import read_only
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.modeling.magnitudes import is_ordinary
-from pyomo_ddnorm.modeling.matrices import as_rows, same_matrix, stack
+from pyomo_ddnorm.modeling.matrices import same_matrix
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.matrices import as_rows, split_form, summed_loss
 
 # Multiplied out, a (x - c)^2 has rounding errors of about 1e-16 a c^2. This caps their sum.
 _LARGEST_EXPANDED = 1e4
-_DENSE = 0.2  # the share of nonzeros from which a matrix is stored dense
 
 
 def smooth_fields(
@@ -29,10 +29,10 @@ def smooth_fields(
     """The fields, and a formula for what fits none. A matrix equal to a `known` one becomes it."""
     whole, expanded = _sort_squares(form.squares)
     losses = [replace(loss, weights=a * loss.weights) for a, loss in form.losses if a > 0]
-    if whole:
-        losses.append(_loss("squared", whole))
-    if logistic := [(a, margin) for a, margin in form.softplus if a > 0]:
-        losses.append(_loss("logistic", logistic))
+    for kind, summands in ("squared", whole), ("logistic", [s for s in form.softplus if s[0] > 0]):
+        if summands:
+            losses.append(summed_loss(kind, summands, size))
+            read_only(losses[-1].matrix)
     rest = Form(
         softplus=[item for item in form.softplus if item[0] < 0],
         losses=[item for item in form.losses if item[0] < 0],
@@ -63,16 +63,6 @@ def _has_one_ordinary_term(base: Form) -> bool:
     return len(coefficients) == 1 and is_ordinary((a := sum(coefficients)) * a)
 
 
-def _loss(kind: Literal["squared", "logistic"], rows: list[tuple[float, Form]]) -> Loss:
-    matrix, columns, constants = stack([base for _, base in rows])
-    dense = matrix.nnz >= _DENSE * matrix.shape[0] * matrix.shape[1]
-    matrix = read_only(matrix.toarray(order="F") if dense else sparse.csc_array(matrix))
-    weights = np.array([weight for weight, _ in rows])
-    if kind == "squared":
-        return Loss(kind, matrix, columns, -constants, weights, np.zeros(len(rows)))
-    return Loss(kind, matrix, columns, np.full(len(rows), -1.0), weights, constants)
-
-
 def _reusing(loss: Loss, known: Sequence[Any]) -> Loss:
     if not any(matrix is loss.matrix for matrix in known):
         for matrix in known:
@@ -98,19 +88,8 @@ def _polynomial(form: Form, products: list[tuple[float, Form, Form]], size: int)
         matrix = matrix + a.T @ b.multiply(w[:, None])
         linear += a.T @ (w * d) + b.T @ (w * c)
         constant += math.fsum(w * c * d)
-    ridge, quadratic = _split(sparse.csr_array(matrix + matrix.T) / 2)
-    return {"constant": constant, "linear": linear, "ridge": ridge, "quadratic": quadratic}
+    return {"constant": constant, "linear": linear} | split_form(matrix)
 
 
 def _arrays(forms: Sequence[Form], size: int) -> tuple[Any, Floats]:
     return as_rows([u.linear for u in forms], size), np.array([u.constant for u in forms])
-
-
-def _split(matrix: Any) -> tuple[Floats, Any]:
-    """The diagonal of the variables that are coupled to no other, and the rest or None."""
-    matrix.eliminate_zeros()
-    diagonal, counts = matrix.diagonal(), np.diff(matrix.indptr)
-    alone = (counts == 1) & (diagonal != 0)
-    matrix.data[np.repeat(alone, counts)] = 0.0
-    matrix.eliminate_zeros()
-    return np.where(alone, diagonal, 0.0), matrix if matrix.nnz else None

@@ -12,9 +12,9 @@ from scipy.sparse.linalg import lsqr
 from pyomo_ddnorm.modeling.arithmetic import value_and_size
 from pyomo_ddnorm.modeling.auxiliaries import lookup_in
 from pyomo_ddnorm.modeling.columns import Argument, Columns, Radius
-from pyomo_ddnorm.modeling.matrices import as_rows
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import accepted
 

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.editing import pruned, upright, with_columns, with_entries, with_rows
+from pyomo_ddnorm.presolve.editing import upright, with_cells, with_columns, with_entries, with_rows
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -84,8 +83,7 @@ def _defined(
     """Each of the last variables gets its cost, and each operand its row."""
     height, first = len(problem.row_upper), problem.size - len(costs)
     owners, weights = np.array(costs).reshape(-1, 2).T
-    places = owners.astype(np.int64) % (height + 1), np.arange(first, problem.size)
-    paid = sparse.csr_array((weights, places), (height + 1, problem.size))
+    problem = with_cells(problem, weights, owners, np.arange(first, problem.size))
     lines, formulas = list[Sum](), dict(problem.formulas)
     for k, group in enumerate(groups):
         own = (
@@ -98,8 +96,6 @@ def _defined(
                 formulas[height + len(lines)] = as_formula(Sum(rest=operand.rest))
             lines.append(Sum(operand.constant, operand.linear | own))
     upper = np.array([-line.constant for line in lines])
-    linear = problem.linear + paid[[height]].toarray()[0]
-    problem = replace(problem, rows=pruned(problem.rows + paid[:height]), linear=linear)
     lower = np.where(np.arange(len(lines)) < splits, upper, -np.inf)
     problem = with_rows(problem, as_matrix(lines, problem.size), lower, upper)
     return replace(problem, formulas=formulas)
@@ -110,13 +106,11 @@ def _settled(problem: Problem) -> Problem:
     read = {owner: read_sum(formula, deep=False) for owner, formula in problem.formulas.items()}
     flat = {owner: parts for owner, parts in read.items() if parts.is_affine}
     lines = [flat.get(owner, Sum()) for owner in (*range(len(problem.row_upper)), OBJECTIVE)]
-    matrix, shifts = as_matrix(lines, problem.size), np.array([line.constant for line in lines])
+    cells, shifts = as_matrix(lines, problem.size).tocoo(), np.array([u.constant for u in lines])
     return replace(
-        problem,
-        rows=pruned(problem.rows + matrix[:-1]),
+        with_cells(problem, cells.data, cells.row, cells.col),
         row_lower=problem.row_lower - shifts[:-1],
         row_upper=problem.row_upper - shifts[:-1],
-        linear=problem.linear + matrix[[-1]].toarray()[0],
         constant=problem.constant + shifts[-1],
         formulas={owner: f for owner, f in problem.formulas.items() if owner not in flat},
     )

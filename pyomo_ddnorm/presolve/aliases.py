@@ -44,10 +44,7 @@ def merge_aliases(problem: Problem) -> Reduction | None:
             new = Stretched(old, float(stretch[entries.variable[e]]))
             scale[e] = scales.setdefault(new, len(scales))
     moved = Entries(tuple(scales), scale, source[entries.variable], entries.weight, entries.owner)
-    lower, upper = (
-        problem.row_lower.copy(),
-        problem.row_upper.copy(),
-    )  # the row now holds w's bounds
+    lower, upper = problem.row_lower.copy(), problem.row_upper.copy()  # these take w's bounds
     lower[rows], upper[rows] = np.sort(-own * [problem.lower[w], problem.upper[w]], axis=0)
 
     def back(point: Floats) -> Floats:

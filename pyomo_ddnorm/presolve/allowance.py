@@ -9,61 +9,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import is_coupled, is_linear_row
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.ellipsoid import Ellipsoid
+from pyomo_ddnorm.presolve.idle_rows import bounds_from_rows, is_singleton
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
 
-_MOST_COLUMNS = 1000
-_LEAST_CURVATURE = 1e-11  # of a Hessian with a unit diagonal, whose inverse is then good to 1e-3
 _HEADROOM = 1e6  # rows are widened for points up to this many times dearer than a first guess
-
-
-@dataclass(frozen=True, eq=False)
-class Ellipsoid:
-    """Without its terms, the objective is at least least + (x - centre)' H (x - centre)."""
-
-    columns: Ints
-    centre: Floats
-    inverse: Floats  # of H
-    least: float
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Ellipsoid | None":
-        curved = is_coupled(problem) | (problem.ridge != 0)
-        columns = np.flatnonzero(curved)
-        if len(columns) > _MOST_COLUMNS or any(loss.kind != "squared" for loss in problem.losses):
-            return None
-        form, pull = np.diag(problem.ridge[columns]), -problem.linear[columns] / 2
-        if problem.quadratic is not None:
-            form += problem.quadratic[columns][:, columns].toarray()
-        for loss in problem.losses:
-            places, weighted = np.searchsorted(columns, loss.columns), loss.matrix.T * loss.weights
-            products = weighted @ loss.matrix
-            form[np.ix_(places, places)] += (
-                products.toarray() if sparse.issparse(products) else products
-            )
-            pull[places] += weighted @ (loss.target - loss.offset)
-        if not (len(columns) and (form.diagonal() > 0).all()):
-            return None
-        units = np.outer(form.diagonal(), form.diagonal()) ** 0.5
-        values, vectors = linalg.eigh(form / units)
-        if values[0] < _LEAST_CURVATURE * values[-1]:
-            return None
-        inverse = (vectors / values) @ vectors.T / units
-        centre = np.where(problem.linear > 0, problem.lower, problem.upper)
-        centre[problem.linear == 0] = 0.0
-        centre[columns] = inverse @ pull
-        if not np.isfinite(centre).all():
-            return None
-        return cls(columns, centre, inverse, replace(problem, entries=Entries()).objective(centre))
-
-    @property
-    def depth(self) -> float:
-        """Roughly how far the least value lies under that of 0."""
-        return float(np.sum(self.centre[self.columns] ** 2 / self.inverse.diagonal()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,19 +93,13 @@ class Allowance:
         if shape is None:
             return reach, math.inf
         height = 4 * max(bound - shape.least, 0.0) + 1e-4 * (shape.depth + abs(shape.least))
-        far = np.abs(shape.centre[shape.columns]) + np.sqrt(2 * height * shape.inverse.diagonal())
-        reach[shape.columns] = far
+        reach[shape.columns] = np.abs(shape.centre[shape.columns]) + shape.radii(2 * height)
         return reach, height
 
 
 def _own_reach(problem: Problem) -> Floats:
     """From the bounds, and from rows that hold one variable."""
-    lower, upper, matrix = problem.lower.copy(), problem.upper.copy(), problem.rows
-    rows = np.flatnonzero(is_linear_row(problem) & (np.diff(matrix.indptr) == 1))
-    j, a = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
-    least, most = np.sort(np.array([problem.row_lower[rows], problem.row_upper[rows]]) / a, axis=0)
-    np.maximum.at(lower, j, least)
-    np.minimum.at(upper, j, most)
+    lower, upper = bounds_from_rows(problem, is_singleton(problem))
     return np.append(2 * np.maximum(np.abs(lower), np.abs(upper)), 1.0)
 
 

@@ -10,34 +10,24 @@ from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.presolve.editing import (
-    is_curved,
-    pruned,
-    upright,
-    with_columns,
-    with_entries,
-    with_rows,
-)
+from pyomo_ddnorm.presolve.editing import is_curved, upright, with_columns, with_entries, with_rows
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_matrix, read_sum
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.lp import Lp
 
-_MOST_SQUARES = 400  # each is a dense row
+_MOST_SQUARES = 400  # each is a dense row, as the form of so few variables is
 _DIAGONAL_SHARE = 0.99  # of the least eigenvalue
 
 
 def square_rows(problem: Problem) -> Reduction | None:
     if not (problem.formulas and len(problem.entries)) or OBJECTIVE in problem.formulas:
         return None
-    if (
-        problem.sos
-        or problem.integer.any()
-        or len(problem.formulas) == 1
-        and not is_curved(problem)
-    ):
+    can_exchange = len(problem.formulas) == 1 and not is_curved(problem)
+    if problem.sos or problem.integer.any() or can_exchange:
         return None
     problem = upright(problem)
     size, height = problem.size, len(problem.row_upper)
@@ -47,9 +37,9 @@ def square_rows(problem: Problem) -> Reduction | None:
         if body.rest or body.softplus or body.losses or np.isfinite(problem.row_lower[row]):
             return None
         short = _multiplied_out(body, size)
-        factored = short and _factored(short.pairs, len(body.squares))
+        factored = short and _factored(short, len(body.squares))
         linear[row] = body = short if short and factored else body
-        if not (factored := factored or _factored(body.pairs, 0)):
+        if not (factored := factored or _factored(body, 0)):
             return None
         terms += [(j, weight, row) for j, weight in factored[0].items()]
         for weight, line in body.squares + factored[1]:
@@ -100,23 +90,19 @@ def _multiplied_out(body: Sum, size: int) -> Sum | None:
     return Sum(constant, dict(zip(used, 2 * gram[-1])), [pair for pair in pairs if pair[0]])
 
 
-def _factored(
-    pairs: list[tuple[float, int, int]], summands: int
-) -> tuple[dict[int, float], list[tuple[float, Sum]]] | None:
+def _factored(body: Sum, summands: int) -> tuple[dict[int, float], list[tuple[float, Sum]]] | None:
     """Weights of x_j^2 and squares of sums, which together never exceed a definite form."""
-    if not pairs:
+    if not body.pairs:
         return {}, []
-    weights, *ends = zip(*pairs)
-    used, places = np.unique(ends, return_inverse=True)
-    form = sparse.csr_array((weights, tuple(places.reshape(2, -1))), (len(used),) * 2)
+    used, form = body.form()
     if (form.diagonal() <= 0).any():
         return None
-    if form.nnz == len(used) and not summands:
+    if (form != 0).sum() == len(used) and not summands:
         return dict(zip(used.tolist(), form.diagonal())), []
     if len(used) > _MOST_SQUARES:
         return None
     lengths = np.sqrt(form.diagonal())
-    scaled = (form + form.T).toarray() / np.outer(2 * lengths, lengths)
+    scaled = form / np.outer(lengths, lengths)
     least = linalg.eigvalsh(scaled, subset_by_index=[0, 0])[0]
     margin = _margin(len(used), summands)
     if (1 - _DIAGONAL_SHARE) * least < 10 * margin:
@@ -124,7 +110,5 @@ def _factored(
     factor = (
         linalg.cholesky(scaled - (_DIAGONAL_SHARE * least + margin) * np.eye(len(used))) * lengths
     )
-    lines = [Sum(linear=dict(zip(used.tolist(), line.tolist()))) for line in factor]
-    return dict(zip(used.tolist(), _DIAGONAL_SHARE * least * form.diagonal())), [
-        (1.0, u) for u in lines
-    ]
+    lines = [(1.0, Sum(linear=dict(zip(used.tolist(), line.tolist())))) for line in factor]
+    return dict(zip(used.tolist(), _DIAGONAL_SHARE * least * form.diagonal())), lines

@@ -14,9 +14,9 @@ from scipy import sparse
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import with_columns, with_entries
 from pyomo_ddnorm.presolve.reduction import Reduction
-from pyomo_ddnorm.presolve.sums import as_loss_matrix
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.matrices import as_loss_matrix
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0

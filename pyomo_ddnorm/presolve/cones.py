@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_ddnorm.presolve.editing import pruned, upright, without_rows
+from pyomo_ddnorm.presolve.editing import marked, upright, with_cells, without_rows
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.squares import is_square
 from pyomo_ddnorm.presolve.sums import read_sum
@@ -42,10 +41,7 @@ def take_roots(problem: Problem) -> Reduction | None:
     if not (twins or cells):
         return None
     rows, columns = np.array(cells, np.int64).reshape(-1, 2).T
-    radii = sparse.csr_array((np.ones(len(rows)), (rows, columns)), problem.rows.shape)
-    upper = problem.row_upper.copy()
-    upper[rows] = 0.0
-    problem = replace(
-        problem, rows=pruned(problem.rows - radii), row_upper=upper, formulas=formulas
-    )
+    upper = np.where(marked(len(bare), rows), 0.0, problem.row_upper)
+    problem = with_cells(problem, -np.ones(len(rows)), rows, columns)
+    problem = replace(problem, row_upper=upper, formulas=formulas)
     return Reduction(without_rows(problem, twins), relaxes=bool(twins))

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.expansion import Rough, expand
-from pyomo_ddnorm.presolve.editing import pruned
+from pyomo_ddnorm.problem.matrices import pruned
 
 _FILL, _SMALL = 8, 2_000_000  # cells that a result may have: so many for each given, or so many
 
@@ -45,17 +45,13 @@ class Definitions:
         pivots = np.r_[np.ones(len(constants)), own.sum(axis=1)]
         return cls(np.r_[constants, columns], rows, pruned(lines), pivots)
 
-    def through(self, matrix: Any, mix: Any = None) -> Rough:
-        """Rows over [x, 1], or mix @ those rows, with the defined variables substituted out."""
+    def through(self, matrix: Any) -> Rough:
+        """Rows over [x, 1], with the defined variables substituted out."""
         lines = sparse.vstack([self.lines, sparse.csr_array(matrix)], format="csr")
-        columns, pivots, (height, width) = self.columns, self.pivots, matrix.shape
-        if mix is not None:  # each row defines a further column, so that it is mixed unrounded
-            lines = sparse.block_diag([lines, mix], format="csr")
-            columns, pivots = np.r_[columns, width : width + height], np.r_[pivots, np.ones(height)]
-        rough = expand(lines, columns, pivots, max(_FILL * lines.nnz, _SMALL))
+        rough = expand(lines, self.columns, self.pivots, max(_FILL * lines.nnz, _SMALL))
         if rough is None:
             raise TooDense
-        return Rough(*(part[len(columns) :, :width] for part in rough))
+        return rough.rows(slice(len(self.columns), None))
 
     @cached_property
     def _factor(self) -> Any:

@@ -10,6 +10,7 @@ from scipy import sparse
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import times, variables
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.base import Scale
 
@@ -81,6 +82,14 @@ def upright(problem: Problem) -> Problem:
             for row, formula in problem.formulas.items()
         },
     )
+
+
+def with_cells(problem: Problem, values: Any, owners: Any, columns: Any) -> Problem:
+    """Each value is added to a linear coefficient of a row, or of the OBJECTIVE."""
+    lines = with_objective_row(problem)
+    places = np.asarray(owners, np.int64) % lines.shape[0], np.asarray(columns, np.int64)
+    lines = pruned(lines + sparse.csr_array((np.asarray(values, float), places), lines.shape))
+    return replace(problem, rows=lines[:-1], linear=lines[[-1]].toarray()[0])
 
 
 def with_rows(problem: Problem, rows: Any, lower: Any, upper: Any) -> Problem:
@@ -159,14 +168,6 @@ def with_entries(problem: Problem, scale: Scale, variable: Any, weight: Any, own
         np.r_[old.owner, np.asarray(owner, np.int64)],
     )
     return replace(problem, entries=entries)
-
-
-def pruned(matrix: Any) -> Any:
-    """A CSR array with sorted indices and no stored zeros."""
-    matrix = sparse.csr_array(matrix, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def _resized(matrix: Any, height: int, width: int) -> Any:

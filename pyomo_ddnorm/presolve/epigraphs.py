@@ -13,7 +13,6 @@ from pyomo_ddnorm.presolve.editing import (
     is_linear_row,
     is_plain,
     marked,
-    pruned,
     upright,
     with_objective_row,
     without_columns,
@@ -23,6 +22,7 @@ from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula, times, total
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 
 _KNOWN = ("abs", "max", "sqrt", "log", "^", "/")  # what other reductions may make linear or convex

@@ -11,13 +11,15 @@ from pyomo_ddnorm.presolve.editing import (
     is_linear_row,
     is_opaque,
     marked,
-    pruned,
     upright,
     without_rows,
 )
 from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import BUDGET_TOLERANCE, Problem
 from pyomo_ddnorm.scales.l0 import L0
+
+_MOST_COSTS = 10_000_000  # each group's cost in each budget is held in a dense table
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,8 @@ class Groups(Grouping):
 def find_groups(problem: Problem) -> Groups | None:
     """None unless there is a radius, all terms are l0, and their rows hold nothing else."""
     entries, budgets = problem.entries, problem.entries.rows
-    if not len(entries) or len(problem.row_upper) == len(budgets):
+    most_costs = (len(budgets) + 1) * min(len(entries), problem.size)
+    if len(problem.row_upper) == len(budgets) or not 0 < most_costs <= _MOST_COSTS:
         return None
     if any(entries.scales[k] != L0() for k in np.unique(entries.scale)):
         return None

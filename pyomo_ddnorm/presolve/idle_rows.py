@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ddnorm.numerics.arrays import Bools
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.presolve.balances import activity_ranges
 from pyomo_ddnorm.presolve.editing import is_linear_row, without_rows
 from pyomo_ddnorm.presolve.reduction import Reduction
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -22,31 +24,38 @@ def drop_idle_rows(problem: Problem) -> Reduction | None:
     return Reduction(without_rows(problem, np.flatnonzero(idle)), work)
 
 
+def is_singleton(problem: Problem) -> Bools:
+    return is_linear_row(problem) & (np.diff(problem.rows.indptr) == 1)
+
+
+def bounds_from_rows(problem: Problem, singletons: Bools) -> tuple[Floats, Floats]:
+    """The variables' bounds, with those that some rows of one variable set."""
+    cells, lower, upper = problem.rows[singletons], problem.lower.copy(), problem.upper.copy()
+    limits = np.array([problem.row_lower[singletons], problem.row_upper[singletons]])
+    least, most = np.sort(limits / cells.data, axis=0)
+    np.maximum.at(lower, cells.indices, least)
+    np.minimum.at(upper, cells.indices, most)
+    return lower + 0.0, upper + 0.0
+
+
 def _singletons_as_bounds(problem: Problem) -> tuple[Problem, Bools]:
     """Only where the division is exact, and the bounds do not cross."""
-    single = is_linear_row(problem) & (np.diff(problem.rows.indptr) == 1)
-    rows = np.flatnonzero(single)
-    j, a = (part[problem.rows.indptr[rows]] for part in (problem.rows.indices, problem.rows.data))
-    limits = np.array([problem.row_lower[rows], problem.row_upper[rows]])
-    exact = (np.abs(np.frexp(a)[0]) == 0.5) | ((limits == 0) | np.isinf(limits)).all(axis=0)
-    single[rows] = exact = exact & ~problem.integer[j]
-    if not exact.any():
+    if not (single := is_singleton(problem)).any():
         return problem, single
-    least, most = np.sort(limits[:, exact] / a[exact], axis=0)
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    np.maximum.at(lower, j[exact], least)
-    np.minimum.at(upper, j[exact], most)
+    cells, limits = problem.rows[single], np.array([problem.row_lower, problem.row_upper])
+    exact = ((limits == 0) | np.isinf(limits)).all(axis=0)[single]
+    exact |= np.abs(np.frexp(cells.data)[0]) == 0.5
+    single[np.flatnonzero(single)] = exact & ~problem.integer[cells.indices]
+    lower, upper = bounds_from_rows(problem, single)
     if (lower > upper).any():
         return problem, np.zeros_like(single)
-    return replace(problem, lower=lower + 0.0, upper=upper + 0.0), single
+    return replace(problem, lower=lower, upper=upper), single
 
 
 def _is_implied(problem: Problem) -> Bools:
     """Whether the bounds alone keep each row within its limits."""
-    rows, entries, height = problem.rows, problem.entries, len(problem.row_upper)
-    owners = np.repeat(np.arange(height), np.diff(rows.indptr))
-    ends = rows.data * np.array([problem.lower[rows.indices], problem.upper[rows.indices]])
-    least, most = (np.bincount(owners, end, height) for end in np.sort(ends, axis=0))
+    entries, height = problem.entries, len(problem.row_upper)
+    least, most = activity_ranges(problem.rows, Domain.box(problem.lower, problem.upper))
     if not all(scale.exact for scale in entries.scales):
         dearest = np.full(len(entries), np.inf)
     else:

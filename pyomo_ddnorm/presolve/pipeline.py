@@ -48,18 +48,10 @@ class Presolve:
                 now, np.pad(kept, (0, now.size - len(kept)), constant_values=True)
             )
 
-        respell = (
-            *(
-                take_roots,
-                keeping(fold_epigraphs),
-                gather_squares,
-                gather_exponentials,
-                peel_objective,
-                peel_rows,
-            ),
-            *(keeping(homogenise), linearise_kinks, merge_signed_parts, merge_switches),
-            *(merge_aliases, drop_idle_rows),
-        )
+        respell: list[Step] = [take_roots, keeping(fold_epigraphs), gather_squares]
+        respell += [gather_exponentials, peel_objective, peel_rows, keeping(homogenise)]
+        respell += [linearise_kinks, merge_signed_parts, merge_switches, merge_aliases]
+        respell += [drop_idle_rows]
         whole = Reduction(problem)
         for _ in range(_MOST_PASSES):
             before, whole = whole, self._applied(whole, respell)

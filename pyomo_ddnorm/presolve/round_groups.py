@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import is_coupled, marked, pruned, with_entries, without_rows
+from pyomo_ddnorm.presolve.editing import is_coupled, marked, with_entries, without_rows
 from pyomo_ddnorm.presolve.groups import Grouping
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.lp import Lp
 

@@ -15,14 +15,15 @@ from pyomo_ddnorm.presolve.editing import (
     is_curved,
     is_opaque,
     marked,
-    pruned,
     upright,
+    with_cells,
     with_entries,
     with_objective_row,
     without_columns,
 )
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.lp import Lp
 
@@ -51,10 +52,8 @@ def merge_signed_parts(problem: Problem) -> Reduction | None:
         return None
     height, lower = len(problem.row_upper), problem.lower.copy()
     lower[plus] = -problem.upper[minus]
-    moved = sparse.csr_array((shared.data, (shared.row, plus[shared.col])), lines.shape)
-    lines = pruned(lines - moved)
-    merged = replace(problem, lower=lower, rows=lines[:-1], linear=lines[[-1]].toarray()[0])
     owners = np.where(shared.row == height, OBJECTIVE, shared.row)
+    merged = with_cells(replace(problem, lower=lower), -shared.data, owners, plus[shared.col])
     merged = with_entries(merged, Lp(1.0), plus[shared.col], shared.data, owners)
 
     def back(x: Floats) -> Floats:

@@ -24,14 +24,12 @@ from pyomo_ddnorm.presolve.editing import (
     without_rows,
 )
 from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, zeroing
-from pyomo_ddnorm.presolve.sums import as_loss_matrix, split_form
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.matrices import as_loss_matrix, split_form
 from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 
 _MOST_BOUND_ROWS = 400  # each is dense, so with more the sparse original is the smaller problem
-_MOST_MIXED = 40  # rows
-_APART = 1e-4  # a unit column's distance from the span of those before it
 
 
 def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
@@ -66,9 +64,10 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
     limits = problem.lower[held], problem.upper[held]
     picks = sparse.eye_array(size, format="csr")[np.flatnonzero(held)]
     rest = with_rows(without_rows(problem, definitions.rows), picks, *limits)
-    rows, lower, upper = _rows(rest, definitions)
+    levels = np.where(rest.row_lower == rest.row_upper, rest.row_upper, 0.0)
+    rows = definitions.through(_placed(rest.rows, np.arange(size), size, -levels))
     shifts = _last_column(rows.middle)
-    lower, upper = lower - shifts, upper - shifts
+    lower, upper = rest.row_lower - levels - shifts, rest.row_upper - levels - shifts
     # Where 0 meets a row but for the rounding of the model's own constants, it still shall.
     noise = ROW_ROUNDING / 10 * (abs(rest.rows) @ np.abs(_last_column(change.middle)[:size]))
     lower = np.where((lower > 0) & (lower <= noise), 0.0, lower)
@@ -88,26 +87,6 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
         changed=gone,
         relaxes=True,
     )
-
-
-def _rows(problem: Problem, definitions: Definitions) -> tuple[Rough, Floats, Floats]:
-    """Over [x, 1], with their limits. Rounded equalities that nearly agree are mixed first.
-
-    The end state of a system has such rows: its fast modes are lost beside the slow ones.
-    """
-    size, equal = problem.size, (problem.row_lower == problem.row_upper) & is_linear_row(problem)
-    levels, which = np.where(equal, problem.row_upper, 0.0), np.flatnonzero(equal)
-    lines = _placed(problem.rows, np.arange(size), size, -levels)
-    rows = definitions.through(lines)
-    used = np.unique(rows.middle[which, :size].indices)
-    if 2 <= len(which) <= min(len(used), _MOST_MIXED) and rows.radius[which, :size].nnz:
-        table = rows.middle[which][:, used].toarray()
-        basis, triangle = np.linalg.qr(table)
-        if abs(triangle[-1, len(which) - 1]) < _APART * np.linalg.norm(table[:, len(which) - 1]):
-            mix = sparse.lil_array(sparse.eye_array(len(levels)))
-            mix[np.ix_(which, which)] = basis.T
-            rows = definitions.through(lines, mix)
-    return rows, problem.row_lower - levels, problem.row_upper - levels
 
 
 def _objective(
@@ -144,8 +123,7 @@ def _objective(
     radius = radius + half.radius.T @ (abs(change.middle) + change.radius) + abs(form - form.T)
     slips = np.zeros(size + 1)
     slips[size] = (len(squared) + 4) * UNIT * (folded + abs(problem.constant)) * (folded > 0)
-    form = sparse.csr_array(form + form.T) / 2
-    border = _last_column(form)
+    border = _last_column(sparse.csr_array(form + form.T)) / 2
     fields = {"constant": float(border[size]), "linear": 2 * border[:size], "losses": tuple(losses)}
     return fields | split_form(form[:size, :size]), radius + sparse.diags_array(slips), radii
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.presolve.editing import pruned
-from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.numerics.arrays import Ints
+from pyomo_ddnorm.problem.convexity import is_semidefinite
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import Formula, affine, loss_formula, times, total
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.matrices import as_rows, split_form, summed_loss
 from pyomo_ddnorm.problem.problem import Problem
 
-_DENSE = 0.2  # the share of nonzeros from which a loss's matrix is stored dense
+_MOST_PAIRS = 250_000  # a product of longer sums is not multiplied out
 
 
 @dataclass
@@ -45,10 +46,18 @@ class Sum:
         """Whether all but `rest` is."""
         if all(a > 0 and i == j for a, i, j in self.pairs):
             return True
+        return is_semidefinite(self.form()[1])
+
+    def form(self) -> tuple[Ints, Any]:
+        """The variables of `pairs`, and their symmetric matrix, which is dense if it is small."""
         weights, *ends = zip(*self.pairs)
         used, places = np.unique(ends, return_inverse=True)
-        local = Sum(pairs=list(zip(weights, *places.reshape(2, -1).tolist())))
-        return is_convex(local.as_objective(len(used)))
+        (i, j), size = places.reshape(2, -1), len(used)
+        if size**2 <= _MOST_PAIRS:
+            form = np.bincount(i * size + j, weights, size**2).reshape(size, size)
+        else:
+            form = sparse.csr_array((weights, (i, j)), (size, size))
+        return used, (form + form.T) / 2
 
     def floor(self, problem: Problem) -> float:
         """A value that it never falls below within the bounds, up to rounding."""
@@ -72,8 +81,8 @@ class Sum:
 
     def as_objective(self, size: int) -> Problem:
         losses = [replace(loss, weights=a * loss.weights) for a, loss in self.losses]
-        losses += [_loss("squared", self.squares, size)] if self.squares else []
-        losses += [_loss("logistic", self.softplus, size)] if self.softplus else []
+        losses += [summed_loss("squared", self.squares, size)] if self.squares else []
+        losses += [summed_loss("logistic", self.softplus, size)] if self.softplus else []
         values, i, j = np.array(self.pairs, float).reshape(-1, 3).T
         form = sparse.csr_array((values, (i.astype(int), j.astype(int))), shape=(size, size))
         return Problem.create(
@@ -82,7 +91,7 @@ class Sum:
             linear=as_matrix([self], size).toarray()[0],
             losses=tuple(losses),
             formulas={OBJECTIVE: total([times(*part) for part in self.rest])} if self.rest else {},
-            **split_form((form + form.T) / 2),
+            **split_form(form),
         )
 
 
@@ -113,7 +122,8 @@ def _add_curved(found: Sum, factor: float, node: tuple) -> bool:
         return False
     u = read_sum(node[1], deep=False)
     v = read_sum(node[2], deep=False) if node[0] == "*" else u
-    if not (u.is_affine and v.is_affine):
+    count = len(u.linear) * len(v.linear) * (node[0] == "*")
+    if not (u.is_affine and v.is_affine) or count > _MOST_PAIRS:
         return False
     if node[0] == "*" or is_square and len(u.linear) == 1 and not u.constant:
         left, right = u.linear.items(), v.linear.items()
@@ -142,37 +152,7 @@ def as_formula(part: Sum) -> Formula:
 
 def as_matrix(sums: Sequence[Sum], size: int) -> Any:
     """The linear parts, a row each."""
-    starts = np.cumsum([0, *(len(part.linear) for part in sums)])
-    columns = np.array([j for part in sums for j in part.linear], np.int64)
-    values = np.array([a for part in sums for a in part.linear.values()], float)
-    return pruned(sparse.csr_array((values, columns, starts), shape=(len(sums), size)))
-
-
-def as_loss_matrix(rows: Any) -> dict[str, Any]:
-    """The `matrix` and `columns` of a loss over these CSR rows."""
-    columns = np.unique(rows.indices).astype(np.int64)
-    rows = rows[:, columns]
-    dense = rows.nnz >= _DENSE * rows.shape[0] * rows.shape[1]
-    matrix = rows.toarray(order="F") if dense else sparse.csc_array(rows)
-    return {"matrix": matrix, "columns": columns}
-
-
-def _loss(kind: Any, parts: list[tuple[float, Sum]], size: int) -> Loss:
-    data = as_loss_matrix(as_matrix([u for _, u in parts], size))
-    weights, levels = np.array([(a, u.constant) for a, u in parts]).T.copy()
-    if kind == "squared":
-        return Loss(kind, **data, target=-levels, weights=weights, offset=0 * weights)
-    return Loss(kind, **data, target=np.full(len(parts), -1.0), weights=weights, offset=levels)
-
-
-def split_form(form: Any) -> dict[str, Any]:
-    """`ridge` for the variables of a symmetric form that are coupled to none, and `quadratic`."""
-    form = pruned(form)
-    diagonal, counts = form.diagonal(), np.diff(form.indptr)
-    alone = (counts == 1) & (diagonal != 0)
-    form.data[np.repeat(alone, counts)] = 0.0
-    form.eliminate_zeros()
-    return {"ridge": np.where(alone, diagonal, 0.0), "quadratic": form if form.nnz else None}
+    return as_rows([part.linear for part in sums], size)
 
 
 def plus_objective(problem: Problem, other: Problem) -> Problem:

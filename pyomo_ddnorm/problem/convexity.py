@@ -45,21 +45,29 @@ def is_convex(problem: Problem) -> bool:
     used, form = sparse_form(problem)
     if (np.delete(problem.ridge, used) < 0).any():
         return False
-    return not len(used) or bool((form.diagonal() > 0).all() and _is_semidefinite(form))
+    return not len(used) or is_semidefinite(form)
 
 
-def _is_semidefinite(form: Any) -> bool:
+def is_semidefinite(form: Any) -> bool:
+    """Of a symmetric array, dense or CSR, with no zero row."""
     size, diagonal = form.shape[0], form.diagonal()
+    if not (diagonal > 0).all():
+        return False
     if (abs(form).sum(axis=1) <= (2 + ROUNDING) * diagonal).all():  # Gershgorin
         return True
-    units = sparse.diags_array(diagonal**-0.5)
-    scaled = units @ form @ units
-    if size <= _SMALL or form.nnz > _DENSE_SHARE * size**2:
-        return not linalg.lapack.dpotrf(scaled.toarray() + ROUNDING * size * np.eye(size))[1]
+    if sparse.issparse(form) and (size <= _SMALL or form.nnz > _DENSE_SHARE * size**2):
+        form = form.toarray()
+    scaled = form * diagonal**-0.5 * diagonal[:, None] ** -0.5
+    if not sparse.issparse(form):
+        return not linalg.lapack.dpotrf(scaled + ROUNDING * size * np.eye(size))[1]
+    return exceeds(scaled, -ROUNDING * min(size, _FILL * np.diff(form.indptr).max()))
+
+
+def exceeds(form: Any, least: float) -> bool:
+    """Whether the eigenvalues of a sparse symmetric array are above `least`, up to rounding."""
     from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
-    shift = ROUNDING * min(size, _FILL * np.diff(form.indptr).max())
-    shifted = sparse.csc_array(scaled + shift * sparse.identity(size))
+    shifted = sparse.csc_array(form - least * sparse.identity(form.shape[0]))
     try:  # with every pivot on the diagonal, this is L D L'
         factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # a pivot of zero

@@ -1,4 +1,4 @@
-"""Derivatives of a problem at a point, for local steps. No bound rests on them."""
+"""Derivatives of a problem at a point, for local steps and for the centre of an ellipsoid."""
 
 import numpy as np
 from scipy import sparse
@@ -28,8 +28,8 @@ def smooth_hessian(problem: Problem, x: Floats, chosen: Ints) -> Floats:
     for loss in problem.losses:
         used = np.flatnonzero(np.isin(loss.columns, chosen))
         part, places = loss.matrix[:, used], np.searchsorted(chosen, loss.columns[used])
-        part = part.toarray() if sparse.issparse(part) else part
-        total[np.ix_(places, places)] += part.T @ (loss.derivatives(loss.fit(x))[1][:, None] * part)
+        products = (part.T * loss.derivatives(loss.fit(x))[1]) @ part
+        total[np.ix_(places, places)] += products.toarray() if sparse.issparse(part) else products
     return total
 
 

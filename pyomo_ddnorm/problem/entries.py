@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints, runs
 from pyomo_ddnorm.scales.base import Scale, tabulate
 from pyomo_ddnorm.scales.capped_l1 import CappedL1
 from pyomo_ddnorm.scales.log_sum import LogSum
@@ -74,10 +74,7 @@ class Entries:
         """The entries of some variables, in their order."""
         order, ordered = self._by_variable
         first = np.searchsorted(ordered, variables)
-        counts = np.searchsorted(ordered, variables, "right") - first
-        return order[
-            np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        ]
+        return order[runs(first, np.searchsorted(ordered, variables, "right") - first)]
 
     def values(self, x: Floats) -> Floats:
         """Each entry's weighted value, from the functions themselves and not from the table."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.ellipsoid import within_ellipsoid
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -14,7 +15,6 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
 from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.problem.tape import Tape
-from pyomo_ddnorm.search.ellipsoid import within_ellipsoid
 from pyomo_ddnorm.search.propagation import propagate
 
 _ROUNDS = 12
@@ -50,7 +50,7 @@ class Implications:
         problem, rows, owners = self._problem, self._rows, self.tape.owners
         room = cutoff - problem.constant + 1e-9 * (abs(problem.constant) + abs(cutoff))
         lower, upper = self._lower, np.where(owners == OBJECTIVE, room, self._upper)
-        domain, ranges = within_ellipsoid(problem, box, cutoff).copy(), Ranges(self.tape, pole)
+        domain, ranges = within_ellipsoid(problem, box, cutoff), Ranges(self.tape, pole)
         for _ in range(_ROUNDS):
             before = domain.copy()
             if not ranges.forward(domain.lower, domain.upper):

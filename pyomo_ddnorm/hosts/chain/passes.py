@@ -14,7 +14,7 @@ from pyomo_ddnorm.hosts.chain.envelopes import Envelope
 from pyomo_ddnorm.hosts.chain.quadratics import COLUMNS, Full
 from pyomo_ddnorm.hosts.chain.queries import Stopped
 from pyomo_ddnorm.hosts.chain.sweep import Layout, Progress, Tape, advance
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints, runs
 from pyomo_ddnorm.search.clock import Clock
 
 MOST_ROWS = 1 << 23  # 320 MB on the tape
@@ -101,9 +101,9 @@ class Pass:
     def _checkpoint(self) -> _Checkpoint:
         tape, (vertex, _, _, merges) = self.tape, self.progress.counts
         live = vertex + np.flatnonzero(tape.family[vertex:, 1])
-        functions = _ranges(*tape.family[live].T)
+        functions = runs(*tape.family[live].T)
         lengths = tape.first[functions + 1] - tape.first[functions]
-        rows, first = tape.rows[_ranges(tape.first[functions], lengths)], np.cumsum(lengths)
+        rows, first = tape.rows[runs(tape.first[functions], lengths)], np.cumsum(lengths)
         states, split = tape.family[live, 1], tape.split[functions]
         return _Checkpoint(vertex, merges, live, states, first, rows, split)
 
@@ -117,8 +117,3 @@ class Pass:
 
 def _index(room: int) -> tuple[Ints, Floats]:
     return np.zeros(room + 1, np.int64), np.empty(room)
-
-
-def _ranges(starts: Ints, lengths: Ints) -> Ints:
-    """All of start:start + length, one run after another."""
-    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

@@ -21,11 +21,8 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
 
-_ROUNDS, _HEAT, _LEAST_GAIN = (
-    15,
-    0.05,
-    0.15,
-)  # of a node's stages; the last two are shares of the gap
+_ROUNDS = 15  # in each of a node's stages
+_HEAT, _LEAST_GAIN = 0.05, 0.15  # shares of the gap
 _DIVE_SHARE = 0.2  # of all work
 _PLUNGE = 0.3  # a child waits for a later task if it has closed more of the gap than this
 _WORK_PER_TASK = 50_000_000

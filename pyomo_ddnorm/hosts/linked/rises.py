@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.hosts.linked.network import FUZZ
-from pyomo_ddnorm.hosts.linked.values import Values, term_values, value_ids
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.hosts.linked.values import Values, term_values
+from pyomo_ddnorm.numerics.arrays import Floats, Ints, runs
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -31,22 +31,20 @@ def row_rises(problem: Problem, values: Values) -> Rises:
     """Rows with no limits are left out."""
     cells, entries, height = sparse.coo_array(problem.rows), problem.entries, len(problem.row_upper)
     cells.eliminate_zeros()
-    terms = entries.owner >= 0
-    rows, columns = (
-        np.append(cells.row, entries.owner[terms]),
-        np.append(cells.col, entries.variable[terms]),
-    )
+    limited = np.isfinite(values.row_lower) | np.isfinite(values.row_upper)
+    terms = entries.select(np.append(limited, False)[entries.owner])
+    rows, columns = np.append(cells.row, terms.owner), np.append(cells.col, terms.variable)
     keys, place = np.unique(rows.astype(np.int64) * problem.size + columns, return_inverse=True)
     coefficient = np.bincount(place[: cells.nnz], cells.data, len(keys))
-    limited = (np.isfinite(values.row_lower) | np.isfinite(values.row_upper))[keys // problem.size]
+    limited = limited[keys // problem.size]
     rows, columns = np.divmod(keys[limited], problem.size)
-    counts, value = np.diff(values.start)[columns], value_ids(values.start, columns)
+    counts = np.diff(values.start)[columns]
+    value, first = runs(values.start[columns], counts), np.cumsum(counts) - counts
     row, rise = np.repeat(rows, counts), np.repeat(coefficient[limited], counts) * values.x[value]
-    size = np.abs(rise)
-    for i in entries.rows.tolist():
-        span = slice(*np.searchsorted(row, [i, i + 1]))
-        paid = term_values(problem, i, values.start, values.x)[value[span]]
-        rise[span], size[span] = rise[span] + paid, size[span] + paid
-    largest = np.maximum.reduceat(size, np.cumsum(counts) - counts) if len(size) else size
+    own = (np.cumsum(limited) - 1)[place[cells.nnz :]]
+    each = term_values(terms, values.start, values.x)[1]
+    paid = np.bincount(runs(first[own], counts[own]), each, len(rise))
+    rise, size = rise + paid, np.abs(rise) + paid
+    largest = np.maximum.reduceat(size, first) if len(size) else size
     share = 4 * FUZZ + 4 * UNIT * np.bincount(rows, minlength=height)
     return Rises(row, value, rise, share * np.bincount(rows, largest, height))

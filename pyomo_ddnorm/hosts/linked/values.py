@@ -1,5 +1,6 @@
 """The few values that each variable needs to take, and what each costs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from pyomo_ddnorm.hosts.linked.network import (
     flow_limits,
     grid_steps,
 )
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints, runs
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.balances import implied_limits
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.search.propagation import propagate
@@ -77,7 +78,8 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     x = (first[variable] + np.arange(start[-1]) - start[variable]) * step[variable]
     x = np.clip(x, problem.lower[variable], problem.upper[variable])
     parts = problem.linear[variable] * x, problem.ridge[variable] * x * x
-    paid = term_values(problem, OBJECTIVE, start, x)
+    penalty = problem.entries.select(problem.entries.owner == OBJECTIVE)
+    paid = np.bincount(*term_values(penalty, start, x), len(x)).astype(float)
     sizes = np.maximum.reduceat(abs(parts[0]) + abs(parts[1]) + paid, start[:-1])
     # A vertex is off the grid by no more steps than all data together are. A concave cost changes
     # by no more than twice its size over a step, away from zero, and zero itself costs nothing.
@@ -92,19 +94,8 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     return Values(start, variable, x, sum(parts, paid), problem.constant - charge, *limited)
 
 
-def value_ids(start: Ints, variables: Ints) -> Ints:
-    """The places of all values of some variables, one variable after another."""
-    counts = start[variables + 1] - start[variables]
-    offsets = start[variables] - (np.cumsum(counts) - counts)
-    return np.repeat(offsets, counts) + np.arange(counts.sum())
-
-
-def term_values(problem: Problem, owner: int, start: Ints, x: Floats) -> Floats:
-    """What the terms of a row, or of the objective, pay at each value."""
-    entries, paid = problem.entries.select(problem.entries.owner == owner), np.zeros(len(x))
-    for scale in np.unique(entries.scale):
-        own = entries.select(entries.scale == scale)
-        ids = value_ids(start, own.variable)
-        weights = np.repeat(own.weight, np.diff(start)[own.variable])
-        np.add.at(paid, ids, weights * entries.scales[scale].value(x[ids]))
-    return paid
+def term_values(entries: Entries, start: Ints, x: Floats) -> tuple[Ints, Floats]:
+    """The values of each entry's variable, one entry after another, and what it pays at each."""
+    counts = np.diff(start)[entries.variable]
+    each, places = np.repeat(np.arange(len(entries)), counts), runs(start[entries.variable], counts)
+    return places, replace(entries.select(each), variable=places).values(x)

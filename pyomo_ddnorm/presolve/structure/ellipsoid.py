@@ -5,6 +5,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.structure.forms import Forms
+from pyomo_ddnorm.problem.convexity import exceeds
 from pyomo_ddnorm.problem.problem import Problem
 
 _FLATTEST = 1e-9  # the least eigenvalue that is trusted, as a share of the largest diagonal
@@ -24,14 +25,9 @@ def enclosing_box(problem: Problem, forms: Forms) -> tuple[Floats, Floats] | Non
     hessian = sparse.csc_array(matrix.T @ matrix.multiply(curve[:, None]))
     hessian = hessian if forms.products is None else sparse.csc_array(hessian + forms.products)
     pull, diagonal = matrix.T @ (linear + 2 * curve * forms.offset), hessian.diagonal()
-    least, unit = diagonal.min(), sparse.identity(len(start), format="csc")
+    least = diagonal.min()
     while (least := least / 4) > _FLATTEST * abs(diagonal).max():
-        try:  # with every pivot on the diagonal, this is L D L'
-            options = {"SymmetricMode": True}
-            factors = splu(hessian - 2 * least * unit, "MMD_AT_PLUS_A", 0.0, options=options)
-        except RuntimeError:  # a pivot of zero
-            continue
-        if (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all():
+        if exceeds(hessian, 2 * least):
             break
     else:
         return None

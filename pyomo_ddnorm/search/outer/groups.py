@@ -51,6 +51,7 @@ class _Search:
     def run(self) -> None:
         """Each dive starts from the least bound, and puts groups in until none fits."""
         ledger, none = self.ledger, np.zeros(len(self.groups.members), bool)
+        ledger.offer(np.zeros(ledger.problem.size))
         if (self.groups.limits >= 0).all():
             self._keep(_Choice(none, ~none, -math.inf, None))
         while True:

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.pipeline import Presolve
 from pyomo_ddnorm.presolve.reduction import Reduction
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
 from pyomo_ddnorm.search.settings import Settings
@@ -45,6 +45,20 @@ class _Reduced(Round):
     def done(self) -> bool:
         return super().done or self.nodes > 0 and bool(self.broken.any())
 
+    def note_near_miss(self) -> None:
+        """Such as an end state that must be 0, where a mode has only decayed to 1e-9."""
+        if self.point is None or self.true.closed:
+            return
+        problem = self.true.problem
+        x = problem.snap(self.reduction.back(self.point.copy()))
+        misses = np.abs(problem.misses(x)) * problem.broken_rows(x)
+        if 0 < misses.max(initial=0) <= ROW_TOLERANCE and problem.objective(x) < self.true.best:
+            self.true.note(
+                f"A better point misses {problem.row_name(int(misses.argmax()))} by "
+                f"{misses.max():.1g}, which is much of that constraint's own size. If that is "
+                "near enough, give the constraint a range."
+            )
+
     def finish(self) -> None:
         true, reduction = self.true, self.reduction
         true.unbounded |= self.unbounded and not reduction.relaxes and true.point is not None
@@ -78,7 +92,8 @@ def search_reduced(
         reduced.run(search if reduction.problem.size else _settle, guess)
         reduced.finish()
         if ledger.done:
-            return reduced.pass_notes()
+            reduced.pass_notes()
+            return reduced.note_near_miss()
         if (reduced.broken & ~kept).any():
             kept = kept | reduced.broken
         elif (
@@ -92,6 +107,7 @@ def search_reduced(
         else:
             break
     _search_as_written(ledger, start, search, reduced)
+    reduced.note_near_miss()
 
 
 def _settle(ledger: Ledger, _: Floats | None) -> None:

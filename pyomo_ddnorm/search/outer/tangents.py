@@ -8,14 +8,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import pruned, upright, with_columns, with_rows
+from pyomo_ddnorm.presolve.editing import upright, with_cells, with_columns, with_rows
 from pyomo_ddnorm.presolve.round_groups import as_length
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
+from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
@@ -54,9 +54,15 @@ def search_tangents(ledger: Ledger, start: Floats | None, search: Run, tell: Tel
     tell("put tangents under the lengths")
     (relaxed, lengths), size = found, ledger.problem.size
     incumbents = Incumbents(ledger, np.zeros(size))
-    axes = [(g, a) for g, (own, _) in enumerate(lengths) for e in np.eye(len(own)) for a in (e, -e)]
-    relaxed = _with_tangents(relaxed, lengths, axes)
+    ledger.offer(np.zeros(size))
+    tangents = [
+        {j: sign * factor * (1 - 1e-15), size + g: -1.0}
+        for g, length in enumerate(lengths)
+        for j, factor in zip(*length)
+        for sign in (1, -1)
+    ]
     for _ in range(_MOST_ROUNDS):
+        relaxed = with_rows(relaxed, as_rows(tangents, relaxed.size), -np.inf, 0.0)
         start = start if ledger.point is None else ledger.point
         guess = None if start is None else np.r_[start, [_at(start, part) for part in lengths]]
         (last := _Linearised(ledger, relaxed)).run(search, guess)
@@ -67,12 +73,9 @@ def search_tangents(ledger: Ledger, start: Floats | None, search: Run, tell: Tel
         short = [g for g, part in enumerate(lengths) if x[size + g] < (1 - _SHORT) * _at(x, part)]
         if not short:
             return last.pass_notes()
-        normals = []
-        for point in [x, ledger.point] if ledger.point is not None and ledger.best < best else [x]:
-            for g in short:
-                if (length := _at(point, lengths[g])) > 0:
-                    normals.append((g, lengths[g][1] * point[lengths[g][0]] / length))
-        relaxed = _with_tangents(relaxed, lengths, normals)
+        points = [x, ledger.point] if ledger.point is not None and ledger.best < best else [x]
+        places = [(g, point) for point in points for g in short if _at(point, lengths[g]) > 0]
+        tangents = [_tangent(lengths[g], point) | {size + g: -1.0} for g, point in places]
 
 
 def _with_length_variables(problem: Problem) -> tuple[Problem, list[Length]] | None:
@@ -80,40 +83,27 @@ def _with_length_variables(problem: Problem) -> tuple[Problem, list[Length]] | N
     if not problem.formulas or problem.sos:
         return None
     problem, cells, lengths = upright(problem), [], list[Length]()
-    height = len(problem.row_upper)
     for owner, formula in problem.formulas.items():
         parts = read_sum(formula, deep=False)
-        if (
-            parts.linear
-            or parts.constant
-            or owner != OBJECTIVE
-            and problem.row_lower[owner] > -np.inf
-        ):
+        is_pushed_up = owner != OBJECTIVE and problem.row_lower[owner] > -np.inf
+        if parts.linear or parts.constant or is_pushed_up:
             return None
         for weight, node in parts.rest:
             if weight < 0 or (length := as_length(node)) is None:
                 return None
-            cells.append((weight, owner % (height + 1), problem.size + len(lengths)))
+            cells.append((weight, owner, problem.size + len(lengths)))
             lengths.append(length)
     if not (lengths and is_convex(problem)):
         return None
     larger = with_columns(replace(problem, formulas={}), np.zeros(len(lengths)))
-    weights, *places = zip(*cells)
-    paid = sparse.csr_array((weights, places), (height + 1, larger.size))
-    linear = larger.linear + paid[[height]].toarray()[0]
-    return replace(larger, rows=pruned(larger.rows + paid[:height]), linear=linear), lengths
+    return with_cells(larger, *zip(*cells)), lengths
 
 
-def _with_tangents(
-    problem: Problem, lengths: list[Length], normals: list[tuple[int, Floats]]
-) -> Problem:
-    """normal'(factors * x) <= the length's variable. A rounded normal may be longer than 1."""
-    rows, first = sparse.lil_array((len(normals), problem.size)), problem.size - len(lengths)
-    for i, (g, normal) in enumerate(normals):
-        members, factors = lengths[g]
-        rows[[i], members] = normal * factors * (1 - 1e-15 * len(members))
-        rows[i, first + g] = -1.0
-    return with_rows(problem, pruned(rows), -np.inf, 0.0)
+def _tangent(length: Length, x: Floats) -> dict[int, float]:
+    """The slopes of a length where it is not 0. A rounded normal may be longer than 1."""
+    members, factors = length
+    normal = factors * x[members] / _at(x, length) * (1 - 1e-15 * len(members))
+    return dict(zip(members.tolist(), normal * factors))
 
 
 def _at(x: Floats, length: Length) -> float:

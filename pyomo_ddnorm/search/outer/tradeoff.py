@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.allowance import Ellipsoid
 from pyomo_ddnorm.presolve.editing import is_curved
+from pyomo_ddnorm.presolve.ellipsoid import Ellipsoid
 from pyomo_ddnorm.presolve.rising import Layer
 from pyomo_ddnorm.presolve.sums import plus_objective, read_sum, without_formula
 from pyomo_ddnorm.problem.convexity import is_convex
