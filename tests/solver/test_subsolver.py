@@ -3,14 +3,29 @@
 import importlib.util
 import itertools
 import math
+import shutil
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import optimize
 
-from pyomo_ddnorm import ScaleConstraint, capped_l1, l0, lp, mcp, scale, squared_loss
+from pyomo_ddnorm import (
+    ScaleConstraint,
+    capped_l1,
+    huber_loss,
+    l0,
+    lp,
+    mcp,
+    norm,
+    quantile_loss,
+    scale,
+    squared_loss,
+)
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.solver.subsolver import interfaces
+from pyomo_ddnorm.solver.subsolver.formulation import Formulation
 from pyomo_ddnorm.solver.subsolver.segments import Segments
 from tests.hosts.scip.functions import BUILT_IN
 
@@ -21,6 +36,7 @@ def needs(name, module):
 
 
 GUROBI, SCIP = needs("gurobi", "gurobipy"), needs("scip_direct", "pyscipopt")
+CBC = pytest.param("cbc", marks=pytest.mark.skipif(not shutil.which("cbc"), reason="needs cbc"))
 TERMS = {
     "l0": (l0, lambda x: 1.0 * (x != 0)),
     "half": (lambda x: lp(x, 0.5), lambda x: np.sqrt(abs(x))),
@@ -109,7 +125,7 @@ def test_a_model_with_exp_and_log(subsolver):
     assert_optimal(solve(m, subsolver), first.fun + second)
 
 
-@pytest.mark.parametrize("subsolver", ["highs", GUROBI])
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI, CBC])
 def test_infeasible_and_unbounded(subsolver):
     m, *_ = sparse_solution(lambda x: x[1])
     m.few = ScaleConstraint(expr=l0(m.x) <= 1)
@@ -177,12 +193,121 @@ def test_segments_lie_below_and_sharpen(name, farthest):
         lines = segments.of(0, False, 0.0, farthest)
         return min(a + b * t for start, end, a, b, _ in lines if start <= t <= end)
 
+    box = Domain.box(np.zeros(1), np.array([farthest]))
     for _ in range(12):
-        segments.sharpen(np.array([1.1]), np.zeros(1), np.array([farthest]), is_bent=False)
+        segments.sharpen(np.array([1.1]), box, is_bent=False, slack=0.0)
     assert (np.array([values(t) for t in sizes]) <= plain(sizes) + 1e-12).all()
     assert values(1.1) == pytest.approx(plain(np.array(1.1)), rel=1e-6)
 
 
-@pytest.mark.parametrize("subsolver", [GUROBI, SCIP])
-def test_sos1_sets_stand_in_for_bounds(subsolver):
-    assert_optimal(solve(sparse_solution(l0, bounds=None)[0], subsolver), 2)
+@pytest.mark.parametrize("bounds", [None, (-1e7, 1e7)])
+@pytest.mark.parametrize("subsolver", [GUROBI, needs("gurobi_persistent", "gurobipy"), SCIP])
+def test_sos1_sets_stand_in_for_missing_and_huge_bounds(subsolver, bounds):
+    assert_optimal(solve(sparse_solution(l0, bounds)[0], subsolver), 2)
+
+
+def test_a_huge_bound_is_refused_without_sos1_sets():
+    with pytest.raises(ValueError, match=r"'x\[0\]' has the \w+ bound .* too large"):
+        solve(sparse_solution(l0, (-1e10, 1e10))[0], "highs")
+
+
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI])
+def test_cuts_from_linear_rows_keep_every_vertex_that_could_win(subsolver, monkeypatch):
+    """With x >= 0 the cuts bound a convex hull, and Gurobi gets them only in its callback."""
+    rng, m, cuts = np.random.default_rng(2), pyo.ConcreteModel(), []
+    A = np.r_[np.kron(np.eye(3), np.ones(4)), np.kron(np.ones(3), np.eye(4))][:-1]
+    b, weights = A @ rng.uniform(1, 5, 12), rng.uniform(1, 3, 12)
+    m.x = pyo.Var(range(12), bounds=(0, None))
+    m.rows = pyo.Constraint(range(6), rule=lambda m, i: sum(A[i, j] * m.x[j] for j in m.x) == b[i])
+    m.cost = pyo.Objective(expr=lp(m.x, 0.5, weights=weights))
+    vertices = []
+    for basis in map(list, itertools.combinations(range(12), 6)):
+        if abs(np.linalg.det(A[:, basis])) > 0.5:
+            vertices.append(x := np.zeros(12))
+            x[basis] = np.linalg.solve(A[:, basis], b)
+    vertices = [x for x in vertices if x.min() >= 0]
+    known, add_cut = min(weights @ np.sqrt(x) for x in vertices), Formulation.add_cut
+    monkeypatch.setattr(Formulation, "add_cut", lambda f, c: cuts.append((f, c)) or add_cut(f, c))
+    found = solve(m, subsolver, subsolver_options={"Cuts": 0} if subsolver == "gurobi" else None)
+    assert_optimal(found, known)
+    assert found.cuts["row"] > 0 and any(cut.kind == "row" for _, cut in cuts)
+    first = cuts[0][0]  # written before any point is known, so its cuts hold for all
+    order = [m.find_component(name).index() for name in first.problem.variable_names]
+    for x in (vertex[order] for vertex in vertices):
+        point = np.r_[x, np.sqrt(x[first.problem.entries.variable])]
+        for formulation, cut in cuts:
+            if formulation is first or first.problem.objective(x) <= known + 1e-9:
+                assert cut.coefficients @ point[cut.columns] <= cut.bound + 1e-9
+    assert not solve(m, subsolver, diagram="off").cuts.get("row")
+
+
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI])
+def test_maximising_a_small_objective(subsolver):
+    m, _, _, basic = sparse_solution(lambda x: -1e-7 * lp(x, 0.5))
+    m.cost.sense = pyo.maximize
+    known = -1e-7 * min(np.sqrt(abs(x)).sum() for x in basic)
+    found = solve(m, subsolver, abs_gap=0)
+    assert found.status == "optimal" and found.bound >= known * (1 + 1e-9)
+    assert pyo.value(m.cost) == pytest.approx(known, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("subsolver", "kind"),
+    [
+        ("highs", "quantile"),
+        *(pytest.param("gurobi", k, marks=GUROBI.marks) for k in ("huber", "norm")),
+    ],
+)
+def test_other_losses_and_groups_of_one_row_each(subsolver, kind):
+    """Each group is apart from the rest, so it is either 0 or best by a closed form."""
+    y, m = np.array([3.0, -4.0, 0.3, 0.4]), pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(-9, 9) if subsolver == "highs" else None)
+    groups = [norm([m.x[0], m.x[1]], 2), norm([m.x[2], m.x[3]], 2)]
+    if kind == "quantile":
+        cost, known = quantile_loss(np.eye(4), m.x, y, 0.25) + l0(groups), 1 + 0.25 * 0.7
+    elif kind == "huber":
+        cost, known = huber_loss(np.eye(4), m.x, y, 0.35) + l0(groups), 1 + 0.09 + 0.28 - 0.1225
+    else:
+        cost, known = squared_loss(np.eye(4), m.x, y) + capped_l1(groups, 1), 1 + 0.25
+    m.cost = pyo.Objective(expr=cost)
+    assert_optimal(solve(m, subsolver), known)
+
+
+@pytest.mark.parametrize(
+    ("ending", "bound", "status"),
+    [
+        ("provenInfeasible", None, "stalled"),
+        ("optimal", 2.5, "stalled"),
+        ("unbounded", None, "optimal"),
+    ],
+)
+def test_a_false_claim_of_the_subsolver_is_not_passed_on(monkeypatch, ending, bound, status):
+    m, *_ = sparse_solution(l0)
+    m.x.set_values(dict(enumerate([1.5, 0, 0, -0.8, 0, 0])))
+    monkeypatch.setattr(
+        interfaces._New, "solve", lambda *_: interfaces.answer(ending, bound, False)
+    )
+    options = {"subsolver": "highs", "diagram": "off"}
+    found = pyo.SolverFactory("ddsbc").solve(m, warmstart=True, options=options).ddsbc
+    assert (found.status, found.best) == (status, 2) and found.bound <= 2 and found.notes
+
+
+def test_a_refusal_in_a_later_round_keeps_the_point_and_the_bound(monkeypatch):
+    (m, _, _, basic), real = sparse_solution(lambda x: lp(x, 0.5)), interfaces._New.solve
+
+    def once(solver, *given):
+        if solver.ledger.nodes:
+            raise solver.refusal("too large for the licence")
+        return real(solver, *given)
+
+    monkeypatch.setattr(interfaces._New, "solve", once)
+    found = solve(m, "highs")
+    assert found.status == "stalled" and "licence" in found.notes[0]
+    assert 0 < found.bound <= min(np.sqrt(abs(x)).sum() for x in basic) <= found.best + 1e-9 < 9
+
+
+@pytest.mark.parametrize("subsolver", [GUROBI])
+def test_options_that_stop_gurobi_prove_nothing(subsolver):
+    for options in ({"cutoff": 1.5}, {"TimeLimit": 0}):
+        found = solve(sparse_solution(l0)[0], subsolver, subsolver_options=options)
+        assert found.status == "stalled" and found.bound <= 1.5

@@ -23,6 +23,7 @@ from pyomo_ddnorm.search.settings import Settings
 _MOST_ROUNDS = 100
 _PATIENCE = 10  # rounds in which the bound must rise by the relative gap
 _MOST_TIGHTENINGS = 1000
+_PASSES = 3  # under a limit, as shorter chords then tighten the bounds again
 
 
 class RootCuts(NamedTuple):
@@ -37,8 +38,8 @@ class RootCuts(NamedTuple):
     cuts: list[Cut]
 
 
-def root_cuts(problem: Problem, settings: Settings) -> RootCuts:
-    """Cut the root's LP until it stalls. No incumbent is used, and no nonlinear row."""
+def root_cuts(problem: Problem, settings: Settings, limit: float = np.inf) -> RootCuts:
+    """Cut the root's LP until it stalls, with no nonlinear row. Points above `limit` may go."""
     linear = _linear_part(problem)
     model = separable_form(linear)
     root = root_domain(model)
@@ -48,7 +49,10 @@ def root_cuts(problem: Problem, settings: Settings) -> RootCuts:
         )
     space = Workspace(linear, model, replace(settings, method="auto"), root)
     space.clock = Clock(settings.time_limit)
-    tighten(space, root, np.unique(model.problem.entries.variable), _MOST_TIGHTENINGS)
+    if OBJECTIVE not in problem.formulas and is_convex(problem):  # or the LP's objective differs
+        space.incumbent.limit = limit
+    for _ in range(1 if space.incumbent.limit == np.inf else _PASSES):
+        tighten(space, root, np.unique(model.problem.entries.variable), _MOST_TIGHTENINGS)
     own = Domain(*(part[: problem.size] for part in root))
     diagrams = _cut_diagrams(space, own)
     last = space.relaxation.point[: problem.size]

@@ -5,16 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from pyomo.core.base import (
-    Binary,
-    ConcreteModel,
-    ConstraintList,
-    Integers,
-    Objective,
-    Reals,
-    SOSConstraint,
-    VarList,
-)
+from pyomo.core.base import Binary, ConcreteModel, Integers, Objective, Reals, SOSConstraint
 from pyomo.core.expr import is_fixed
 from scipy import sparse
 
@@ -27,32 +18,34 @@ from pyomo_ddnorm.problem.squares import affine_rows
 from pyomo_ddnorm.solver.subsolver.algebra import Algebra
 from pyomo_ddnorm.solver.subsolver.segments import Segment, Segments
 
-_LARGEST_M = 1e5  # above this, a binary within its tolerance of 0 lets too much through
+# For a row x <= M z, by whether SOS1 sets can stand in. At 1e7, Gurobi and CBC report false optima.
+_LARGEST_M = {True: 1e5, False: 1e6}
 
 
 class Formulation:
     """Minimises gain times a function that is nowhere above the objective, over a box.
 
     `columns` are x, and then a t for each entry. Without SOS1 sets, a choice among segments needs a
-    bound: the variables that lack one are listed in `unbounded`, and their terms count as 0.
+    bound: the variables that lack a safe one are listed in `unbounded`, and their terms count as 0.
     """
 
     def __init__(
         self, problem: Problem, box: Domain, segments: Segments, gain: float, has_sos: bool
     ) -> None:
         self.problem, self.box, self._segments, self._has_sos = problem, box, segments, has_sos
+        self.gain, self.is_exact, self._largest = gain, segments.is_exact, _LARGEST_M[has_sos]
         self.model = model = ConcreteModel()
-        model.variables, model.rows = VarList(), ConstraintList()
+        self._algebra = Algebra(model)
+        self._new, self.columns = self._algebra.new, self._algebra.x
         self.unbounded: list[int] = []
-        self._sets: list[tuple[int, list[Any]]] = []
+        self.sets: list[tuple[int, list[Any]]] = []
         self._switches: list[tuple[int, list[Any]]] = []  # x[j] is 0 if these binaries all are
         described = zip(box.lower.tolist(), box.upper.tolist(), problem.integer)
-        self.columns = [self._new(a, b, Integers if whole else Reals) for a, b, whole in described]
+        self.columns += [self._new(a, b, Integers if whole else Reals) for a, b, whole in described]
         self.columns += [self._entry(e) for e in range(len(problem.entries))]
-        self._algebra = Algebra(self.columns, self._define)
         model.cost = Objective(expr=gain * self._add_rows())
-        self._sets += [(s.level, [self.columns[j] for j in s.variables]) for s in problem.sos]
-        for i, (level, members) in enumerate(self._sets):
+        self.sets += [(s.level, [self.columns[j] for j in s.variables]) for s in problem.sos]
+        for i, (level, members) in enumerate(self.sets):
             rule = lambda _, members=members: members  # noqa: E731
             model.add_component(f"set{i}", SOSConstraint(rule=rule, sos=level))
 
@@ -83,20 +76,10 @@ class Formulation:
     def drop_objective(self) -> None:
         self.model.cost.set_value(self._new(0.0, 0.0))
 
-    def _new(self, lower: float, upper: float, domain: Any = Reals) -> Any:
-        variable = self.model.variables.add()
-        variable.domain, variable.bounds = domain, (lower, upper)
-        return variable
-
-    def _define(self, expression: Any) -> Any:
-        variable = self._new(-math.inf, math.inf)
-        self.model.rows.add(variable == expression)
-        return variable
-
     def _add_rows(self) -> Any:
         """Returns the objective."""
         problem, entries, algebra = self.problem, self.problem.entries, self._algebra
-        count, curved = len(problem.row_upper), algebra.formulas(problem.formulas)
+        count, curved = len(problem.row_upper), algebra.formulas_of(problem)
         places = entries.owner % (count + 1), np.arange(len(entries))
         terms = sparse.coo_array((entries.weight, places), (count + 1, len(entries)))
         matrix = sparse.hstack(
@@ -145,40 +128,43 @@ class Formulation:
 
     def _choose(self, j: int, reaches: dict[int, float], segments: list[Segment]) -> Any:
         """What x[j] pays. A binary says that its segment is reached, so a branch parts sizes."""
-        if len(segments) > 1 and segments[-1].end == math.inf and not self._has_sos:
+        if len(segments) > 1 and segments[-1].end > self._largest and not self._has_sos:
             self.unbounded.append(j)
             return 0.0
         binaries = [self._new(0, 1, Binary) for _ in segments[1:]]
         for earlier, later in itertools.pairwise(binaries):
             self.model.rows.add(later <= earlier)
         picks = [reached - passed for reached, passed in itertools.pairwise([1, *binaries, 0])]
-        is_only_side = len(reaches) == 2 or not self.box.lower[j] < 0 < self.box.upper[j]
-        if segments[0].end == 0 and is_only_side:
+        is_two_sided = self.box.lower[j] < 0 < self.box.upper[j]
+        if segments[0].end == 0 and (len(reaches) == 2 or not is_two_sided):
             self._switches.append((j, binaries))
-        paid, limits = 0.0, dict.fromkeys(reaches, 0.0)
+        paid, least, limits = 0.0, 0.0, dict.fromkeys(reaches, 0.0)
         for segment, pick in zip(segments, picks):
             size = self._size(segment, pick)
             paid += _value(segment, pick, size)
+            least += size if size is not None else segment.start * pick if segment.start else 0
             for sign, reach in reaches.items():
                 most = min(segment.end, reach)
-                is_plain = size is None or segment.is_flat and most <= _LARGEST_M
+                is_plain = size is None or segment.is_flat and most <= self._largest
                 limits[sign] += most * pick if is_plain else size
         for sign, limit in limits.items():
             self.model.rows.add(sign * self.columns[j] <= limit)
+            if not (is_two_sided or is_fixed(least)):  # or both branches would hold the small x
+                self.model.rows.add(sign * self.columns[j] >= least)
         return paid
 
     def _size(self, segment: Segment, pick: Any) -> Any:
         """A variable for the size while a segment is picked, if it needs one."""
-        is_far = segment.end > _LARGEST_M and self._has_sos or segment.end == math.inf
+        is_far = segment.end > self._largest
         if segment.is_flat and not is_far:
             return None
-        size = self._new(0.0, segment.end)
+        size = self._new(0.0, math.inf if is_far else segment.end)
         if segment.start:
             self.model.rows.add(size >= segment.start * pick)
-        if not is_fixed(pick) and segment.end < math.inf:
-            self.model.rows.add(size <= segment.end * pick)
         if not is_fixed(pick) and is_far:
-            self._sets.append((1, [size, self._define(1 - pick)]))
+            self.sets.append((1, [size, self._algebra.define(1 - pick)]))
+        elif not is_fixed(pick):
+            self.model.rows.add(size <= segment.end * pick)
         return size
 
 

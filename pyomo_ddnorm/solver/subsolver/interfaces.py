@@ -13,7 +13,18 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.solver.subsolver.formulation import Formulation
 
 _WITH_SOS = ("gurobi_persistent", "scip_direct", "scip_persistent")
-_QUIET = {"scip_direct": {"display/verblevel": 0}, "scip_persistent": {"display/verblevel": 0}}
+_PRINTED = 5e-4  # a bound that is read from a log may have three decimals, or six digits
+_DEFAULTS: dict[str, dict[str, Any]] = {  # by the name's first word
+    "scip": {"display/verblevel": 0},  # a long log deadlocks Pyomo
+    "gurobi": {"IntFeasTol": 1e-8},  # so that less leaks past a binary at 0
+    "highs": {"mip_feasibility_tolerance": 1e-7},
+}
+# Or Gurobi turns SOS1 sets back into rows with a huge M, and reports false optima.
+_WITH_SETS = {"gurobi": {"PreSOS1BigM": 1e4, "ImpliedCuts": 0}}
+
+
+class Refusal(UnsupportedModelError):
+    """The subsolver would not take a formulation, or an option."""
 
 
 class Verdict(Enum):
@@ -24,11 +35,11 @@ class Verdict(Enum):
 
 
 class Request(NamedTuple):
-    """In the units of the formulation. Points worth more than the cutoff are of no use."""
+    """In the units of the formulation. `uses_best` says that it holds the ledger's point."""
 
     rel_gap: float
     abs_gap: float
-    cutoff: float
+    uses_best: bool = False
 
 
 class Answer(NamedTuple):
@@ -38,6 +49,7 @@ class Answer(NamedTuple):
     bound: float
     has_point: bool
     detail: str
+    nodes: int = 0
 
 
 class Subsolver(ABC):
@@ -47,17 +59,20 @@ class Subsolver(ABC):
 
     def __init__(self, name: str, ledger: Ledger) -> None:
         self.name, self.ledger = name, ledger
-        self.options = _QUIET.get(name, {}) | dict(ledger.settings.subsolver_options or {})
+
+    def options(self, formulation: Formulation) -> dict[str, Any]:
+        """The user's come last, and so prevail."""
+        family = self.name.split("_")[0]
+        ours = _DEFAULTS.get(family, {}) | (_WITH_SETS.get(family, {}) if formulation.sets else {})
+        return ours | dict(self.ledger.settings.subsolver_options or {})
 
     @abstractmethod
     def solve(self, formulation: Formulation, request: Request) -> Answer:
-        """Raises `UnsupportedModelError` if the solver refuses the model or an option."""
+        """May raise a `Refusal`."""
 
-    def refusal(self, error: Exception) -> UnsupportedModelError:
-        reason = " ".join(str(error).split())[:400] or type(error).__name__
-        return UnsupportedModelError(
-            f"subsolver '{self.name}' refused the model or an option: {reason}"
-        )
+    def refusal(self, cause: Exception | str) -> Refusal:
+        reason = " ".join(str(cause).split())[:400] or type(cause).__name__
+        return Refusal(f"subsolver '{self.name}' refused the model or an option: {reason}")
 
     def require(self, is_available: Any) -> None:
         if not is_available:
@@ -81,10 +96,11 @@ class _New(Subsolver):
         super().__init__(name, ledger)
         self.has_sos = name in _WITH_SOS
         self.takes_concave_squares = name.startswith(("gurobi", "scip"))
-        self.require(NewFactory(name).available())
+        self._solver = NewFactory(name)
+        self.require(self._solver.available())
 
     def solve(self, formulation: Formulation, request: Request) -> Answer:
-        solver, clock = NewFactory(self.name), self.ledger.clock
+        solver, clock = self._solver, self.ledger.clock
         wishes = {"rel_gap": request.rel_gap, "abs_gap": request.abs_gap}
         if self.name != "highs" or self.ledger.settings.threads > 1:  # HiGHS refuses a second count
             wishes["threads"] = self.ledger.settings.threads
@@ -93,7 +109,7 @@ class _New(Subsolver):
         try:
             results = solver.solve(
                 formulation.model,
-                solver_options=self.options,
+                solver_options=self.options(formulation),
                 load_solutions=False,
                 raise_exception_on_nonoptimal_result=False,
                 **{name: value for name, value in wishes.items() if name in solver.config},
@@ -119,17 +135,23 @@ class _Legacy(Subsolver):
     def solve(self, formulation: Formulation, request: Request) -> Answer:
         model, seconds = formulation.model, self.ledger.clock.remaining
         limit = {"timelimit": math.ceil(seconds)} if seconds < math.inf else {}
+        options = self.options(formulation)
         try:
-            results = self._solver.solve(model, options=self.options, load_solutions=False, **limit)
+            results = self._solver.solve(model, options=options, load_solutions=False, **limit)
         except Exception as error:
+            if self.ledger.clock.expired:  # Pyomo kills a program that overruns
+                return answer("maxTimeLimit", None, False)
             raise self.refusal(error) from error
         ending, has_point = results.solver.termination_condition.name, len(results.solution) > 0
-        if has_point and ending not in ("infeasible", "unbounded", "error"):
+        if has_point := has_point and ending not in ("infeasible", "unbounded", "error"):
             results.solver.status = "ok"  # or Pyomo warns of a point that is about to be judged
             model.solutions.load_from(results)
         if ending == "infeasible" and not formulation.problem.formulas:
-            ending = "provenInfeasible"
-        return answer(ending, results.problem.lower_bound, has_point)
+            ending = "infeasibleOrUnbounded"  # CBC's preprocessing does not tell them apart
+        found = answer(ending, results.problem.lower_bound, has_point)
+        if found.bound == results.problem.upper_bound:
+            return found
+        return found._replace(bound=found.bound - _PRINTED * (1 + 1e-2 * abs(found.bound)))
 
 
 def answer(ending: str, bound: Any, has_point: bool) -> Answer:
@@ -138,7 +160,7 @@ def answer(ending: str, bound: Any, has_point: bool) -> Answer:
         return Answer(Verdict.FINISHED, math.inf, False, ending)
     if ending in ("unbounded", "infeasibleOrUnbounded"):
         return Answer(Verdict.NO_OPTIMUM, -math.inf, False, ending)
-    if ending in ("optimal", "convergenceCriteriaSatisfied"):
+    if ending in ("optimal", "convergenceCriteriaSatisfied", "objectiveLimit"):
         verdict = Verdict.FINISHED
     elif ending in ("maxTimeLimit", "maxIterations", "iterationLimit", "interrupted", "feasible"):
         verdict = Verdict.STOPPED

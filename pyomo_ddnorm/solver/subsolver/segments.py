@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF, END, FORM, PARAM, POWER, START
 from pyomo_ddnorm.scales.shapes import CONVEX, scale_shapes
 
 _CLOSEST = 1e-6  # knots stay this share of their size apart
 _WORTHWHILE = 1e-8  # the least relative error that earns a knot
-_FARTHEST = 1e12
+_NEAREST, _FARTHEST = 1e-5, 1e12  # for knots: solvers misjudge a segment that is shorter
 
 
 class Segment(NamedTuple):
@@ -48,7 +49,7 @@ class Segments:
 
     def of(self, e: int, negative: bool, nearest: float, farthest: float) -> list[Segment]:
         """They cover the sizes from `nearest` to `farthest`, on one side of zero."""
-        pieces = self._side(e, negative).tolist()
+        pieces, farthest = self._side(e, negative).tolist(), max(farthest, 10 * _NEAREST)
         found = [Segment(0.0, 0.0, 0.0, 0.0)] if nearest == 0 and pieces[0][C0] > 0 else []
         for piece in pieces:
             start, end = max(piece[START], nearest), min(piece[END], farthest)
@@ -61,33 +62,34 @@ class Segments:
                 found += [_line_below(piece, *ends) for ends in zip(knots, knots[1:])]
         return found or [Segment(0.0, 0.0, 0.0, 0.0)]
 
-    def sharpen(self, x: Floats, lower: Floats, upper: Floats, is_bent: bool) -> bool:
-        """Add knots where a point is undervalued. False if it is nowhere.
+    def sharpen(self, x: Floats, box: Domain, is_bent: bool, slack: float) -> bool:
+        """Add knots where a point is undervalued. False if none is needed.
 
+        Each knot costs a binary, so the penalties' smallest errors stay, up to `slack` in all.
         A concave cost over linear rows has its minimum at a vertex. Otherwise, or if the problem
         `is_bent`, the next point would lie just beside this one, so knots go there too.
         """
-        entries, added = self._entries, False
-        values = entries.values(x) / entries.weight
+        entries, wanted = self._entries, []
+        values = entries.values(x)
         for e in np.flatnonzero(values).tolist():
             j = entries.variable[e]
-            size = abs(x[j])
-            low, high = (lower[j], upper[j]) if x[j] > 0 else (-upper[j], -lower[j])
+            size, lower, upper = abs(x[j]), box.lower[j], box.upper[j]
+            low, high = (lower, upper) if x[j] > 0 else (-upper, -lower)
             farthest = max(high, -low) if self.is_even(e) else high
-            for start, end, constant, slope, square in self.of(
-                e, x[j] < 0, max(low, 0.0), farthest
-            ):
-                is_low = constant + (slope + square * size) * size < (1 - _WORTHWHILE) * values[e]
-                if is_low and start < size <= min(end, _FARTHEST):
-                    new = {size, (start + 3 * size) / 4, min((3 * size + end) / 4, 3 * size)}
-                    new = (
-                        new
-                        if is_bent or entries.owner[e] != OBJECTIVE or self.is_convex[e]
-                        else {size}
-                    )
-                    added |= not new <= self._knots[e]
-                    self._knots[e] |= new
-        return added
+            for start, end, a, b, c in self.of(e, x[j] < 0, max(low, 0.0), farthest):
+                error = values[e] - entries.weight[e] * (a + (b + c * size) * size)
+                is_inside = max(start, _NEAREST) < size <= min(end, _FARTHEST)
+                if is_inside and error > _WORTHWHILE * values[e]:
+                    beside = {(start + 3 * size) / 4, min((3 * size + end) / 4, 3 * size)}
+                    is_vertex = not (is_bent or self.is_convex[e]) and entries.owner[e] == OBJECTIVE
+                    wanted.append((error, e, {size} if is_vertex else {size, *beside}))
+        count = sum(map(len, self._knots))
+        for error, e, knots in sorted(wanted, key=lambda item: item[0]):
+            if entries.owner[e] == OBJECTIVE and error <= slack:
+                slack -= error
+            else:
+                self._knots[e] |= knots
+        return sum(map(len, self._knots)) > count
 
     def reach_out(self) -> bool:
         """Follow endless pieces further. False if that cannot help."""
@@ -95,7 +97,10 @@ class Segments:
         return not self.is_exact and self._reach < _FARTHEST
 
     def _is_curved(self, piece: list[float]) -> bool:
-        return bool(piece[COEF] or piece[C2] and not self._keeps_squares)
+        """A convex term's segments are used beyond their ends, where a parabola may be above it."""
+        is_whole = (piece[START], piece[END]) == (0, math.inf)
+        is_kept = self._keeps_squares and (piece[C2] < 0 or is_whole)
+        return bool(piece[COEF] or piece[C2] and not is_kept)
 
     def _side(self, e: int, negative: bool) -> Floats:
         side = 2 * self._entries.scale[e] + negative
@@ -107,10 +112,10 @@ class Segments:
         elif self.is_convex[e]:
             first = (end - start) * np.linspace(0, 0.99, 9) ** 2
         else:
-            first = (end - start) * np.array([1 / 32, 1 / 4] if piece[COEF] else [1 / 2])
+            first = (end - start) * np.array([1 / 8] if piece[COEF] else [1 / 2])
         knots = [start]
         for knot in sorted(self._knots[e].union((start + first).tolist())):
-            if knots[-1] * (1 + _CLOSEST) < knot < end * (1 - _CLOSEST):
+            if max(knots[-1] * (1 + _CLOSEST), _NEAREST) < knot < end * (1 - _CLOSEST):
                 knots.append(knot)
         return [*knots, end]
 
