@@ -9,6 +9,7 @@ from benchmarks.cases.files import Folder, MissingData
 from benchmarks.cases.instance import Instance, Term
 from benchmarks.cases.recipes import (
     Classification,
+    Control,
     Library,
     Network,
     Portfolio,
@@ -134,6 +135,12 @@ FAMILIES: dict[str, dict[str, Recipe]] = {
         "sep1-mcp": Library("sep1", mcp(2)),
         "syn05m-mcp": Library("syn05m", mcp(2, multiplier=5)),
         "synthes3-half": Library("synthes3", half(multiplier=2)),
+    },
+    "control": {
+        "price32-k4": Control(32, seed=1, term=l0(budget=4)),
+        "price48-l0": Control(48, seed=2, term=l0(multiplier=0.5)),
+        "level30-k4": Control(30, seed=3, term=l0(budget=4), tracks=True),
+        "level40-l0": Control(40, seed=4, term=l0(multiplier=0.5), tracks=True),
     },
     "frontier": {
         **_raw("ct682"),

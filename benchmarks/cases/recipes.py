@@ -103,6 +103,35 @@ class Network(NamedTuple):
         return Instance(np.zeros(size * size), upper.ravel(), term, np.arange(size * size), **parts)
 
 
+class Control(NamedTuple):
+    """Steer a store's level, with a term on the changes of the inflow from one step to the next.
+
+    The cost is that of the inflow at a changing price or, if it `tracks`, the squared distance of
+    the level from its start. The variables are the inflows, the levels and the changes.
+    """
+
+    steps: int
+    seed: int
+    term: Term
+    tracks: bool = False
+
+    def build(self, folder: Folder) -> Instance:
+        random, steps = np.random.default_rng(self.seed), self.steps
+        day = np.linspace(0, 2 * np.pi, steps)
+        outflow, prices = 1 + 0.5 * np.sin([2 * day, 3 * day + 1]) + 0.2 * random.random((2, steps))
+        inflow, level, change = np.split(np.eye(3 * steps - 1), [steps, 2 * steps])
+        rises = np.diff(level, axis=0, prepend=0)
+        rows = [Row(-b, linear(a), -b) for a, b in zip(rises - inflow, outflow.tolist())]
+        rows += [Row(0.0, linear(a), 0.0) for a in np.diff(inflow, axis=0) - change]
+        upper = np.repeat([2.5, steps / 16, 2.5], steps)[:-1]
+        lower = np.where(np.arange(len(upper)) < steps, 0.0, -upper)
+        cost = linear(prices @ inflow)
+        if self.tracks:
+            cost = ["+", *(["^", ["x", steps + t], 2] for t in range(steps))]
+        scaled = np.arange(2 * steps, len(upper))
+        return Instance(lower, upper, self.term, scaled, cost=cost, rows=tuple(rows))
+
+
 class Library(NamedTuple):
     """A model of models.json. The term takes each continuous variable whose range holds 0."""
 
@@ -130,4 +159,4 @@ def _or(end: float | None, absent: float) -> float:
     return absent if end is None else float(end)
 
 
-Recipe = Regression | Classification | Portfolio | Sensing | Network | Library
+Recipe = Regression | Classification | Portfolio | Sensing | Network | Control | Library

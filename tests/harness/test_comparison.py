@@ -5,6 +5,7 @@ import json
 import math
 import os
 import time
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -172,6 +173,11 @@ def test_compare_writes_a_table_a_record_and_a_profile(least_error, tmp_path):
         ("diagram subset/tiny", "subset, geometric mean"),
         ("threads subset/tiny --shortest 0", "subset/tiny"),
         ("nodes subset/tiny", "subset/tiny"),
+        pytest.param(
+            "subsolver subset/tiny",
+            "subset/tiny",
+            marks=pytest.mark.skipif(not find_spec("gurobipy"), reason="needs gurobipy"),
+        ),
         ("series --points 300 --segments 50", "300"),
         ("wide --rows 200 --columns 40 --ridge 1", "sparse"),
     ],
