@@ -4,7 +4,9 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.scales.pieces import (
+    C0,
     C1,
     C2,
     END,
@@ -37,10 +39,13 @@ def final_slopes(table: ScaleTable) -> Floats:
 
 @inner
 def jumps_at_start(table: ScaleTable, side: int, k: int) -> bool:
-    """Whether piece k begins above the end of the piece before it."""
-    start = table.pieces[k, START]
-    before = piece_value(table.pieces, k - 1, start) if k > table.first[side] else 0.0
-    return piece_value(table.pieces, k, start) > before * (1.0 + 1e-9)
+    """Whether piece k begins above the end of the piece before it, by more than their rounding."""
+    pieces, start = table.pieces, table.pieces[k, START]
+    if k == table.first[side]:
+        return piece_value(pieces, k, start) > 0.0
+    before = piece_value(pieces, k - 1, start)
+    size = before + abs(pieces[k - 1, C0]) + abs(pieces[k, C0])
+    return piece_value(pieces, k, start) > before + 32 * UNIT * size
 
 
 @inner

@@ -13,6 +13,7 @@ from pyomo_ddnorm.scales.fitting import fit_above, fit_below, with_rising_tail
 from pyomo_ddnorm.scales.pieces import NO_HOLE, fill_values, reach
 from pyomo_ddnorm.scales.polyline import Line, Polyline
 from pyomo_ddnorm.scales.samples import Accuracy, Anchor, Samples
+from pyomo_ddnorm.scales.shapes import MIXED, scale_shapes
 
 FUNCTIONS = {
     "linear": abs,
@@ -134,3 +135,8 @@ def test_kernels_follow_jumps(seed):
         assert (slope * grid + intercept <= values + 1e-9)[kept].all()
         hull = linprog(values[kept], A_eq=[grid[kept], np.ones(kept.sum())], b_eq=[x, 1])
         assert slope * x + intercept == pytest.approx(hull.fun, abs=1e-5)
+
+
+def test_a_small_step_beside_a_large_charge_is_not_concave():
+    lines = Line(1.0, 1e10, 0.0), Line(math.inf, 1e10 + 1, 0.0)
+    assert scale_shapes(tabulate([Polyline(lines, lines)])).tolist() == [MIXED]
