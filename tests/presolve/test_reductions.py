@@ -420,3 +420,33 @@ def test_a_users_function_as_the_only_cost_within_a_misfit():
     limit = 1.01 * min(least_squares(X, Y, support) for support in supports(6, 2))
     m.rows.add(squared_loss(X, x, Y) <= limit)
     prove(m, scale(x, lambda t: float(t != 0)), 2, "exchanged")
+
+
+def test_an_end_state_that_only_decays_is_named():
+    """The first input can stop the slow mode. The fast one is then near 1e-21, and never 0."""
+    m, u = model(3)
+    m.s, steps = pyo.Var(range(41), range(2)), np.array([[0.7, 0.4], [0.4, 0.7]])
+    state = np.array([1.0, 0.0])
+    for t in range(41):
+        state, now = steps @ state + [u[t] if t < 3 else 0, 0], np.array(list(m.s[t, :]))
+        for i in range(2):
+            m.rows.add(now[i] == state[i])
+        state = now
+    m.end = pyo.Constraint(range(2), rule=lambda m, i: m.s[40, i] == 0)
+    m.rows.add(l0(u) <= 1)
+    m.cost = pyo.Objective(expr=u @ u)
+    solver = pyo.SolverFactory("ddsbc")
+    found = solver.solve(m, options={"node_limit": 10}, load_solutions=False).ddsbc
+    assert found.status != "optimal" and found.bound <= 1.1**2
+    assert any("give the constraint a range" in note for note in found.notes)
+    for row in m.end.values():
+        row.set_value((-1e-6, row.body, 1e-6))
+    assert solver.solve(m).ddsbc.status == "optimal" and u[0].value == pytest.approx(-1.1)
+
+
+def test_an_earlier_bound_may_lie_between_two_counts(monkeypatch):
+    monkeypatch.setattr("pyomo_ddnorm.search.outer.levels._floor", lambda _: 1.4)
+    m, x = model()
+    limit = 1.01 * min(least_squares(X, Y, support) for support in supports(6, 2))
+    m.rows.add(squared_loss(X, x, Y) <= limit)
+    prove(m, l0(x), 2, "exchanged")

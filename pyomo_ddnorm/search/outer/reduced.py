@@ -52,11 +52,12 @@ class _Reduced(Round):
         problem = self.true.problem
         x = problem.snap(self.reduction.back(self.point.copy()))
         misses = np.abs(problem.misses(x)) * problem.broken_rows(x)
-        if 0 < misses.max(initial=0) <= ROW_TOLERANCE and problem.objective(x) < self.true.best:
+        is_near = 0 < misses.max(initial=0) <= ROW_TOLERANCE * np.abs(x).max(initial=0)
+        if is_near and problem.objective(x) < self.true.best:
+            row = int(misses.argmax())
             self.true.note(
-                f"A better point misses {problem.row_name(int(misses.argmax()))} by "
-                f"{misses.max():.1g}, which is much of that constraint's own size. If that is "
-                "near enough, give the constraint a range."
+                f"A better point was refused, as it misses {problem.row_name(row)} by "
+                f"{misses[row]:.1g}. If that is near enough, give the constraint a range."
             )
 
     def finish(self) -> None:
