@@ -21,7 +21,6 @@ from pyomo_ddnorm.hosts.chain.quadratics import (
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING
 from pyomo_ddnorm.scales.pieces import (
     END,
     PARAM,
@@ -75,7 +74,7 @@ def plus(radices: Ints, i: int, j: int) -> int:
 def fill_arcs(
     smooth: Floats, integer: Bools, terms: Terms, table: ScaleTable, radices: Ints, arcs: Arcs
 ) -> None:
-    """`smooth` has each site's (lower, at, value, slope, curve, upper)."""
+    """`smooth` has each site's (lower, at, value, slope, curve, upper, blur)."""
     stop = 0
     for site in range(len(smooth)):
         first, lower, upper, q = stop, smooth[site, 0], smooth[site, 5], load(smooth, site)
@@ -87,7 +86,7 @@ def fill_arcs(
         for term in range(terms.first[site], terms.first[site + 1]):
             if terms.weight[term] > 0.0 or terms.step[term] != 0:
                 end = _write_term(terms, term, table, arcs, stop)
-                stop = _add_up(arcs, first, stop, end, radices)
+                stop = _add_up(arcs, first, stop, end, radices, smooth[site, 6])
         arcs.first[site + 1] = stop
 
 
@@ -101,14 +100,14 @@ def _put(arcs: Arcs, k: int, left: float, right: float, q: Quadratic, step: int)
 
 
 @inner
-def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints) -> int:
-    """Replace two runs of arcs by the sums of all pairs that meet, or would but for rounding."""
+def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints, blur: float) -> int:
+    """Replace two runs of arcs by the sums of all pairs that meet, or come within `blur`."""
     rows, end = arcs.rows, stop
     for i in range(first, middle):
         for j in range(middle, stop):
             left, right = max(arcs.left[i], arcs.left[j]), min(end_of(rows, i), end_of(rows, j))
             step = plus(radices, arcs.step[i], arcs.step[j])
-            if left <= right + ROW_ROUNDING * abs(left) and step >= 0:
+            if left <= right + blur and step >= 0:
                 left, right = min(left, right), max(left, right)
                 q = combined(load(rows, i), 1.0, load(rows, j), left, right)
                 end = _put(arcs, end, left, right, about(q, lowest(q, left, right)), step)

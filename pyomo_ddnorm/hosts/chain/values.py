@@ -15,6 +15,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.structure.budgets import Budgets
 from pyomo_ddnorm.presolve.structure.chains import Chain
+from pyomo_ddnorm.presolve.structure.sites import site_blurs
 from pyomo_ddnorm.search.ledger import Ledger
 
 _ROUNDING_SHARE = 0.05  # of the gap allowed: beyond it, the pass is repeated about its own point
@@ -33,6 +34,7 @@ class ValueDiagram:
         self._scale = self._entries.scale[self._order]
         self._knots = Knots(self._entries.table, self._scale, self._typical_size())
         self._centre = self._first_centre()
+        self._blurs = site_blurs(chain.forms, chain.placed, len(chain.costs.at))
 
     def starts(self) -> list[Floats]:
         size = self.chain.size
@@ -122,7 +124,10 @@ class ValueDiagram:
             self._knots.values,
         )
         parts = costs.lower, costs.at, costs.value, costs.slope, costs.curve, costs.upper
-        smooth, radices = np.column_stack(parts)[:sites], query.radices(self.budgets)
+        smooth, radices = (
+            np.column_stack([*parts, self._blurs])[:sites],
+            query.radices(self.budgets),
+        )
         room = sites + 4 * len(self._scale) + 2 * len(terms.knots) + 256
         while True:
             first, step = np.zeros(sites + 1, np.int64), np.empty(room, np.int64)

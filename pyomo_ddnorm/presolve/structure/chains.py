@@ -74,8 +74,7 @@ def find_chain(problem: Problem) -> Chain | None:
         if joined is None:
             return None
         polynomial, squares = joined[0], squares.where(~lone).joined(joined[1])
-    lower, upper = site_ranges(forms, placed, count, problem.entries.variable)
-    _drop_implied(lower, upper, forest, gain, offset)
+    lower, upper = _ranges(forms, placed, forest, gain, offset, count)
     integer = problem.integer[forms.vertices[forest.order]]
     whole = np.flatnonzero(integer)
     lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-9), np.floor(upper[whole] + 1e-9)
@@ -159,7 +158,7 @@ def _place(
     pairs.exact = not skew[alike].any()
     site[form[alike]], factor[form[alike]] = size + 1 + child[alike], own[alike]
     shift[form[alike]] += (own * offset[child])[alike]
-    shift[np.abs(shift) <= 8 * UNIT * np.abs(forms.offset)] = 0.0  # as the leader's is
+    shift[form[leader]] = 0.0
 
     strays = np.flatnonzero(site < 0)
     site[strays], shift[strays] = 2 * size + 1 + np.arange(len(strays)), 0.0
@@ -167,14 +166,16 @@ def _place(
     return gain, offset, Placement(site, factor, shift), crossing
 
 
-def _drop_implied(
-    lower: Floats, upper: Floats, forest: Forest, gain: Floats, offset: Floats
-) -> None:
+def _ranges(
+    forms: Forms, placed: Placement, forest: Forest, gain: Floats, offset: Floats, count: int
+) -> tuple[Floats, Floats]:
     """A link keeps only the bounds that its vertices' own do not imply."""
     size = len(gain)
+    lower, upper = site_ranges(forms, placed, count)
     lower[size], upper[size] = max(lower[size], 0.0), min(upper[size], 0.0)
     ends = gain * lower[forest.parent] + offset, gain * upper[forest.parent] + offset
     least, most = lower[:size] - np.maximum(*ends), upper[:size] - np.minimum(*ends)
     low, high = lower[size + 1 : 2 * size + 1], upper[size + 1 : 2 * size + 1]
     low[low <= least + 8 * UNIT * np.minimum(np.abs(least), 1e300)] = -np.inf
     high[high >= most - 8 * UNIT * np.minimum(np.abs(most), 1e300)] = np.inf
+    return lower, upper

@@ -17,7 +17,7 @@ from scipy import sparse
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 
 _LONGEST = 4  # a second difference, and the column that it defines
 _MOST_PER_COLUMN = 16  # entries of the rows, or of the squares: more, and the problem is not sparse
@@ -95,6 +95,9 @@ def short_forms(problem: Problem) -> Forms | None:
     short = plain & (lengths <= _LONGEST)
     long_rows = np.flatnonzero(~short)
     change, shift, defined, short, exact = _substitution(problem, rows, short, fits)
+    fixed = np.abs(shift * (np.diff(change.indptr) == 0))[problem.entries.variable]
+    if ((0 < fixed) & (fixed <= ROW_TOLERANCE)).any():  # the problem may accept a 0 there
+        return None
     others, moved = _stacked([fits, rows[short]]) if short.any() else fits, np.zeros(1)
     if defined[others.indices].any():
         others, moved, exact = _product(others, change), others @ shift, False

@@ -12,6 +12,7 @@ from pyomo_ddnorm.presolve.structure.sites import (
     Costs,
     Placement,
     column_costs,
+    site_blurs,
     site_costs,
     site_ranges,
 )
@@ -70,7 +71,9 @@ def find_separable(problem: Problem) -> Separable | None:
     limit = np.where(pure, budgets.limit, given - used)
     weight = np.where(np.r_[pure, False][budgets.owner], budgets.weight, entries.weight)
 
-    lower, upper = site_ranges(forms, placed, size, entries.variable)
+    lower, upper = site_ranges(forms, placed, size)
+    near = np.abs(np.clip(origin, lower, upper) - origin) <= site_blurs(forms, placed, size)
+    lower[near], upper[near] = np.minimum(lower, origin)[near], np.maximum(upper, origin)[near]
     falls = (linear > 0) & (lower < origin) | (linear < 0) & (upper > origin)
     if falls.any() or not np.all((0 < limit) & (limit < np.inf)):
         return None

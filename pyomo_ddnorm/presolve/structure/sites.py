@@ -8,9 +8,10 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.structure.forms import Forms, Squares
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, ROW_TOLERANCE, Problem
 
 _ROUNDING = 8 * UNIT
+_CANCELLED = 1e-9  # the share of a constant that may be the rounding of larger ones
 
 
 class Placement(NamedTuple):
@@ -59,23 +60,25 @@ class Costs(NamedTuple):
         return float(self.doubt[unsure] @ way)
 
 
-def site_ranges(forms: Forms, placed: Placement, count: int, terms: Ints) -> tuple[Floats, Floats]:
-    """A range takes in the zero of a term that only rounding puts outside it, as in l0(3 x - 0.3)
-    with x >= 0.1. `terms` are the forms that have one.
-    """
+def site_ranges(forms: Forms, placed: Placement, count: int) -> tuple[Floats, Floats]:
     bounded = np.flatnonzero((forms.lower > -np.inf) | (forms.upper < np.inf))
     site, factor, shift = placed.of(bounded)
     ends = (forms.lower[bounded] - shift) / factor, (forms.upper[bounded] - shift) / factor
     lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
     np.maximum.at(lower, site, np.minimum(*ends))
     np.minimum.at(upper, site, np.maximum(*ends))
-    zeros, blur = -placed.shift / placed.factor, np.zeros(count)
-    np.maximum.at(blur, placed.site, ROW_ROUNDING * np.abs(zeros))
-    site, zeros = placed.site[terms], zeros[terms]
-    near = (lower[site] - blur[site] <= zeros) & (zeros <= upper[site] + blur[site])
-    np.minimum.at(lower, site[near], zeros[near])
-    np.maximum.at(upper, site[near], zeros[near])
     return lower, upper
+
+
+def site_blurs(forms: Forms, placed: Placement, count: int) -> Floats:
+    """By how much rounding may keep a site from a term's zero, as in l0(3 x - 0.3) with x >= 0.1.
+
+    The problem accepts that zero, so a bound must allow for it.
+    """
+    sizes, blurs = np.abs(forms.offset), np.zeros(count)
+    misses = ROW_ROUNDING * sizes + np.minimum(_CANCELLED * sizes, ROW_TOLERANCE)
+    np.maximum.at(blurs, placed.site, misses / np.abs(placed.factor))
+    return blurs
 
 
 def column_costs(

@@ -124,7 +124,7 @@ def test_kinks_as_differences_of_slopes():
     assert_proved(m, optimum(spec))
 
 
-@pytest.mark.parametrize("tie", ["integers", "ramp", "equality", "second term"])
+@pytest.mark.parametrize("tie", ["integers", "ramp", "equality", "second term", "cancelling"])
 def test_a_zero_that_only_rounding_puts_out_of_reach(tie):
     """All terms are 0 at the best fit, though 0.3 / 0.1 is not 3, and 0.3 / 3 is not 0.1."""
     y = np.full(3, 3.0) if tie == "integers" else np.array([1.0, 1.1, 1.2])
@@ -134,6 +134,8 @@ def test_a_zero_that_only_rounding_puts_out_of_reach(tie):
         terms = [0.1 * v - 0.3 for v in x]
     elif tie == "second term":
         terms += [step - 0.1 for step in steps]
+    elif tie == "cancelling":
+        m.rows.add(x[1] + 100_000.2 >= x[0] + 100_000.1 + 0.2)
     else:
         m.rows.add(steps[0] >= 0.1 if tie == "ramp" else steps[0] == 0.1)
     m.cost = pyo.Objective(expr=1 + misfit(x, y) + dd.l0(terms))
