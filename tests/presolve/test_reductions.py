@@ -447,6 +447,6 @@ def test_an_end_state_that_only_decays_is_named():
 def test_an_earlier_bound_may_lie_between_two_counts(monkeypatch):
     monkeypatch.setattr("pyomo_ddnorm.search.outer.levels._floor", lambda _: 1.4)
     m, x = model()
-    limit = 1.01 * min(least_squares(X, Y, support) for support in supports(6, 2))
+    limit = 1.01 * min(least_squares(X, Y, support) for support in supports(6, 3))
     m.rows.add(squared_loss(X, x, Y) <= limit)
-    prove(m, l0(x), 2, "exchanged")
+    prove(m, l0(x), 3, "exchanged")
