@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.problem.convexity import coupled_variables
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import times, variables
 from pyomo_ddnorm.problem.matrices import pruned
@@ -43,8 +44,8 @@ def is_opaque(problem: Problem) -> Bools:
 
 def is_coupled(problem: Problem) -> Bools:
     """The variables in a loss or in the quadratic form."""
-    in_form = [] if problem.quadratic is None else problem.quadratic.nonzero()[0]
-    return marked(problem.size, in_form, *(loss.columns for loss in problem.losses))
+    in_losses = [loss.columns for loss in problem.losses]
+    return marked(problem.size, coupled_variables(problem), *in_losses)
 
 
 def is_plain(problem: Problem) -> Bools:

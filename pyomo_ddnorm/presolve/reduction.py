@@ -40,21 +40,13 @@ class Reduction:
         """Each phrase of `work`, with its count for {n}, and a plural ending for {s}."""
         return "; ".join(phrase.format(n=n, s="s" * (n != 1)) for phrase, n in self.work.items())
 
-    @property
-    def keeps_values(self) -> bool:
-        """Whether a point is worth the same in both problems."""
-        return self.bound is _same
-
     def then(self, later: "Reduction") -> "Reduction":
-        def bound(value: float) -> float:
-            return self.bound(later.bound(value))
-
         return Reduction(
             later.problem,
             Counter(self.work) + Counter(later.work),
             lambda x: self.back(later.back(x)),
             lambda x: later.forth(self.forth(x)),
-            _same if self.keeps_values and later.keeps_values else bound,
+            lambda value: self.bound(later.bound(value)),
             np.union1d(self.changed, later.changed),
             self.relaxes or later.relaxes,
         )

@@ -24,7 +24,7 @@ from pyomo_ddnorm.presolve.editing import (
     without_rows,
 )
 from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, zeroing
-from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.convexity import coupled_variables, is_convex
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.matrices import as_loss_matrix, split_form
 from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
@@ -93,9 +93,7 @@ def _objective(
     problem: Problem, definitions: Definitions, change: Rough, spread: Bools
 ) -> tuple[dict[str, Any], Any, list[Any]]:
     """The new fields, the errors of the form over [x, 1], and those of each loss's rows."""
-    size, in_form = problem.size, np.zeros(problem.size, bool)
-    if problem.quadratic is not None:
-        in_form[problem.quadratic.nonzero()[0]] = True
+    size, in_form = problem.size, marked(problem.size, coupled_variables(problem))
     losses, radii = [], []
     for loss in problem.losses:
         rough = None

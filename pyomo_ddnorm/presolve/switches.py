@@ -53,11 +53,8 @@ def merge_switches(problem: Problem) -> Reduction | None:
     # Among other integers or beside amounts, a binary is part of a MILP, whose cuts need it.
     gone, counting = np.flatnonzero(switch), np.unique(uses.row[elsewhere & switch[uses.col]])
     beside = problem.rows[counting[counting < height]].indices
-    if (
-        not len(gone)
-        or not switch[beside].all()
-        or (problem.integer & ~switch & ~marked(size, x)).any()
-    ):
+    has_other_integers = (problem.integer & ~switch & ~marked(size, x)).any()
+    if not len(gone) or not switch[beside].all() or has_other_integers:
         return None
     is_milp = not is_curved(problem) and set(problem.entries.scales) <= {L0(), Lp(1.0)}
     if is_milp and np.abs(reach).min() < _LOOSE:

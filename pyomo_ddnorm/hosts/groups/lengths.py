@@ -44,11 +44,9 @@ def search_lengths(ledger: Ledger, groups: RoundGroups, design: Design) -> None:
     table, fits = centred(design.matrix[:, always], table, design.weights)
     fixed = orthonormal(table[:, :0], design.matrix[:, always], design.weights)
     start = np.searchsorted(design.label[counted], np.arange(len(groups.members) + 1))
-    if (
-        fixed is None
-        or (model := _relaxation(groups, *lowered_gram(fixed, table, design.weights), start))
-        is None
-    ):
+    if fixed is None:
+        return
+    if (model := _relaxation(groups, *lowered_gram(fixed, table, design.weights), start)) is None:
         return
 
     def offer(z: Floats) -> None:

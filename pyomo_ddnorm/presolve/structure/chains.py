@@ -81,9 +81,7 @@ def find_chain(problem: Problem) -> Chain | None:
     relaxed = integer & (upper[:size] - lower[:size] >= _MOST_INTEGER_VALUES)
     exact = forms.exact and bool(np.all(np.abs(placed.factor) == 1))
     rounded = not exact or bool(len(crossing) or placed.shift[forms.squares.form].any())
-    costs = (
-        site_costs(polynomial, squares, rounded, lower, upper) if (lower <= upper).all() else None
-    )
+    costs = site_costs(polynomial, squares, rounded, lower, upper)
     if costs is None and products.nnz and (box := enclosing_box(problem, forms)):
         lower[:size] = np.maximum(lower[:size], box[0][forest.order])
         upper[:size] = np.minimum(upper[:size], box[1][forest.order])

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.problem.convexity import coupled_variables
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 
@@ -171,8 +172,7 @@ def _substitution(
     merit = np.where(problem.ridge == 0, 3, 2)
     merit[fits.indices] = 1
     merit[problem.entries.variable] += 4
-    if problem.quadratic is not None:
-        merit[problem.quadratic.nonzero()[0]] = 0
+    merit[coupled_variables(problem)] = 0
     equal = (problem.row_lower == problem.row_upper) & (np.diff(rows.indptr) > 1)
     for least in (3, 1):  # twice, as a kink may be written as a difference of slopes
         numbers = np.flatnonzero(short & equal)

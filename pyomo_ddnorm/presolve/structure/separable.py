@@ -91,10 +91,7 @@ def find_separable(problem: Problem) -> Separable | None:
     lower = np.where(endless, np.maximum(lower, origin + least), lower)
     upper = np.where(endless, np.minimum(upper, origin + most), upper)
     rounded = bool(not forms.exact or placed.shift.any() or (np.abs(placed.factor) != 1).any())
-    costs = (
-        site_costs(polynomial, squares, rounded, lower, upper) if (lower <= upper).all() else None
-    )
-    if costs is None:
+    if (costs := site_costs(polynomial, squares, rounded, lower, upper)) is None:
         return None
     return Separable(forms, origin, costs, variable, factor, weight, budgets.owner, linear, limit)
 

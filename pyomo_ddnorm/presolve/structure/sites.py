@@ -109,6 +109,8 @@ def site_costs(
     polynomial: Polynomial, squares: Squares, rounded: bool, lower: Floats, upper: Floats
 ) -> Costs | None:
     """None if some site's cost has no least value. `rounded` says that the targets are."""
+    if (lower > upper).any():
+        return None
     site, weight, target = squares
     count, linear = len(lower), polynomial.linear
     cancelled = polynomial.ridge_size - np.maximum(polynomial.ridge, 0.0)

@@ -13,7 +13,7 @@ from pyomo_ddnorm.presolve.parts import MOST_PARTS, split
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import Aside, Round, Run, Tell
 
 _LEAST_PASSES = 3
 
@@ -21,13 +21,6 @@ _LEAST_PASSES = 3
 class _Whole(Round):
     def true_bound(self, bound: float) -> float:
         return bound
-
-
-class _Part(Round):
-    """Only the parts together give a point, or a bound."""
-
-    def pass_on(self, point: Floats) -> None:
-        """It waits for the other parts."""
 
 
 def search_apart(ledger: Ledger, start: Floats | None, search: Run, run: Run, tell: Tell) -> bool:
@@ -74,10 +67,10 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, run: Run, te
 
 def _solved(
     ledger: Ledger, problem: Problem, start: Floats | None, search: Run, left: int, gaps: Any
-) -> _Part:
+) -> Aside:
     """With an equal share of the time and the nodes that are left."""
     nodes = (ledger.settings.node_limit - ledger.nodes) / left
-    part = _Part(ledger, problem, nodes if math.isinf(nodes) else math.ceil(nodes), **gaps)
+    part = Aside(ledger, problem, nodes if math.isinf(nodes) else math.ceil(nodes), **gaps)
     with _share_of(ledger.clock, 1 / left):
         part.run(search, start)
     part.pass_notes()

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.presolve.groups import Groups, find_groups
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import Aside, Run, Tell
 
 
 class _Choice(NamedTuple):
@@ -24,11 +24,6 @@ class _Choice(NamedTuple):
     undecided: Bools
     least: float
     fit: Floats | None
-
-
-class _Fit(Round):
-    def pass_on(self, point: Floats) -> None:
-        """It lacks its radii."""
 
 
 def search_groups(ledger: Ledger, search: Run, tell: Tell) -> None:
@@ -55,9 +50,8 @@ class _Search:
         if (self.groups.limits >= 0).all():
             self._keep(_Choice(none, ~none, -math.inf, None))
         while True:
-            ledger.prove(
-                min([self._closed, *(item[0] for item in self._open[:1])]), len(self._open)
-            )
+            least = self._open[0][0] if self._open else math.inf
+            ledger.prove(min(self._closed, least), len(self._open))
             if ledger.done or not self._open:
                 return
             choice: _Choice | None = heapq.heappop(self._open)[-1]
@@ -101,7 +95,7 @@ class _Search:
         if (lower > upper).any():
             return choice._replace(least=math.inf)
         gaps = {name: getattr(ledger.settings, name) / 20 for name in ("rel_gap", "abs_gap")}
-        fit = _Fit(ledger, replace(rest, lower=lower, upper=upper), **gaps)
+        fit = Aside(ledger, replace(rest, lower=lower, upper=upper), **gaps)
         fit.run(self._search, ledger.point)
         if fit.point is not None:
             ledger.offer(groups.with_radii(fit.point))

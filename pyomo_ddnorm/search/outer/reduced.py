@@ -97,12 +97,7 @@ def search_reduced(
             return reduced.note_near_miss()
         if (reduced.broken & ~kept).any():
             kept = kept | reduced.broken
-        elif (
-            reduced.closed
-            and reduced.bound < reduced.best
-            and turn < 2
-            and ledger.point is not None
-        ):
+        elif reduced.closed and reduced.bound < reduced.best and turn < 2 and ledger.best < np.inf:
             shrink = min(settings.tolerance(ledger.best) / (ledger.best - ledger.bound), 1) / 4
             gaps = {"rel_gap": 0.0, "abs_gap": shrink * (reduced.best - reduced.bound)}
         else:

@@ -75,3 +75,10 @@ class Round(Ledger):
     def pass_notes(self) -> None:
         for note in self.notes:
             self.true.note(note)
+
+
+class Aside(Round):
+    """Its points are not points of the true problem as they stand, so the caller completes them."""
+
+    def pass_on(self, point: Floats) -> None:
+        """The point waits for the caller."""
