@@ -1,5 +1,6 @@
 """HiGHS with every answer checked, and with nothing left behind in the process."""
 
+from collections.abc import Callable
 from typing import Any
 
 import highspy
@@ -57,11 +58,16 @@ def run(highs: Any) -> bool:
         highspy.Highs.resetGlobalScheduler(True)
 
 
-def run_watched(highs: Any, clock: Any, event: Any) -> bool:
-    """Run until the clock expires. The callback also gives Python the chance to see Ctrl-C."""
+def run_watched(
+    highs: Any, clock: Any, event: Any, stops: Callable[[Any], bool] | None = None
+) -> bool:
+    """Run until the clock expires, or `stops` says so of HiGHS's state.
+
+    The callback also gives Python the chance to see Ctrl-C.
+    """
 
     def poll(call: Any) -> None:
-        call.data_in.user_interrupt = clock.expired
+        call.data_in.user_interrupt = bool(stops and stops(call.data_out)) or clock.expired
 
     set_options(highs, {"time_limit": highs.getRunTime() + clock.remaining})
     event.subscribe(poll)

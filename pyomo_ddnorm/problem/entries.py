@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddnorm.numerics.arrays import Floats, Ints, runs
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints, runs
 from pyomo_ddnorm.scales.base import Scale, tabulate
 from pyomo_ddnorm.scales.capped_l1 import CappedL1
 from pyomo_ddnorm.scales.log_sum import LogSum
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.mcp import Mcp
-from pyomo_ddnorm.scales.pieces import ScaleTable
+from pyomo_ddnorm.scales.pieces import C0, COEF, ScaleTable
 from pyomo_ddnorm.scales.scad import Scad
 
 OBJECTIVE = -1
@@ -47,6 +47,14 @@ class Entries:
     def rows(self) -> Ints:
         """The rows that are scale constraints."""
         return np.unique(self.owner[self.owner != OBJECTIVE])
+
+    @cached_property
+    def is_count(self) -> Bools:
+        """The entries that are worth their weight at any nonzero."""
+        pieces, first = self.table
+        is_one = (pieces[:, C0 : COEF + 1] == [1, 0, 0, 0, 0]).all(axis=1)
+        side_counts = (np.diff(first) == 1) & is_one[first[:-1]]
+        return side_counts.reshape(-1, 2).all(axis=1)[self.scale]
 
     @cached_property
     def _by_scale(self) -> list[tuple[Scale, Ints]]:

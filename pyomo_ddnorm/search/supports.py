@@ -8,13 +8,14 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 
 # The host's own solver, with a limit on its work: a point of a problem with no scale term.
 Solver = Callable[[Problem], Floats | None]
 
 _SMOOTHINGS = 0.3, 0.1, 0.02  # of a variable's reach, in each round of reweighting
+_CHANCE = 0.3  # against a difference of 1 from a guide
 _NOISE, _STEP = 1e-9, 1e-6
 
 
@@ -48,6 +49,21 @@ def first_points(problem: Problem, solve: Solver, guide: Floats | None = None) -
         yield x  # change nothing
 
 
+def least_use(problem: Problem) -> Problem:
+    """Minimise what the budgets hold, in place of the objective. A tight one is met sooner so."""
+    entries = problem.entries.select(problem.entries.owner != OBJECTIVE)
+    return replace(
+        problem,
+        linear=np.asarray(problem.rows[entries.rows].sum(axis=0), float),
+        ridge=np.zeros(problem.size),
+        constant=0.0,
+        quadratic=None,
+        losses=(),
+        entries=replace(entries, owner=np.full(len(entries), OBJECTIVE)),
+        formulas={row: formula for row, formula in problem.formulas.items() if row != OBJECTIVE},
+    )
+
+
 def neighbourhood(
     problem: Problem, best: Floats, guide: Floats, count: int, random: np.random.Generator
 ) -> Domain:
@@ -73,6 +89,43 @@ def neighbourhood(
     return domain
 
 
+def nearby(
+    problem: Problem, x: Floats, guide: Floats, share: float, random: np.random.Generator
+) -> Problem:
+    """With all but a share of its integers fixed as in x, and lines in place of its terms.
+
+    The integers on which `guide` differs tend to stay free. A term in use has its tangent at x.
+    The others have chords if they cannot change sign, and else stay at zero.
+    """
+    entries, lower, upper = problem.entries, problem.lower.copy(), problem.upper.copy()
+    choices = np.flatnonzero(problem.integer & (lower < upper))
+    urge = np.minimum(np.abs(guide - x), 1.0) + _CHANCE * random.random(problem.size)
+    fixed = np.zeros(problem.size, bool)
+    fixed[choices[np.argsort(-urge[choices])[int(share * len(choices)) :]]] = True
+    scaled = np.isin(np.arange(problem.size), entries.variable)
+    lower[scaled & (x > 0)], upper[scaled & (x < 0)] = (
+        np.maximum(lower, 0)[scaled & (x > 0)],
+        np.minimum(upper, 0)[scaled & (x < 0)],
+    )
+    fixed |= scaled & (lower < 0) & (upper > 0)
+    lower[fixed] = upper[fixed] = x[fixed]
+    typical = np.abs(x[entries.variable]).max(initial=0.0) or 1.0
+    far = np.where(upper > 0, np.minimum(upper, typical), np.maximum(lower, -typical))
+    slopes, heights = _tangents(problem, x)
+    unused = (x == 0)[entries.variable] & (far != 0)[entries.variable]
+    slopes[unused] = entries.values(far)[unused] / far[entries.variable[unused]]
+    return _with_lines(
+        replace(problem, lower=lower, upper=upper), entries.variable, slopes, heights
+    )
+
+
+def _tangents(problem: Problem, x: Floats) -> tuple[Floats, Floats]:
+    """The slope of each entry at x, and its tangent's height at zero."""
+    paid, at = problem.entries.values(x), x[problem.entries.variable]
+    rise = (paid - problem.entries.values(x * (1 - _STEP))) / _STEP
+    return rise / np.where(at != 0, at, 1.0), paid - rise
+
+
 def _cut_down(problem: Problem, x: Floats, reach: Floats) -> Floats:
     """Zero the variables that are least used, until each scale constraint holds."""
     entries, x = problem.entries, np.clip(x, problem.lower, problem.upper)
@@ -90,12 +143,10 @@ def _cut_down(problem: Problem, x: Floats, reach: Floats) -> Floats:
 def _on_support(problem: Problem, x: Floats) -> Problem:
     """With the zeros and signs of x, and each term replaced by its tangent there."""
     entries, scaled = problem.entries, np.isin(np.arange(problem.size), problem.entries.variable)
-    paid, at = entries.values(x), x[entries.variable]
-    rise = (paid - entries.values(x * (1 - _STEP))) / _STEP
     lower = np.where(scaled & (x >= 0), np.maximum(problem.lower, 0), problem.lower)
     upper = np.where(scaled & (x <= 0), np.minimum(problem.upper, 0), problem.upper)
     bounded = replace(problem, lower=lower, upper=upper)
-    return _with_lines(bounded, entries.variable, rise / np.where(at != 0, at, 1.0), paid - rise)
+    return _with_lines(bounded, entries.variable, *_tangents(problem, x))
 
 
 def _reweighted(problem: Problem, sizes: Floats) -> Problem:

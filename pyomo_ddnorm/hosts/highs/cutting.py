@@ -52,10 +52,8 @@ class Cutter:
         if not self.curved:
             return False
         space, point = self._space, self._space.relaxation.point
-        shortfalls = space.tangents.shortfalls(point)
-        least = 1e-8 * space.relaxation.columns.unit[len(point) - len(shortfalls) :]
-        wanted = shortfalls > np.maximum(least, 0.01 * shortfalls.max(initial=0.0))
-        shared = space.tangents.at(point[space.tangents.variables], wanted)
+        least = 1e-8 * space.relaxation.columns.unit[len(point) - len(space.tangents.variables) :]
+        shared = space.tangents.broken(point, space.root, least)
         shared += self._convex(space.root, point) if self._convex else []
         local = self._mixed(domain, point) if self._mixed else []
         if ray is not None:

@@ -1,13 +1,15 @@
 """A whole search on the highs host."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.explorer import Explorer, State
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable, separable_form
-from pyomo_ddnorm.hosts.highs.milp import hand_over, may_hand_over
-from pyomo_ddnorm.hosts.highs.segments import Segments, has_counts
+from pyomo_ddnorm.hosts.highs.milp.formulation import Formulation
+from pyomo_ddnorm.hosts.highs.milp.handover import Root, Rounds, may_hand_over
+from pyomo_ddnorm.hosts.highs.milp.kinds import has_counts
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -28,7 +30,7 @@ def search(ledger: Ledger, may_yield: bool) -> None:
     """If `may_yield`, it leaves a MILP open that HiGHS's own tree could not take."""
     problem, is_milp = ledger.problem, may_hand_over(ledger)
     if is_milp and not len(problem.entries):
-        hand_over(ledger, Domain.box(problem.lower, problem.upper), math.inf)
+        Rounds(ledger, Root(Domain.box(problem.lower, problem.upper))).search()
         is_milp = False
     if ledger.done:
         return
@@ -50,7 +52,8 @@ def search(ledger: Ledger, may_yield: bool) -> None:
         if not ledger.done and explorer.is_small and has_counts(problem):
             _search_with_binaries(ledger, explorer.root, tree.closed)
         if not ledger.done:
-            hand_over(ledger, explorer.root, tree.closed, explorer.cuts)
+            improved = partial(explorer.improve_root, ledger)
+            Rounds(ledger, explorer.root_for_milp(tree.closed), improved).search()
         if may_yield:
             return
     elif explorer.cells_to_cut:
@@ -88,11 +91,11 @@ def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:
 
 def _search_with_binaries(ledger: Ledger, domain: Domain, outside: float) -> None:
     """Our own tree and cuts on a small MILP. No point outside `domain` is below `outside`."""
-    segments = Segments(ledger.problem, domain)
-    if not segments.is_bounded or np.prod((milp := segments.milp()).rows.shape) > _MOST_CELLS:
+    form = Formulation(ledger.problem, domain)
+    if not form.is_bounded or np.prod((milp := form.milp()).rows.shape) > _MOST_CELLS:
         return
     no_rows = np.zeros((0, ledger.problem.size))
-    model = Separable(milp, np.zeros(milp.size), no_rows, np.zeros(0), segments.lift)
+    model = Separable(milp, np.zeros(milp.size), no_rows, np.zeros(0), form.lift)
     root = root_domain(model)
     if root is None:
         return ledger.prove(outside)

@@ -1,5 +1,6 @@
 """A worker of the tree: it takes open nodes and searches below them, depth first."""
 
+import math
 from collections import Counter
 from copy import deepcopy
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.branching import Origin
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
+from pyomo_ddnorm.hosts.highs.milp.handover import Root
 from pyomo_ddnorm.hosts.highs.nodes import NodeSolver
 from pyomo_ddnorm.hosts.highs.row_cutting import cut_root
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
@@ -38,7 +40,7 @@ class Explorer:
         self, problem: Problem, model: Separable, settings: Settings, root: Domain
     ) -> None:
         self._space = Workspace(problem, model, settings, root)
-        self._solver = NodeSolver(self._space)
+        self._solver, self._swapped = NodeSolver(self._space), math.inf
 
     def __getstate__(self) -> tuple[Any, ...]:
         space = self._space
@@ -69,10 +71,30 @@ class Explorer:
         """What is left of the root's domain."""
         return self._space.root
 
-    @property
-    def cuts(self) -> list[Cut]:
-        """Those that hold on all of the root."""
-        return self._space.relaxation.pool.shared()
+    def root_for_milp(self, outside: float) -> Root:
+        """What has been left out of the root so far is worth `outside` or more."""
+        space, size = self._space, self._space.problem.size
+        space.relaxation.pool.enter(())
+        space.relaxation.solve(space.root, space.clock)
+        guides = space.relaxation.point[:size].copy(), self._solver.heuristics.sparse[:size]
+        outside, cuts = min(outside, space.incumbent.dropped), space.relaxation.pool.shared()
+        return Root(space.root, outside, cuts, guides, self._solver.floor, self._solver.visited[1])
+
+    def improve_root(self, ledger: Ledger, root: Root) -> Root:
+        """Swap around the ledger's best point, and strengthen the root if that is much better."""
+        space, solver = self._space, self._solver
+        space.clock = space.incumbent.clock = ledger.clock
+        space.incumbent.adopt(ledger.best, ledger.point)
+        if space.incumbent.best < self._swapped:
+            with space.without_row_cuts():
+                solver.heuristics.swap()
+            self._swapped = space.incumbent.best
+        if root.is_stale(space.incumbent.best):
+            solver.strengthen_again()
+            ledger.prove(min(solver.floor, space.incumbent.dropped))
+            root = self.root_for_milp(root.outside)
+        self._report(ledger)
+        return root
 
     @property
     def is_small(self) -> bool:
@@ -91,13 +113,17 @@ class Explorer:
         """Cut the root with the rows' diagrams. True if the LP has changed for good."""
         solver = self._solver
         solver.floor = max(solver.floor, cut_root(ledger, self._space, solver.cutter))
+        self._report(ledger)
+        ledger.nodes = max(ledger.nodes, int(ledger.closed))
+        return solver.cutter.uses_rows
+
+    def _report(self, ledger: Ledger) -> None:
+        solver = self._solver
         ledger.cuts.update(solver.cutter.counts)
         solver.cutter.counts.clear()
         ledger.diagrams.take(solver.cutter.work)
         while self._space.incumbent.found:
             ledger.offer(self._space.incumbent.found.pop(0))
-        ledger.nodes = max(ledger.nodes, int(ledger.closed))
-        return solver.cutter.uses_rows
 
     def domain(self, node: Node) -> Domain:
         return self._space.model.domain_of(node.state.domain)

@@ -11,9 +11,10 @@ from pyomo_ddnorm.cuts.callbacks import scale_rows
 from pyomo_ddnorm.diagram.paths import round_into
 from pyomo_ddnorm.hosts.highs.branching import Brancher
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
+from pyomo_ddnorm.hosts.highs.drops import Drops
 from pyomo_ddnorm.hosts.highs.lp.program import LONG, Outcome
-from pyomo_ddnorm.hosts.highs.milp import solve_briefly
-from pyomo_ddnorm.hosts.highs.segments import is_linear
+from pyomo_ddnorm.hosts.highs.milp.kinds import is_linear
+from pyomo_ddnorm.hosts.highs.milp.runs import solve_briefly
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.numerics.arrays import Floats
@@ -26,7 +27,7 @@ from pyomo_ddnorm.search.supports import first_points, neighbourhood
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
 _CROWD = 60  # with more candidates than this, a dive zeroes many at once
-_WORK = 2_000_000  # LP solves times their size
+_WORK, _DROP_WORK = 2_000_000, 8_000_000  # LP solves times their size
 _SOLVES_BEFORE_NEIGHBOURS, _FIRST_CHOICES = 300, 21
 _NEAR = 0.02  # a first point this close to the bound is good enough
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
@@ -39,8 +40,11 @@ class Heuristics:
         self._space, self._cutter, self._brancher = space, cutter, brancher
         problem = space.model.problem
         self._rows, self._integer = scale_rows(problem), problem.integer
-        self._scaled = np.isin(np.arange(problem.size), problem.entries.variable[space.chords])
+        self._drops = Drops(space)
+        self._scaled = self._drops.scaled
+        self._may_drop = self._scaled.any() and not len(space.tangents.variables)
         self._penalised = (problem.entries.owner[space.chords] == OBJECTIVE).any()
+        self.sparse = np.zeros(problem.size)  # the last point that was cut down
         self._solves = self._failures = self._searches = 0
         self._random, self._choices = np.random.default_rng(0), _FIRST_CHOICES
 
@@ -51,11 +55,14 @@ class Heuristics:
     def search(self, domain: Domain, point: Floats) -> None:
         """Look for a better point, starting from a node's LP solution."""
         space = self._space
-        best, solves = space.incumbent.best, space.relaxation.solves
+        best, solves, bound = space.incumbent.best, space.relaxation.solves, space.relaxation.bound
         large, self._searches = space.relaxation.solve_cost > LONG, self._searches + 1
+        is_late = solves > _SOLVES_BEFORE_NEIGHBOURS and best < math.inf and self._searches > 1
         if self._searches == 1 and large and self._rows:
             self._start(point)
-        elif solves > _SOLVES_BEFORE_NEIGHBOURS and best < math.inf and self._searches % 2:
+        elif is_late and self._searches % 3 == 0 and self._may_drop:
+            self.swap()
+        elif is_late and self._searches % 3 == 1:
             self._search_neighbours(point)
         elif self._rows or self._integer.any():
             if self._rows:
@@ -63,11 +70,27 @@ class Heuristics:
             self._dive(domain)
         else:
             self._descend(point)
+        if self._searches == 1 and self._may_drop and bound < space.incumbent.cutoff:
+            self._drop(point)
         if self._searches == 1 and space.incumbent.point is None and not (large and self._rows):
             self._start(point)
         self._solves += space.relaxation.solves - solves + 2
         improved = space.incumbent.best < space.settings.cutoff(best)
         self._failures = 0 if improved else self._failures + 1
+
+    def swap(self) -> None:
+        """Trade some of the incumbent's nonzeros for others."""
+        if self._may_drop:
+            self._drops.swap(_DROP_WORK // self._space.relaxation.solve_cost)
+
+    def _drop(self, point: Floats) -> None:
+        """Cut down the support of an LP's point, and then round the integers on what is left."""
+        space = self._space
+        z = self.sparse = self._drops.descend(point, _DROP_WORK // space.relaxation.solve_cost)
+        if self._integer.any():
+            box = space.root.copy()
+            box.lower[self._scaled & (z == 0)] = box.upper[self._scaled & (z == 0)] = 0.0
+            self._dive(space.inside_root(box))
 
     def polish(self, point: Floats) -> None:
         """Offer the best point of a point's face, and make the LP exact there."""

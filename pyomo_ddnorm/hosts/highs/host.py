@@ -3,7 +3,7 @@
 import importlib.util
 from typing import Any
 
-from pyomo_ddnorm.hosts.highs.segments import is_milp
+from pyomo_ddnorm.hosts.highs.milp.kinds import is_milp
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
@@ -33,7 +33,7 @@ def _suits_scip(problem: Problem) -> bool:
 def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
     """`start` has been offered to the ledger, and nothing here is worth remembering."""
     from pyomo_ddnorm.hosts.highs.driver import search  # other hosts need not wait for HiGHS
-    from pyomo_ddnorm.hosts.highs.milp import may_hand_over
+    from pyomo_ddnorm.hosts.highs.milp.handover import may_hand_over
     from pyomo_ddnorm.numerics.highs import RefusedError
 
     problem, is_free = ledger.problem, ledger.settings.host == "auto" and may_hand_over(ledger)

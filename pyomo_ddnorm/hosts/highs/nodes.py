@@ -17,7 +17,7 @@ from pyomo_ddnorm.problem.domain import Domain
 _MOST_ROUNDS = 100
 _MOST_RAY_ROUNDS = 30
 _REVISIT_GROWTH, _LEAST_REVISIT_SOLVES = 2, 300
-_ROOT_WORK = 5_000_000  # LP solves between two reports, times the LP's size
+_ROOT_WORK = 10_000_000  # LP solves between two reports, times the LP's size
 # Shares of the gap that make it worth going on.
 _ROOT_PASS_GAIN, _ROOT_ROUND_GAIN, _ROUND_GAIN, _STALE = 0.05, 0.01, 0.1, 0.3
 _REVISIT_GAIN = 0.1
@@ -143,13 +143,17 @@ class NodeSolver:
             return
         untried = self._diagrams_untried
         if untried or limit - space.incumbent.limit > _REVISIT_GAIN * gap:
-            space.relaxation.pool.enter(())
             cutter.uses_diagrams |= untried
-            before, self.floor = self.floor, self._strengthen_root(space.root, self.floor)[1]
+            before = self.floor
+            self.strengthen_again()
             if untried and cutter.counts["diagram"]:
                 self.diagram_gain = before, min(self.floor, space.incumbent.dropped)
             cutter.uses_diagrams &= not untried
             self._diagrams_untried = False
+
+    def strengthen_again(self) -> None:
+        self.space.relaxation.pool.enter(())
+        self.floor = self._strengthen_root(self.space.root, self.floor)[1]
 
     def _relax(
         self, domain: Domain, bound: float, origin: Origin | None, at_root: bool

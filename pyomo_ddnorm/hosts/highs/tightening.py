@@ -18,6 +18,7 @@ from pyomo_ddnorm.problem.problem import Problem
 
 _MARGIN = 1e-9  # in a variable's units: rounding must not make a variable nonzero
 _MOST_RAYS = 20
+_PATIENCE, _KEPT = 30, 0.95  # LPs in a row, each of which leaves this share of its interval
 
 
 def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:
@@ -29,13 +30,19 @@ def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int)
     # A bound that some LP's solution has reached cannot be improved.
     pending = np.array([domain.lower < domain.upper] * 2)[:, variables]
     unit, last = relaxation.units.variable[variables], relaxation.solves + most_solves
+    failures = 0
     with _held(space, domain, space.incumbent.limit) as lp:
         while lp and pending.any() and relaxation.solves < last and not space.clock.expired:
             k, upward = divmod(int(pending.T.argmax()), 2)
             pending[upward, k] = False
+            width = domain.upper[variables[k]] - domain.lower[variables[k]]
             if _push(lp, int(variables[k]), -1.0 if upward else 1.0):
                 ends = np.array([domain.lower[variables], domain.upper[variables]])
                 pending &= np.abs(relaxation.point[variables] - ends) > 1e-6 * unit
+            has_gained = domain.upper[variables[k]] - domain.lower[variables[k]] < _KEPT * width
+            failures = 0 if has_gained else failures + 1
+            if failures == _PATIENCE:
+                return
 
 
 def enclose(space: Workspace, domain: Domain, limit: float) -> None:

@@ -34,17 +34,19 @@ class Workspace:
     ) -> None:
         self.problem, self.model, self.settings, self.root = problem, model, settings, root
         self.clock, self.incumbent = Clock(), Incumbent(problem, settings)
-        self.table, self.tangents = model.problem.entries.table, Tangents(model)
+        self.table = model.problem.entries.table
+        self.tangents = Tangents(model, perspective=settings.method != "paper")
         self.shapes = scale_shapes(self.table)[model.problem.entries.scale]
         self.chords = (self.shapes == CONCAVE) & (settings.method != "paper")
         self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
         self.unbounded = False
-        self.plain: Relaxation | None = None  # the LP from before any entry was lifted
+        self.plain: Relaxation | None = None  # the LP from before row cuts lifted any entry
         self.successes = self.failures = self.rays = 0
         self.rows = flatten_rows(model.problem)
         nearest = np.clip(0.0, root.lower, root.upper)[: problem.size]
         value = abs(problem.objective(nearest) - problem.constant) if len(model.smooth) else 0.0
-        self.relaxation = Relaxation(model, root, value, self.chords)
+        self.relaxation = Relaxation(model, root, value, self.chords, self.tangents.counts)
+        self.relaxation.pool.add(self.tangents.first(root), local=False)
         self.violations = Violations(model, self.shapes, settings.method == "paper")
 
     def rescale(self, bound: float) -> None:
@@ -63,7 +65,8 @@ class Workspace:
     def rebuild(self, value: float, lifted: Ints, cuts: list[Cut]) -> None:
         """A new LP, in which cuts may use the epigraphs of the lifted entries."""
         solves = self.relaxation.solves
-        if len(lifted) and self.plain is None:
+        lifted = np.union1d(lifted, self.tangents.counts)
+        if len(lifted) > len(self.tangents.counts) and self.plain is None:
             self.plain = self.relaxation
         self.relaxation = Relaxation(self.model, self.root, value, self.chords, lifted)
         self.relaxation.solves = solves

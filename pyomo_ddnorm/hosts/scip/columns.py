@@ -7,7 +7,7 @@ import numpy as np
 from pyscipopt import Model
 
 from pyomo_ddnorm.hosts.scip.frame import Frame
-from pyomo_ddnorm.hosts.scip.units import counting_entries, epigraph_units
+from pyomo_ddnorm.hosts.scip.units import epigraph_units
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
@@ -24,7 +24,7 @@ class Columns:
     """x followed by the epigraph variables t, as in `cuts.callbacks`."""
 
     def __init__(self, model: Model, problem: Problem, frame: Frame, gain: float) -> None:
-        entries, counting, root = problem.entries, counting_entries(problem), frame.root
+        entries, counting, root = problem.entries, problem.entries.is_count, frame.root
         self.size, self.root, self._counted = problem.size, root, entries.variable
         self.unit = np.r_[frame.units, epigraph_units(problem, frame.units, gain)]
         self.lower = np.r_[

@@ -9,10 +9,9 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.scip.frame import Frame
 from pyomo_ddnorm.hosts.scip.sizes import curvature, loss_at_zero, probe
-from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.scales.pieces import C0, COEF
 from pyomo_ddnorm.search.settings import Settings
 
 _RESOLVED = 1e-3  # the size, in SCIP's units, at which a gap is far above its tolerances
@@ -39,14 +38,6 @@ def gain_for(value: float, settings: Settings) -> float:
     return power_of_two(_RESOLVED / (tolerance or 1e-9))
 
 
-def counting_entries(problem: Problem) -> Bools:
-    """The entries that are worth 1 at any nonzero, and whose epigraph variable is thus binary."""
-    pieces, first = problem.entries.table
-    is_one = (pieces[:, C0 : COEF + 1] == [1, 0, 0, 0, 0]).all(axis=1)
-    side_counts = (np.diff(first) == 1) & is_one[first[:-1]]
-    return side_counts.reshape(-1, 2).all(axis=1)[problem.entries.scale]
-
-
 def epigraph_units(problem: Problem, units: Floats, gain: float) -> Floats:
     """One unit of an entry is one of the objective, a tenth of its budget, or else its value."""
     entries, budget = problem.entries, abs(problem.row_upper)
@@ -56,7 +47,7 @@ def epigraph_units(problem: Problem, units: Floats, gain: float) -> Floats:
     values = np.maximum(entries.values(units), entries.values(-units))
     shares = np.where(shares > 0, shares, np.where((0 < values) & (values < np.inf), values, 1.0))
     sizes = np.exp2(np.round(np.log2(shares / entries.weight)))
-    return np.where(counting_entries(problem), 1.0, sizes)
+    return np.where(entries.is_count, 1.0, sizes)
 
 
 def power_of_two(number: float) -> float:

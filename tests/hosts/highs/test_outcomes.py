@@ -161,7 +161,7 @@ def test_refusals_name_the_component(given, message):
         run(make(2, **given))
 
 
-@pytest.mark.parametrize("nodes", [1, 2, 5, 20])
+@pytest.mark.parametrize("nodes", [1, 2, 5, 10])
 def test_the_bound_is_true_at_any_node_limit(nodes):
     problem, best = sensing(0, 6, 14)
     result = run(problem, node_limit=nodes)

@@ -8,8 +8,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs import driver
-from pyomo_ddnorm.hosts.highs import milp as milp_route
-from pyomo_ddnorm.hosts.highs.segments import Segments
+from pyomo_ddnorm.hosts.highs.milp import handover, runs
+from pyomo_ddnorm.hosts.highs.milp.formulation import Formulation
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.base import tabulate
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
@@ -18,8 +18,8 @@ from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make
 CONCAVE_SCALES = [s for s, shape in zip(SCALES, scale_shapes(tabulate(SCALES))) if shape == CONCAVE]
 
 
-def least_at(segments, x, cuts=()):
-    problem = segments.milp(cuts)
+def least_at(form, x, cuts=()):
+    problem = form.milp(cuts)
     problem.lower[0] = problem.upper[0] = x
     rows = LinearConstraint(problem.rows, problem.row_lower, problem.row_upper)
     box = Bounds(problem.lower, problem.upper)
@@ -30,20 +30,20 @@ def least_at(segments, x, cuts=()):
 @pytest.mark.parametrize("scale", CONCAVE_SCALES, ids=repr)
 def test_chords_lie_below_a_term_and_meet_it_at_the_knots(scale, lower):
     problem = make(1, lower=[lower], upper=[4], entries=terms((scale, [0], 2, OBJECTIVE)))
-    segments, knots = Segments(problem, Domain.box(problem.lower, problem.upper)), [0.5, 2.2]
+    form, knots = Formulation(problem, Domain.box(problem.lower, problem.upper)), [0.5, 2.2]
     for knot in knots:
-        segments.add_knots(np.array([knot]))
+        form.refine_at(np.array([knot]))
     for x in lower, lower / 2 + 0.15, *knots, 1.0, 4.0:
-        short = 2 * scale.value(np.array([x]))[0] - least_at(segments, x)
+        short = 2 * scale.value(np.array([x]))[0] - least_at(form, x)
         assert -1e-7 < short < (1e-6 if x in (lower, *knots, 4) else INF)
 
 
 def test_a_cut_on_what_an_entry_pays_lifts_the_chord():
     problem = make(1, lower=[0], upper=[4], entries=terms((SCALES[1], [0], 1, OBJECTIVE)))
-    segments = Segments(problem, Domain.box(problem.lower, problem.upper))
+    form = Formulation(problem, Domain.box(problem.lower, problem.upper))
     paid = SCALES[1].value(np.ones(1))[0]
     cut = Cut("diagram", np.array([1]), np.array([-1.0]), -paid)
-    assert least_at(segments, 1.0) < least_at(segments, 1.0, [cut]) == pytest.approx(paid)
+    assert least_at(form, 1.0) < least_at(form, 1.0, [cut]) == pytest.approx(paid)
 
 
 @pytest.mark.parametrize("scale", CONCAVE_SCALES[1:4], ids=repr)
@@ -82,7 +82,8 @@ def test_plants_with_economies_of_scale(scale, monkeypatch):
 def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypatch):
     """35 pairs of binaries with 2 a + 2 b <= 3, and a count."""
     pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(milp_route, "_LARGEST_CELL", 0)
+    monkeypatch.setattr(runs, "_LARGEST_CELL", 0)
+    monkeypatch.setattr(handover.Rounds, "_glance", lambda *_: None)
     monkeypatch.setattr(driver, "_TRIAL_TASKS", 0)
     monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
     monkeypatch.setattr(driver, "_MOST_CELLS", 0)

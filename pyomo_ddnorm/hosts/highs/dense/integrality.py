@@ -2,7 +2,7 @@
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.dense.integer_cuts import integer_cuts
-from pyomo_ddnorm.hosts.highs.segments import has_counts, is_milp
+from pyomo_ddnorm.hosts.highs.milp.kinds import has_counts, is_milp
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 
 _ROOT_ROUNDS, _MOST_AT_ROOT, _MOST_BELOW = 15, 40, 10

@@ -29,6 +29,9 @@ class Staging:
         self._upper[len(self._upper) - len(_lifted(model, columns)) :] = 0.0
         plain, cost = _without_chords(model, columns, units)
         self.numbers = Numbers(np.zeros(len(cost)), np.full(len(cost), np.inf), cost)
+        counts = model.problem.size + _lifted(model, columns)
+        counts = counts[model.problem.entries.is_count[counts - model.problem.size]]
+        self.numbers.upper[columns.column[counts]] = 1 / columns.unit[counts]
         self.lines = Lines(np.zeros(len(columns.cell)), np.zeros((len(columns.cell), 2)))
         self.forced = np.zeros(len(units.row) + 1)
         self._cells = np.zeros((len(columns.cell_row), 2))

@@ -78,7 +78,7 @@ class Program(Protocol):
 class HighsProgram:
     """A `Program` that HiGHS solves."""
 
-    tableau, pivots = None, 0  # those of a long LP's last solve
+    tableau, pivots = None, 0  # those of the last solve
 
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> None:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
@@ -133,7 +133,7 @@ class HighsProgram:
     def _run(self, clock: Any) -> Outcome:
         highs = self.highs
         ran = run_watched(highs, clock, highs.cbSimplexInterrupt) if self._long else run(highs)
-        self.pivots = max(highs.getInfo().simplex_iteration_count, 0) if self._long else 0
+        self.pivots = max(highs.getInfo().simplex_iteration_count, 0)
         self._check_basis |= highs.getNumRow() > _TALL
         return _OUTCOMES.get(highs.getModelStatus().value if ran else -1, Outcome.FAILED)
 

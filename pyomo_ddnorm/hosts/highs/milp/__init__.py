@@ -1,0 +1,1 @@
+"""Problems as MILPs, for HiGHS's own branch-and-cut."""

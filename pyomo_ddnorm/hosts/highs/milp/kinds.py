@@ -1,0 +1,63 @@
+"""Which problems are MILPs, or come close enough to gain from a MILP solver."""
+
+import numpy as np
+
+from pyomo_ddnorm.numerics.arrays import Bools
+from pyomo_ddnorm.problem.entries import Entries
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.pieces import C0, C2, COEF
+from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
+
+_SPARSE = 0.3
+
+
+def is_linear(problem: Problem) -> bool:
+    """Apart from its scale terms."""
+    return not (problem.losses or problem.quadratic is not None or problem.ridge.any())
+
+
+def is_straight(problem: Problem) -> bool:
+    """Whether each side of each term is a line, as with l0 and l1. Its chord is then exact."""
+    pieces, first = problem.entries.table
+    sides = 2 * np.unique(problem.entries.scale)[:, None] + np.arange(2)
+    return bool(
+        (np.diff(first)[sides] == 1).all() and not pieces[first[sides]][..., [C2, COEF]].any()
+    )
+
+
+def is_exact(problem: Problem) -> bool:
+    """Whether one MILP says all of it, with no knots or tangents to add."""
+    return is_linear(problem) and is_straight(problem)
+
+
+def has_counts(problem: Problem) -> bool:
+    """Whether it has terms that jump at zero, and is exactly a MILP."""
+    return bool(_jumps(problem.entries).any() and is_exact(problem))
+
+
+def is_milp(problem: Problem) -> bool:
+    """Whether MILP cuts help it. They do little for dense columns.
+
+    With curved terms and no integers, our tree's splits beat rounds of MILPs with ever more knots.
+    """
+    entries = problem.entries
+    if not len(entries):
+        return is_linear(problem) and bool(problem.integer.any())
+    if problem.losses or problem.quadratic is not None:
+        return False
+    if np.setdiff1d(np.flatnonzero(problem.ridge), entries.variable).size:
+        return False
+    if not all(scale.exact for scale in entries.scales):
+        return False
+    if not (problem.integer.any() or _jumps(entries).any()):
+        return False
+    choices = np.union1d(entries.variable[_jumps(entries)], np.flatnonzero(problem.integer))
+    linear_rows = len(problem.row_upper) - len(entries.rows)
+    thin = np.isin(problem.rows.indices, choices).sum() < _SPARSE * linear_rows * len(choices)
+    return bool(thin and (scale_shapes(entries.table) == CONCAVE).all())
+
+
+def _jumps(entries: Entries) -> Bools:
+    """The entries that jump at zero."""
+    sides = entries.table.first[2 * entries.scale[:, None] + np.arange(2)]
+    return np.any(entries.table.pieces[sides, C0] != 0, axis=1)
