@@ -1,6 +1,7 @@
 """Squared losses and convex forms as short sums of squares, for solvers that cut each square."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
-from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form
+from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form, coupled_variables
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -33,6 +35,29 @@ def factored_loss(loss: Loss) -> tuple[Any, Floats]:
     stacked = np.column_stack([matrix.toarray() if sparse.issparse(matrix) else matrix, shift])
     triangle = _without_noise(linalg.qr(stacked, mode="r")[0][: width + 1])
     return triangle[:, :-1], triangle[:, -1]
+
+
+def with_squares_completed(problem: Problem) -> Problem:
+    """r x^2 + c x as a loss, where its least point lies between the bounds of x.
+
+    Multiplied out, its parts cancel there, and a solver's tolerances on each swamp their sum.
+    """
+    ridge, linear = problem.ridge.copy(), problem.linear.copy()
+    centre = -linear / np.where(ridge > 0, 2 * ridge, np.inf)
+    is_inside = (centre != 0) & (problem.lower < centre) & (centre < problem.upper)
+    is_inside[coupled_variables(problem)] = False
+    is_inside[problem.entries.variable[problem.entries.is_count]] = False  # it has a perspective
+    if not len(own := np.flatnonzero(is_inside)):
+        return problem
+    centre, unit = centre[own], sparse.csc_array(sparse.identity(len(own)))
+    loss, paid = (
+        Loss("squared", unit, own, centre, ridge[own], 0 * centre),
+        float(ridge[own] @ centre**2),
+    )
+    constant = problem.constant - paid * (1 + (len(own) + 6) * UNIT)
+    ridge[own] = linear[own] = 0.0
+    losses = (*problem.losses, loss)
+    return replace(problem, ridge=ridge, linear=linear, constant=constant, losses=losses)
 
 
 def factored_form(problem: Problem) -> tuple[Ints, Floats]:

@@ -18,6 +18,7 @@ from pyomo_ddnorm.search.descent import local_minimum
 from pyomo_ddnorm.search.face import stationary_point
 
 _NEWTON_STEPS = 12
+_FACTORED_CELLS, _DAMPING = 10_000, 1e-8
 _DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
 _NOISE = 1e-9  # relative to the numbers that an entry was computed from
 
@@ -94,13 +95,17 @@ def least_norm(matrix: Any, right: Floats) -> Floats:
     matrix, right = sparse.diags_array(1 / lengths) @ matrix, right / lengths
     if matrix.shape[0] * matrix.shape[1] <= _DENSE_CELLS:
         return np.linalg.lstsq(matrix.toarray(), right, rcond=None)[0]
+    if matrix.nnz <= _FACTORED_CELLS:  # damped least squares, as one sparse symmetric system
+        first, second = (_DAMPING * sparse.identity(count) for count in matrix.shape[::-1])
+        system = sparse.bmat([[first, matrix.T], [matrix, -second]], "csc")
+        return linalg.splu(system).solve(np.r_[np.zeros(first.shape[0]), right])[: first.shape[0]]
     return linalg.lsmr(matrix, right, atol=1e-12, btol=1e-12, maxiter=500)[0]
 
 
 def shed(problem: Problem, x: Floats) -> Floats:
     """Set the smallest variables of each broken scale constraint to zero, until it would hold."""
     x, entries = x.copy(), problem.entries
-    for row in entries.rows:
+    for row in entries.rows[problem.misses(x)[entries.rows] < 0]:
         excess = problem.activities(x)[row] - problem.row_upper[row] - problem.row_tolerance[row]
         if excess > 0:
             members = entries.variable[entries.owner == row]

@@ -1,4 +1,4 @@
-"""Local solves from scattered points. They find the sizes of a model, and test a bound."""
+"""Heuristics that run a solver: from scattered points, on likely supports, and near the best."""
 
 import math
 from collections.abc import Callable
@@ -15,9 +15,13 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.linearised import solve_linearised
 from pyomo_ddnorm.search.polish import shed
-from pyomo_ddnorm.search.supports import first_points
+from pyomo_ddnorm.search.supports import first_points, nearby
 
 _SHARE = 0.6  # of the time left: on a large problem, a point is worth more than a root
+_FIRST_SHARE, _WIDER = 0.35, 1.15  # of the integers, which are free in a neighbourhood
+_FIRST_WAIT, _RARER = 50.0, 1.2  # nodes
+_LEAST_GAIN = 0.1  # of the gap
+_NEAR = 0.05  # within this gap, the point is not what the search lacks
 _VARIABLES = 200  # in all the solves of one call, since their cost grows fast with the size
 
 
@@ -46,6 +50,45 @@ def find_a_point(incumbents: Incumbents, solve: Callable[[Problem, Clock], Float
         incumbents.accept(x[: ledger.problem.size])
         if ledger.point is not None or clock.expired:
             return
+
+
+class Neighbourhoods:
+    """Short searches around the best point, which get rarer as they fail.
+
+    `solve` gets a problem with no terms, a start and the least gain that is worth looking for.
+    It returns a point, and whether it has exhausted the problem.
+    """
+
+    def __init__(
+        self,
+        incumbents: Incumbents,
+        box: Domain,
+        solve: Callable[[Problem, Clock, Floats, float], tuple[Floats | None, bool]],
+    ) -> None:
+        self._incumbents, self._solve, self._random = incumbents, solve, np.random.default_rng(0)
+        self._problem = replace(incumbents.problem, lower=box.lower, upper=box.upper)
+        self._share, self._wait, self._due = _FIRST_SHARE, _FIRST_WAIT, _FIRST_WAIT
+
+    def search_if_due(self, guide: Callable[[], Floats]) -> None:
+        ledger = self._incumbents.ledger
+        while ledger.nodes >= self._due and ledger.point is not None and not ledger.done:
+            if (best := ledger.best) - ledger.bound < _NEAR * abs(best):
+                return
+            around = nearby(
+                self._problem,
+                ledger.point,
+                guide()[: ledger.problem.size],
+                self._share,
+                self._random,
+            )
+            gain = _LEAST_GAIN * min(best - ledger.bound, abs(best))
+            found, is_exhausted = self._solve(around, ledger.clock, ledger.point, gain)
+            self._share = min(self._share * _WIDER, 0.9) if is_exhausted else self._share / _WIDER
+            if found is not None:
+                self._incumbents.accept(found)
+            if not ledger.best < ledger.settings.cutoff(best):
+                self._wait *= _RARER
+                self._due = ledger.nodes + self._wait
 
 
 class _Share(Clock):

@@ -15,16 +15,23 @@ from pyomo_ddnorm.hosts.scip.frame import Frame
 from pyomo_ddnorm.hosts.scip.translation import Part, Translator
 from pyomo_ddnorm.hosts.scip.units import power_of_two
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.presolve.structure.switches import find_switches
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.problem.squares import affine_rows, factored_form, factored_loss
+from pyomo_ddnorm.problem.squares import (
+    affine_rows,
+    factored_form,
+    factored_loss,
+    with_squares_completed,
+)
 from pyomo_ddnorm.scales.envelope import envelope_support
 from pyomo_ddnorm.scales.pieces import C2, COEF, FORM, PARAM, POWER
 from pyomo_ddnorm.search.clock import Clock
 
 _LARGEST_M = 1e4  # in SCIP's units: with more, too much leaks past a count of 0
+_TANGENTS = 0.2, 0.6  # shares of each bound
 _FAR = 1e12  # beyond every breakpoint that matters
 
 
@@ -36,7 +43,7 @@ class Builder:
     """SCIP minimises gain * (objective - offset)."""
 
     def __init__(self, model: pyscipopt.Model, frame: Frame, gain: float, clock: Clock) -> None:
-        self.problem = problem = frame.problem
+        self.problem = problem = with_squares_completed(frame.problem)
         self.model, self.gain, self.clock = model, gain, clock
         self.frame, self.columns = frame, Columns(model, problem, frame, gain)
         self.doubt: str | None = None  # why SCIP's bound will be no proof
@@ -46,11 +53,13 @@ class Builder:
         self.outgrowing = np.zeros(len(problem.entries), bool)
         self.is_whole = True  # whether the constraints written say all of t >= scale(x)
         self._squares: list[Any] = []
+        self._counts: dict[int, int] = {}  # the first t that counts each variable
 
     def build(self) -> None:
         self._add_rows()
-        self._add_objective()
         self._add_supports()
+        self._add_switches()
+        self._add_objective()
         for group in self.problem.sos:
             add = self.model.addConsSOS1 if group.level == 1 else self.model.addConsSOS2
             members = [self.columns.original[j] for j in group.variables]
@@ -142,7 +151,7 @@ class Builder:
             ridge[used], coupled = 0.0, None
         if coupled is None:
             for j in np.flatnonzero(ridge > 0).tolist():
-                self._squares.append(self.gain * ridge[j] * self._variable(j) ** 2)
+                self._add_square(j, self.gain * ridge[j])
             ridge = np.minimum(ridge, 0)
         if self._squares:
             self._minimise(pyscipopt.quicksum(self._squares), least=0.0)
@@ -158,6 +167,26 @@ class Builder:
 
     def _minimise(self, expression: Any, least: float | None = None) -> None:
         self.model.addCons(expression - self.model.addVar(lb=least, obj=1.0) <= 0)
+
+    def _add_square(self, j: int, weight: float) -> None:
+        """With a count t it stands alone, above tangents of its perspective weight x^2 / t."""
+        square = weight * self._variable(j) ** 2
+        if j not in self._counts:
+            return self._squares.append(square)
+        paid, count = self.model.addVar(obj=1.0), self.columns.original[self._counts[j]]
+        self.model.addCons(square - paid <= 0)
+        for end in self.columns.lower[j], self.columns.upper[j]:
+            for a in (share * float(end) for share in _TANGENTS):
+                if 1e-4 < weight * a * a < 1e4:
+                    self.model.addCons(weight * a * (2 * self._variable(j) - a * count) <= paid)
+
+    def _add_switches(self) -> None:
+        """A count is at most the model's own binary that switches its variable, or equal to it."""
+        binary, on, tied = find_switches(self.problem)
+        for j, t in self._counts.items():
+            if binary[j] >= 0:
+                pair, line = np.array([t, binary[j]]), np.array([1.0, 1 - 2 * on[j]])
+                self._add_row(pair, line, 1 - on[j] if tied[j] else -math.inf, 1 - on[j])
 
     def _add_squares(self, matrix: Any, columns: Ints, shift: Floats) -> None:
         """|matrix @ x[columns] + shift|^2, with a variable for each row so that each is cut."""
@@ -186,12 +215,11 @@ class Builder:
         The supports at the far ends make t grow as fast as scale(x) does, but for `outgrowing`.
         """
         entries, columns = self.problem.entries, self.columns
-        counts: dict[int, int] = {}  # the first t that counts each variable
         for e, (scale, j) in enumerate(zip(entries.scale, entries.variable)):
             pair = np.array([j, columns.size + e])
             lower, upper, hole = (part[j] for part in columns.root)
             if columns.integer[pair[1]] and max(-lower, upper) <= _LARGEST_M * columns.unit[j]:
-                if (first := counts.setdefault(j, pair[1])) != pair[1]:
+                if (first := self._counts.setdefault(j, pair[1])) != pair[1]:
                     self._add_row(np.array([first, pair[1]]), np.array([1.0, -1.0]), 0.0, 0.0)
                     continue
                 for sign, reach in ((1.0, upper), (-1.0, -lower)):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyomo_ddnorm.hosts.scip.doubts import doubt_of_bounds, has_huge_bounds, mis
 from pyomo_ddnorm.hosts.scip.frame import Frame, Framer
 from pyomo_ddnorm.hosts.scip.interrupts import optimize
 from pyomo_ddnorm.hosts.scip.monitor import Monitor
-from pyomo_ddnorm.hosts.scip.parameters import FOR_POINTS_ONLY, parameters
+from pyomo_ddnorm.hosts.scip.parameters import BLIND_TO_HANDLER, FOR_POINTS_ONLY, Trial, parameters
 from pyomo_ddnorm.hosts.scip.plugins import attach_handler, attach_root_cuts
 from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
 from pyomo_ddnorm.hosts.scip.terms import Terms
@@ -27,11 +28,13 @@ from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.starts import choose_supports, find_a_point, solve_locally
+from pyomo_ddnorm.search.starts import Neighbourhoods, choose_supports, find_a_point, solve_locally
 
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 6
 _FEW_INTEGERS = 4  # with more, a random start is hardly ever feasible
+_NODES_FOR_A_POINT, _NODES_NEARBY = 200, 60
+_MANY_INTEGERS = 20
 _EXPLAINED = 2e-5  # of the objective's size
 _STARTS_BEFORE, _STARTS_AFTER = 3, 5
 
@@ -138,9 +141,17 @@ def _solve_locally(ledger: Ledger, frame: Frame, seed: int) -> None:
 
 
 def _solve_briefly(problem: Problem, clock: Clock) -> Floats | None:
-    trial = Ledger(problem, Settings(rel_gap=0.02, node_limit=200), clock, Observer())
-    search(trial, None)
+    search(trial := Trial(problem, clock, _NODES_FOR_A_POINT, rel_gap=0.02), None)
     return trial.point
+
+
+def _solve_nearby(
+    problem: Problem, clock: Clock, start: Floats, gain: float
+) -> tuple[Floats | None, bool]:
+    (trial := Trial(problem, clock, _NODES_NEARBY, abs_gap=gain)).offer(start)
+    with suppress(OutOfRangeError, _RefutedError):
+        _run_until_closed(trial, framer := Framer(trial), framer.frame())
+    return trial.point, trial.closed
 
 
 def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: int) -> float | None:
@@ -178,6 +189,10 @@ def _attach(model: Model, monitor: Monitor, trusts_big_m: bool) -> None:
     is_followed = settings.record_tree or settings.diagram == "on"
     if settings.cut_callback or has_terms and (is_followed or not trusts_big_m):
         attach_handler(model, monitor)
+        if has_terms and monitor.ledger.problem.integer.sum() >= _MANY_INTEGERS:
+            model.setParams(BLIND_TO_HANDLER)
+            box = monitor.frame.implied.domain
+            monitor.neighbourhoods = Neighbourhoods(monitor.incumbents, box, _solve_nearby)
     elif has_terms and settings.diagram != "off":
         attach_root_cuts(model, monitor)
 

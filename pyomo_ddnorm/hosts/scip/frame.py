@@ -10,6 +10,7 @@ from pyomo_ddnorm.problem.convexity import LP_LOSSES
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
+from pyomo_ddnorm.problem.squares import with_squares_completed
 from pyomo_ddnorm.search.implied import Implications, Implied
 from pyomo_ddnorm.search.ledger import Ledger
 
@@ -43,10 +44,10 @@ class Framer:
         others = [loss for loss in ledger.problem.losses if loss.kind not in LP_LOSSES]
         self.problem = problem = ledger.problem.spelling_out(others)
         self._given = Domain.box(problem.lower, problem.upper)
-        self._implications = Implications(problem)
+        self._implications = Implications(completed := with_squares_completed(problem))
         self.implied = self._implications.within(self._given, np.inf)
         if self.implied is None:  # nonlinear rows may still hold within their tolerance
-            self._implications = Implications(problem, nonlinear_rows=False)
+            self._implications = Implications(completed, nonlinear_rows=False)
             self.implied = self._implications.within(self._given, np.inf)
 
     def frame(self) -> Frame | None:

@@ -21,6 +21,7 @@ class ScaleHandler(Conshdlr):
         self.monitor, self.terms, self.columns = monitor, monitor.terms, monitor.terms.columns
         self.cutter = Cutter(monitor.ledger, monitor.terms, monitor.present_bound)
         self._node, self._rounds = -1, 0
+        self._propagated = -1
         self.repaired: list[tuple[Any, float]] = []  # SCIP's variables, and values for it to try
 
     def conslock(self, constraint: Any, kind: int, positive: int, negative: int) -> None:
@@ -53,9 +54,17 @@ class ScaleHandler(Conshdlr):
             self.repaired += zip(self.columns.original[size:], values / self.columns.unit[size:])
         return SCIP_RESULT.INFEASIBLE
 
-    @guarded(SCIP_RESULT.DIDNOTRUN)
     def consprop(self, *_: Any) -> Any:
-        return SCIP_RESULT.DIDNOTRUN if self.model.inProbing() else self.terms.propagate()
+        """Once a node, below the root: reading its bounds is dear, and later calls find little."""
+        is_due = not self.model.inProbing()
+        if is_due and self.model.getDepth() > 0:
+            last, self._propagated = self._propagated, self.model.getCurrentNode().getNumber()
+            is_due = last != self._propagated
+        return self._propagate() if is_due else {"result": SCIP_RESULT.DIDNOTRUN}
+
+    @guarded(SCIP_RESULT.DIDNOTRUN)
+    def _propagate(self) -> Any:
+        return self.terms.propagate()
 
     @guarded(SCIP_RESULT.DIDNOTRUN)
     def conssepalp(self, *_: Any) -> Any:

@@ -17,6 +17,7 @@ from pyomo_ddnorm.hosts.scip.units import gain_for
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.starts import Neighbourhoods
 
 _DOUBT = 1e-6  # how far SCIP's bound may be off, in its own units
 _ROOT_SHARE = 0.15
@@ -61,6 +62,7 @@ class Monitor(Eventhdlr):
         self._nodes_before = ledger.nodes
         self._cutoff = self._cutoff_value = math.inf
         self.rescue: Callable[[], None] | None = None  # for when the root has found no point
+        self.neighbourhoods: Neighbourhoods | None = None
         self._depth, self._next_look = 0, 2
 
     def to_ours(self, value: float) -> float:
@@ -170,6 +172,9 @@ class Monitor(Eventhdlr):
             if kind == SCIP_EVENTTYPE.NODEFOCUSED:
                 self.seek_point()
                 self.incumbents.improve_best()
+            is_solved = model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL
+            if kind == SCIP_EVENTTYPE.LPSOLVED and is_solved and self.neighbourhoods:
+                self.neighbourhoods.search_if_due(self.terms.columns.lp_point)
             if kind in (SCIP_EVENTTYPE.NODEFOCUSED, SCIP_EVENTTYPE.LPSOLVED):
                 self.send_limits()
                 self.report()

@@ -1,7 +1,13 @@
 """SCIP's parameters, where they differ from its defaults."""
 
+from typing import Any
+
 from pyomo_ddnorm.hosts.scip.interrupts import clock_hears_interrupts
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.settings import Settings
 
 FOR_POINTS_ONLY = {"limits/stallnodes": 2000, "limits/gap": 1e-5}
 ALWAYS: dict[str, bool | float | str] = {
@@ -13,6 +19,14 @@ ALWAYS: dict[str, bool | float | str] = {
     "heuristics/mpec/freq": -1,
     "heuristics/multistart/freq": -1,
     "heuristics/undercover/freq": -1,
+    "heuristics/nlpdiving/freq": -1,
+    "heuristics/rens/nodesofs": 50,
+    "heuristics/rens/maxnodes": 100,
+    "branching/relpscost/maxreliable": 1,
+    "branching/relpscost/initcand": 20,
+    "branching/relpscost/inititer": 50,
+    "branching/relpscost/sbiterquot": 0.1,
+    "branching/relpscost/sbiterofs": 5000,
     "propagating/probing/maxuseless": 100,
     "propagating/probing/maxtotaluseless": 20,
     "propagating/obbt/itlimitfactor": 0.5,
@@ -22,6 +36,27 @@ ALWAYS: dict[str, bool | float | str] = {
     "separating/aggregation/maxaggrsroot": 3,
     "separating/aggregation/maxfailsroot": 30,
 }
+# A search that is only after a point has no use for a strong root.
+_BRIEFLY = {
+    "separating/maxroundsroot": 5,
+    "presolving/maxrestarts": 0,
+    "propagating/obbt/freq": -1,
+    "nodeselection/dfs/stdpriority": 10**6,
+    "heuristics/subnlp/nodesfactor": 2.0,
+    "heuristics/alns/freq": -1,
+    "heuristics/rens/freq": -1,
+    "branching/relpscost/minreliable": 0,
+    "branching/relpscost/maxreliable": 0,
+}
+# These search copies that lack the handler, in which any point seems to beat the best.
+BLIND_TO_HANDLER = {f"heuristics/{name}/freq": -1 for name in ("alns", "crossover", "rins", "gins")}
+
+
+class Trial(Ledger):
+    """The ledger of a short search for a point."""
+
+    def __init__(self, problem: Problem, clock: Clock, nodes: int, **gaps: Any) -> None:
+        super().__init__(problem, Settings(node_limit=nodes, **gaps), clock, Observer())
 
 
 def parameters(ledger: Ledger, tolerance: float) -> dict[str, bool | float | str]:
@@ -30,4 +65,4 @@ def parameters(ledger: Ledger, tolerance: float) -> dict[str, bool | float | str
         chosen["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)
     if ledger.tree is not None:
         chosen |= {"presolving/maxrestarts": 0, "estimation/restarts/restartpolicy": "n"}
-    return chosen
+    return chosen | _BRIEFLY if isinstance(ledger, Trial) else chosen
