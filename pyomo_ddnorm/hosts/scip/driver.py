@@ -52,12 +52,14 @@ class _BrokeOffError(_RefutedError):
 
 
 def search(ledger: Ledger, start: Floats | None) -> None:
-    problem, framer = ledger.problem, Framer(ledger)
+    problem = ledger.problem
     first_guess = Incumbents(ledger, np.zeros(problem.size))
     for guess in (start, np.zeros(problem.size)):
         if guess is not None:
             first_guess.consider(guess)
-    frame = framer.frame()
+    if ledger.clock.expired:
+        return
+    frame = (framer := Framer(ledger)).frame()
     has_start = ledger.point is not None or problem.integer.sum() <= _FEW_INTEGERS
     if frame and has_start and not ledger.done and not _is_convex(problem):
         _solve_locally(ledger, frame, 0)

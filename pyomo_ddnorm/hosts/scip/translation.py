@@ -15,6 +15,7 @@ from pyomo_ddnorm.problem.formula import Formula, is_operation, nodes
 
 _DEEPEST = 60  # SCIP and PySCIPOpt recurse, so a deeper part gets a variable of its own
 _MOST_COPIED = 200  # and so does a shared part with more nodes than this
+_MOST_EXPANDED, _SHORT = 10_000, 10  # and the long factors that SCIP would multiply out
 _MILD = 4.0  # exp of no more than this needs no care
 _FAINT = 1e-12  # SCIP cannot be trusted with a summand that has such a factor
 
@@ -80,6 +81,11 @@ class Translator:
     def _operate(self, node: tuple) -> Part:
         parts, k = [self._part(operand) for operand in node[1:]], self._tape.place(node)
         low, high = float(self._ranges.low[k]), float(self._ranges.high[k])
+        counts = [self._shapes.get(id(operand), (0, 1))[1] for operand in node[1:]]
+        if node[0] in "*^" and math.prod(counts * (2 if node[0] == "^" else 1)) > _MOST_EXPANDED:
+            is_long = [count > _SHORT for count in counts]
+            if sum(is_long) > (node[0] == "*"):
+                parts = [self._as_variable(p) if long else p for p, long in zip(parts, is_long)]
         if all(isinstance(part.body, float) for part in parts):
             unit, body = float(self._reference[k]), 1.0
         else:
@@ -188,7 +194,9 @@ class Translator:
 
     def _variable(self, low: float, high: float) -> Any:
         low, high = low - 1e-9 * abs(low), high + 1e-9 * abs(high)
-        return buildGenExprObj(self._model.addVar(lb=max(low, -INFINITY), ub=min(high, INFINITY)))
+        variable = self._model.addVar(lb=max(low, -INFINITY), ub=min(high, INFINITY))
+        self._model.markDoNotMultaggrVar(variable)
+        return buildGenExprObj(variable)
 
 
 def _signed(part: Part) -> Any:
