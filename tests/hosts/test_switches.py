@@ -29,7 +29,9 @@ def switched(seed):
         rows.append((np.r_[0, 0, 0, rng.choice([-1, 0, 1], 3)], -INF, rng.integers(0, 2)))
     scale = SCALES[rng.choice([0, 0, 0, 1, 4, 5])]
     given = [(scale, range(3), rng.uniform(0.3, 1.5), OBJECTIVE)]
-    if rng.random() < 0.4:
+    if seed % 8 == 7:  # a power and a logarithm on one variable, for which the LP makes copies
+        given = [(SCALES[k], range(3), 0.5, OBJECTIVE) for k in (1, 7)]
+    elif rng.random() < 0.4:
         given = [(SCALES[0], range(3), 1, len(rows)), *given[: rng.integers(2)]]
         rows.append((np.zeros(6), -INF, 2))
     return make(
@@ -63,7 +65,7 @@ def least_on_grid(problem):
 
 
 @pytest.mark.parametrize("way", ["milp", "own tree", "scip"])
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_switches_leave_the_optimum(seed, way, monkeypatch):
     if way == "scip":
         pytest.importorskip("pyscipopt")

@@ -6,7 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
-from pyomo_ddnorm.search.supports import first_points, neighbourhood
+from pyomo_ddnorm.search.supports import first_points, least_use, nearby, neighbourhood
 from tests.hosts.highs.models import INF, evaluate, make, terms
 
 
@@ -68,3 +68,34 @@ def test_a_neighbourhood_holds_the_incumbent_and_opens_what_the_guide_would_chan
     opened = (lower < upper) & (hole < 0)
     assert ((lower <= best) & (best <= upper) & (best > hole)).all()
     assert opened[[0, 1, 30]].all() and opened.sum() == 9
+
+
+def test_least_use_finds_the_sparsest_point_whatever_it_costs():
+    """With an l1 budget, the second variable meets the need for a third of the first one's use."""
+    problem = make(
+        2,
+        lower=[0, 0],
+        linear=[1, 100],
+        rows=[[1, 3], [0, 0]],
+        row_lower=[6, -INF],
+        row_upper=[INF, 2],
+        entries=terms((Lp(1), range(2), 1, 1), (L0(), [1], 50, -1)),
+    )
+    assert least_use(problem).objective(np.array([3.0, 1.0])) == 4
+    assert best_of(least_use(problem)) == pytest.approx(2)
+
+
+def test_a_nearby_problem_is_exact_at_the_best_point_and_frees_what_the_guide_would_change():
+    problem = make(
+        13,
+        lower=[0, 0, -4] + [0] * 10,
+        upper=[4] * 3 + [1] * 10,
+        integer=np.arange(13) >= 3,
+        linear=np.arange(13.0),
+        entries=terms((Lp(0.5), range(3), 2, -1)),
+    )
+    best, guide = np.r_[1.0, np.zeros(12)], np.r_[np.zeros(11), 1, 0.5]
+    around = nearby(problem, best, guide, 0.2, np.random.default_rng(0))
+    assert np.flatnonzero(around.lower < around.upper).tolist() == [0, 1, 11, 12]
+    assert around.objective(best) == pytest.approx(problem.objective(best))
+    assert around.linear[:2] == pytest.approx([0 + 1, 1 + 2], rel=1e-5)  # a tangent, and a chord

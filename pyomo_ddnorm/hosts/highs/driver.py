@@ -47,6 +47,7 @@ def search(ledger: Ledger, may_yield: bool) -> None:
             _search_while_closing(tree, start, _TRIAL_TASKS, _TRIAL_STAGE)
             start = _with_row_cuts(tree, explorer)
         else:  # HiGHS's own cuts gain more in the time
+            explorer.heuristics.are_brief = True
             tree.search(start, 1)
             start = Report()
         if not ledger.done and explorer.is_small and has_counts(problem):

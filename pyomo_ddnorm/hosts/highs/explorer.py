@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.branching import Origin
+from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.milp.handover import Root
 from pyomo_ddnorm.hosts.highs.nodes import NodeSolver
@@ -78,14 +79,15 @@ class Explorer:
         space.relaxation.solve(space.root, space.clock)
         guides = space.relaxation.point[:size].copy(), self._solver.heuristics.sparse[:size]
         outside, cuts = min(outside, space.incumbent.dropped), space.relaxation.pool.shared()
-        return Root(space.root, outside, cuts, guides, self._solver.floor, self._solver.visited[1])
+        domain, cuts = space.model.domain_of(space.root), [] if len(space.model.copied) else cuts
+        return Root(domain, outside, cuts, guides, self._solver.floor, self._solver.visited[1])
 
     def improve_root(self, ledger: Ledger, root: Root) -> Root:
         """Swap around the ledger's best point, and strengthen the root if that is much better."""
         space, solver = self._space, self._solver
         space.clock = space.incumbent.clock = ledger.clock
         space.incumbent.adopt(ledger.best, ledger.point)
-        if space.incumbent.best < self._swapped:
+        if space.incumbent.best < self._swapped and (self.is_small or root.best > ledger.best):
             with space.without_row_cuts():
                 solver.heuristics.swap()
             self._swapped = space.incumbent.best
@@ -95,6 +97,10 @@ class Explorer:
             root = self.root_for_milp(root.outside)
         self._report(ledger)
         return root
+
+    @property
+    def heuristics(self) -> Heuristics:
+        return self._solver.heuristics
 
     @property
     def is_small(self) -> bool:

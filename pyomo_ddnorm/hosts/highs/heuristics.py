@@ -27,7 +27,7 @@ from pyomo_ddnorm.search.supports import first_points, neighbourhood
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
 _CROWD = 60  # with more candidates than this, a dive zeroes many at once
-_WORK, _DROP_WORK = 2_000_000, 8_000_000  # LP solves times their size
+_WORK, _DROP_WORK = 2_000_000, 4_000_000  # LP solves times their size
 _SOLVES_BEFORE_NEIGHBOURS, _FIRST_CHOICES = 300, 21
 _NEAR = 0.02  # a first point this close to the bound is good enough
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
@@ -45,6 +45,7 @@ class Heuristics:
         self._may_drop = self._scaled.any() and not len(space.tangents.variables)
         self._penalised = (problem.entries.owner[space.chords] == OBJECTIVE).any()
         self.sparse = np.zeros(problem.size)  # the last point that was cut down
+        self.are_brief = False  # as HiGHS will search for points too
         self._solves = self._failures = self._searches = 0
         self._random, self._choices = np.random.default_rng(0), _FIRST_CHOICES
 
@@ -58,7 +59,9 @@ class Heuristics:
         best, solves, bound = space.incumbent.best, space.relaxation.solves, space.relaxation.bound
         large, self._searches = space.relaxation.solve_cost > LONG, self._searches + 1
         is_late = solves > _SOLVES_BEFORE_NEIGHBOURS and best < math.inf and self._searches > 1
-        if self._searches == 1 and large and self._rows:
+        if self.are_brief and large and len(space.tangents.variables):
+            pass  # an LP with many tangents is slow to dive in, and a MILP of its support is small
+        elif self._searches == 1 and large and self._rows:
             self._start(point)
         elif is_late and self._searches % 3 == 0 and self._may_drop:
             self.swap()

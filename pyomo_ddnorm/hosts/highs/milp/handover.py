@@ -8,19 +8,21 @@ import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.milp.formulation import Formulation
-from pyomo_ddnorm.hosts.highs.milp.kinds import is_exact, is_milp
-from pyomo_ddnorm.hosts.highs.milp.runs import Effort, Run, is_well_scaled
+from pyomo_ddnorm.hosts.highs.milp.kinds import is_exact, is_milp, is_straight
+from pyomo_ddnorm.hosts.highs.milp.runs import Run, is_well_scaled
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import polish
 from pyomo_ddnorm.search.supports import least_use
 
-_NEAR = 0.05  # a relative gap within which the best point is a good one, and cuts domains short
+_NEAR = 0.05  # a relative gap within which the best point cuts domains short
 _STALE = 0.3  # a better point that closes this share of a root's gap will narrow its domain
+_FAR = 0.25  # of the root's gap
+_SEARCHED = 50  # nodes of our own tree, after which HiGHS seldom finds a much better point
 _WHOLE, _FEW_NODES = 1e-3, 30
 # What one part of the objective may miss, as a share of the tolerance or else of the gap.
-_OF_TOLERANCE, _OF_GAP = 0.25, 0.025
+_OF_TOLERANCE, _OF_GAP = 0.25, 0.005
 
 
 class Root(NamedTuple):
@@ -57,7 +59,9 @@ class Rounds:
     ) -> None:
         self._ledger, self._root, self._improved = ledger, root, improved
         self._is_exact, self._seen = is_exact(ledger.problem), list[Floats]()
-        self._is_draft = not self._is_exact  # a first round only shows where knots are needed
+        self._is_draft = not is_straight(ledger.problem)  # which only shows where knots are needed
+        is_near = ledger.best - ledger.bound < _NEAR * abs(ledger.best)
+        self._may_nest = not (is_near and ledger.nodes >= _SEARCHED)
 
     def search(self) -> None:
         """The ledger is left open if a scale variable has no bound, the numbers are unsafe,
@@ -84,10 +88,8 @@ class Rounds:
             milp = form.milp()
         if not is_well_scaled(milp):
             return None
-        has_good_point = ledger.best - ledger.bound < _NEAR * abs(ledger.best)
-        effort = Effort.PROOF if has_good_point and not self._is_draft else Effort.BOTH
         run = Run(ledger, form, milp, self._has_enough)
-        bound = run.search(effort, 0.9 if self._is_exact else 0.3, root.outside)
+        bound = run.search(0.9 if self._is_exact else 0.3, root.outside, self._may_nest)
         if bound <= ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap:  # or it erred
             ledger.prove(min(bound, ledger.best))
         return run
@@ -95,11 +97,12 @@ class Rounds:
     def _has_enough(self, nodes: int, bound: float, value: float) -> bool:
         """A MILP that underpays cannot close the gap, so it is not worth solving to the end."""
         best = self._ledger.best
-        if nodes and best < math.inf and (self._is_draft or self._is_stale):
+        is_far = best - bound > _FAR * (best - self._root.bound)  # or it will end sooner as it is
+        if nodes and best < math.inf and (self._is_draft or self._is_stale and is_far):
             return True
         tolerance = self._ledger.settings.tolerance(best)
         if best - value > tolerance:
-            return value - bound < (best - value) / 2 < math.inf
+            return value - bound < best - value < math.inf
         return not self._is_exact and bound > best - 0.99 * tolerance
 
     @property
@@ -134,7 +137,10 @@ class Rounds:
 
         if form.is_bounded and not self._ledger.done:
             run = Run(self._ledger, form, form.milp(), has_enough)
-            run.search(Effort.BOTH if any_will_do else Effort.GLANCE, 1.0, math.inf)
+            if any_will_do:
+                run.search(1.0, math.inf)
+            else:
+                run.glance()
             self._keep(run)
 
     def _formulation(self, domain: Domain, points: list[Floats]) -> Formulation:

@@ -49,7 +49,7 @@ def is_milp(problem: Problem) -> bool:
         return False
     if not all(scale.exact for scale in entries.scales):
         return False
-    if not (problem.integer.any() or _jumps(entries).any()):
+    if not (problem.integer.any() or _jumps(entries).any() and is_straight(problem)):
         return False
     choices = np.union1d(entries.variable[_jumps(entries)], np.flatnonzero(problem.integer))
     linear_rows = len(problem.row_upper) - len(entries.rows)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from enum import Enum
 from typing import Any
 
 import highspy
@@ -22,23 +21,9 @@ _LEAST_COST, _LARGEST_COST = 1e-2, 1e7  # in the objective's unit
 
 # Whether to stop, given the run's nodes, its bound, and the MILP's value at its best point.
 Enough = Callable[[int, float, float], bool]
-# At the root, HiGHS's sub-MILPs have no limit, and take most of the time. Later they have one.
-_NO_SUB_MILPS = {
-    f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")
-}
-_IN_THE_TREE = {
-    "mip_heuristic_run_rins": True,
-    "mip_heuristic_run_rens": True,
-    "mip_heuristic_effort": 0.1,
-}
-
-
-class Effort(Enum):
-    """What a run is for, with the options that suit it."""
-
-    BOTH = dict[str, Any]()
-    PROOF = _NO_SUB_MILPS
-    GLANCE = _NO_SUB_MILPS | {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
+_SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")]
+_NEAR = 0.005  # a relative gap that leaves them little to find
+_GLANCE = {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
 
 
 def solve_briefly(problem: Problem, clock: Clock) -> Floats | None:
@@ -89,10 +74,19 @@ class Run:
         self._unit, self._nodes_before = _unit(milp), ledger.nodes
         self.points, self.was_stopped = list[Floats](), False
 
-    def search(self, effort: Effort, gap: float, limit: float) -> float:
-        """Look for points under `limit`, until `gap` of the tolerance is left. Returns a bound."""
-        ledger, highs = self._ledger, self._start(gap, limit, effort.value)
-        self._effort, self._highs = effort, highs
+    def glance(self) -> None:
+        """For a small MILP that is only meant to give points."""
+        self.search(1.0, math.inf, False, **_GLANCE)
+
+    def search(self, gap: float, limit: float, may_nest: bool = True, **options: Any) -> float:
+        """Look for points under `limit`, until `gap` of the tolerance is left. Returns a bound.
+
+        HiGHS nests when it solves sub-MILPs in search of points.
+        """
+        self._may_nest = self._nests = may_nest
+        options |= dict.fromkeys(_SUB_MILPS, may_nest)
+        ledger = self._ledger
+        self._highs = highs = self._start(gap, limit, options)
         highs.cbMipImprovingSolution.subscribe(lambda call: self._offer(call.data_out.mip_solution))
         if not run_watched(highs, ledger.clock, highs.cbMipInterrupt, self._has_enough):
             return -math.inf
@@ -112,6 +106,7 @@ class Run:
             self._unit,
             threads=settings.threads,
             mip_feasibility_tolerance=1e-7,
+            mip_heuristic_effort=0.1,
             mip_rel_gap=gap * settings.rel_gap,
             mip_abs_gap=gap * settings.abs_gap / self._unit,
             mip_max_nodes=int(min(settings.node_limit - ledger.nodes, 2**31 - 1)),
@@ -147,9 +142,11 @@ class Run:
         nodes = max(state.mip_node_count, 0)
         self._ledger.nodes = self._nodes_before + nodes
         self._ledger.prove(-math.inf)
-        if nodes and self._effort is Effort.PROOF:
-            self._effort = Effort.BOTH
-            set_options(self._highs, _IN_THE_TREE)
         bounds = state.mip_dual_bound * self._unit, state.mip_primal_bound * self._unit
+        # At the root, sub-MILPs have no limit and take most of the time. Later they have one.
+        is_near = self._ledger.best - bounds[0] < _NEAR * abs(self._ledger.best)
+        if self._may_nest and self._nests != (nodes > 0 or not is_near):
+            self._nests = not self._nests
+            set_options(self._highs, dict.fromkeys(_SUB_MILPS, self._nests))
         self.was_stopped |= self._enough(nodes, *bounds)
         return self.was_stopped
