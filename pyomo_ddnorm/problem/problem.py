@@ -17,6 +17,7 @@ from pyomo_ddnorm.problem.tape import Tape
 ROW_TOLERANCE = 1e-6  # both absolute, and relative to the row's own parts
 ROW_ROUNDING = 1e-13  # relative to the row's own parts
 _UNDERFLOW = 1e-40  # a state that decays for ever need not be followed below this
+_MOST_NAMES = 8
 BUDGET_TOLERANCE = 1e-7  # relative, for a row of scale terms alone
 
 
@@ -84,6 +85,11 @@ class Problem:
 
     def variable_name(self, j: int) -> str:
         return self.variable_names[j] if j < len(self.variable_names) else f"variable {j}"
+
+    def listed(self, variables: Ints) -> str:
+        """The names of the first few, for a message."""
+        names = ", ".join(map(self.variable_name, variables[:_MOST_NAMES]))
+        return names + f" and {len(variables) - _MOST_NAMES} more" * (len(variables) > _MOST_NAMES)
 
     def row_name(self, i: int) -> str:
         if i == OBJECTIVE:

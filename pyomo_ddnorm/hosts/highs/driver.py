@@ -22,7 +22,6 @@ _TRIAL_STAGE = 1
 _ROW_TRIAL_TASKS, _CELLS_PER_TASK = 7, 80  # so that rounds that gain nothing cost little beside it
 _STAGE_SHARE = 0.75
 _MILP_TASKS, _MOST_CELLS = 8, 60_000  # rows times columns: HiGHS is faster on a larger MILP
-_MOST_NAMES = 5
 _NODE_BYTES = 800  # beside its domain
 
 
@@ -74,9 +73,9 @@ def _name_the_unbounded(ledger: Ledger, root: Domain) -> None:
     loose = np.flatnonzero(np.isinf(root.upper - root.lower)[: problem.size])
     charged = np.intersect1d(loose, problem.entries.variable)
     if len(loose := charged if len(charged) else loose):
-        names = ", ".join(problem.variable_name(j) for j in loose[:_MOST_NAMES])
-        more = f" and {len(loose) - _MOST_NAMES} more" * (len(loose) > _MOST_NAMES)
-        ledger.note(f"No finite bound was proved. Finite bounds on {names}{more} would help.")
+        ledger.note(
+            f"No finite bound was proved. Finite bounds on {problem.listed(loose)} would help."
+        )
 
 
 def _with_row_cuts(tree: Tree, explorer: Explorer) -> Report:

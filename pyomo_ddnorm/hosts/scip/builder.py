@@ -142,6 +142,8 @@ class Builder:
             if loss.kind == "squared":
                 matrix, shift = factored_loss(loss)
                 self._add_squares(matrix, loss.columns, shift)
+            elif loss.kind == "huber":
+                self._add_huber(loss)
             else:
                 self._add_logistic(loss)
         ridge, coupled = problem.ridge.copy(), problem.quadratic
@@ -198,6 +200,19 @@ class Builder:
                 )
             else:
                 self.offset += constant**2
+
+    def _add_huber(self, loss: Loss) -> None:
+        """The least u^2 + 2 delta |r - u|, which SCIP can see is convex."""
+        roots = np.sqrt(self.gain * loss.weights)
+        rows = affine_rows(loss.matrix, loss.columns, loss.offset - loss.target)
+        for (used, coefficients, constant), root in zip(rows, roots.tolist()):
+            if root > 0:
+                residual = self._auxiliary(used, root * coefficients, root * constant)
+                over, under = (self.model.addVar(obj=2 * root * loss.parameter) for _ in range(2))
+                inner = self.model.addVar(lb=-root * loss.parameter, ub=root * loss.parameter)
+                self.model.markDoNotMultaggrVar(inner)
+                self.model.addCons(residual - inner - over + under == 0)
+                self._squares.append(inner**2)
 
     def _add_logistic(self, loss: Loss) -> None:
         """s >= log(1 + exp(m)) as exp(-s) + exp(m - s) <= 1, which SCIP can see is convex."""

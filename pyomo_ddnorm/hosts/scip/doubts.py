@@ -12,7 +12,6 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 
-_MOST_NAMED = 8
 _REACH = 1e5  # a column that can outweigh the targets by this factor can use a near dependence
 
 
@@ -46,6 +45,4 @@ def missing_bounds(problem: Problem, box: Domain) -> str | None:
     free = np.flatnonzero(curved & np.isinf(box.upper - box.lower))
     if not len(free):
         return None
-    names = ", ".join(problem.variable_name(j) for j in free[:_MOST_NAMED])
-    more = f" and {len(free) - _MOST_NAMED} more" if len(free) > _MOST_NAMED else ""
-    return f"A proof may need finite bounds on {names}{more}, which nonlinear parts hold."
+    return f"A proof may need finite bounds on {problem.listed(free)}, which nonlinear parts hold."

@@ -1,5 +1,6 @@
 """What a run of SCIP is set up from: bounds, units and ranges, given the best point so far."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,13 @@ class Framer:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        others = [loss for loss in ledger.problem.losses if loss.kind not in LP_LOSSES]
+        others = [loss for loss in ledger.problem.losses if loss.kind not in (*LP_LOSSES, "huber")]
         self.problem = problem = ledger.problem.spelling_out(others)
         self._given = Domain.box(problem.lower, problem.upper)
+        if any(loss.kind not in LP_LOSSES for loss in ledger.problem.losses):
+            # No loss is below 0, though the range of its formula may be
+            smooth = Implications(replace(ledger.problem, losses=()), nonlinear_rows=False)
+            ledger.prove(rest.least if (rest := smooth.within(self._given, np.inf)) else -np.inf)
         self._implications = Implications(completed := with_squares_completed(problem))
         self.implied = self._implications.within(self._given, np.inf)
         if self.implied is None:  # nonlinear rows may still hold within their tolerance

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_ddnorm import l0, lp
+from pyomo_ddnorm import huber_loss, l0, lp
 from pyomo_ddnorm.search import starts
 
 driver = pytest.importorskip("pyomo_ddnorm.hosts.scip.driver")
@@ -65,3 +65,19 @@ def test_searches_near_the_best_point_run_inside_the_tree(monkeypatch):
     assert (
         pyo.value(m.cost) == pytest.approx(best, rel=1e-4) and pyo.value(m.need.body) > need - 1e-6
     )
+
+
+def test_a_huber_fit_of_free_variables_under_a_nonlinear_row():
+    """The row needs the first two coefficients, and binds. So one of them is enough to search."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(12, 3)), rng.standard_t(2, size=12)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3))
+    m.both = pyo.Constraint(expr=m.x[0] * m.x[1] >= 4)
+    m.cost = pyo.Objective(expr=huber_loss(X, m.x, y, 0.7) + 50 * l0(m.x))
+    first = np.r_[np.geomspace(0.1, 40, 20001), -np.geomspace(0.1, 40, 20001)]
+    misses = np.abs(X[:, :2] @ [first, 4 / first] - y[:, None])
+    best = 100 + np.where(misses < 0.7, misses**2, 1.4 * misses - 0.49).sum(axis=0).min()
+    found = solve(m, time_limit=20)
+    assert found.status == "optimal" and best * (1 - 2e-4) < found.bound <= best
+    assert pyo.value(m.cost) == pytest.approx(best, rel=1e-4) and pyo.value(m.both.body) > 4 - 1e-5
