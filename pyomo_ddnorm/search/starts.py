@@ -18,9 +18,9 @@ from pyomo_ddnorm.search.polish import shed
 from pyomo_ddnorm.search.supports import first_points, nearby
 
 _SHARE = 0.6  # of the time left: on a large problem, a point is worth more than a root
-_FIRST_SHARE, _WIDER = 0.35, 1.15  # of the integers, which are free in a neighbourhood
-_FIRST_WAIT, _RARER = 50.0, 1.2  # nodes
-_LEAST_GAIN = 0.1  # of the gap
+_FIRST_SHARE, _WIDER = 0.35, 1.05  # of the integers, which are free in a neighbourhood
+_FIRST_WAIT, _RARER = 50.0, 1.15  # nodes
+_LEAST_GAIN = 0.2  # of the gap
 _NEAR = 0.05  # within this gap, the point is not what the search lacks
 _VARIABLES = 200  # in all the solves of one call, since their cost grows fast with the size
 

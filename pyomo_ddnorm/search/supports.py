@@ -15,7 +15,7 @@ from pyomo_ddnorm.problem.problem import Problem
 Solver = Callable[[Problem], Floats | None]
 
 _SMOOTHINGS = 0.3, 0.1, 0.02  # of a variable's reach, in each round of reweighting
-_CHANCE = 0.3  # against a difference of 1 from a guide
+_CHANCE = 0.6  # against a difference of 1 from a guide
 _NOISE, _STEP = 1e-9, 1e-6
 
 

@@ -50,7 +50,7 @@ def test_ctrl_c_returns_the_best_point_and_leaves_all_as_new(host, threads):
 
 
 def kept_per_call(action, rounds=7, calls=12):
-    """Objects and bytes. A leak grows in every round; a cache or a resized table only in some."""
+    """Objects and bytes. A leak grows in every round. A cache grows or empties in only a few."""
     action()
     held = np.zeros((rounds + 1, 2))
     tracemalloc.start()
@@ -61,7 +61,7 @@ def kept_per_call(action, rounds=7, calls=12):
         sys._clear_type_cache()  # it holds a few thousand attribute names
         row[:] = len(gc.get_objects()), tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    return np.diff(held, axis=0).min(axis=0) / calls
+    return np.median(np.diff(held, axis=0), axis=0) / calls
 
 
 @pytest.mark.parametrize("host", ["quadratic", "highs"])
