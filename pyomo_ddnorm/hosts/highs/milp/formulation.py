@@ -23,6 +23,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 
 _LEAST_CELL = 1e-4  # of a row's largest
+_HALVINGS = 2  # with fewer there are more rounds, and with more each is too large
 
 
 class Formulation:
@@ -51,7 +52,8 @@ class Formulation:
         for x in points:
             self.refine_at(x)
         knotted = np.isin(entries.variable, segments.variable[plain:])
-        segments.halve(entries.weight * (knotted & (entries.owner == OBJECTIVE)), error)
+        for _ in range(_HALVINGS):
+            segments.halve(entries.weight * (knotted & (entries.owner == OBJECTIVE)), error)
         self._squares.spread(error)
 
     def milp(self, cuts: Sequence[Cut] = ()) -> Problem:
