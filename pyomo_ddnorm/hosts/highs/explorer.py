@@ -94,7 +94,7 @@ class Explorer:
         if root.is_stale(space.incumbent.best):
             solver.strengthen_again()
             ledger.prove(min(solver.floor, space.incumbent.dropped))
-            root = self.root_for_milp(root.outside)
+            root = root if ledger.done else self.root_for_milp(root.outside)
         self._report(ledger)
         return root
 

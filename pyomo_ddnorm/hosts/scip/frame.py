@@ -46,7 +46,7 @@ class Framer:
         self.problem = problem = ledger.problem.spelling_out(others)
         self._given = Domain.box(problem.lower, problem.upper)
         if any(loss.kind not in LP_LOSSES for loss in ledger.problem.losses):
-            # No loss is below 0, though the range of its formula may be
+            # No loss is below 0, though the range of its formula may be.
             smooth = Implications(replace(ledger.problem, losses=()), nonlinear_rows=False)
             ledger.prove(rest.least if (rest := smooth.within(self._given, np.inf)) else -np.inf)
         self._implications = Implications(completed := with_squares_completed(problem))
