@@ -20,7 +20,7 @@ _NEAR = 0.05  # a relative gap within which the best point cuts domains short
 _STALE = 0.3  # a better point that closes this share of a root's gap will narrow its domain
 _FAR = 0.25  # of the root's gap
 _SEARCHED = 50  # nodes of our own tree, after which HiGHS seldom finds a much better point
-_WHOLE, _FEW_NODES = 1e-3, 30
+_WHOLE, _FEW_NODES, _MANY_NODES = 1e-3, 30, 200
 # What one part of the objective may miss, as a share of the tolerance or else of the gap.
 _OF_TOLERANCE, _OF_GAP = 0.25, 0.005
 
@@ -88,7 +88,7 @@ class Rounds:
             milp = form.milp()
         if not is_well_scaled(milp):
             return None
-        run = Run(ledger, form, milp, self._has_enough)
+        run = Run(ledger, form, milp, self._has_enough, root.bound)
         bound = run.search(0.9 if self._is_exact else 0.3, root.outside, self._may_nest)
         if bound <= ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap:  # or it erred
             ledger.prove(min(bound, ledger.best))
@@ -98,7 +98,9 @@ class Rounds:
         """A MILP that underpays cannot close the gap, so it is not worth solving to the end."""
         best = self._ledger.best
         is_far = best - bound > _FAR * (best - self._root.bound)  # or it will end sooner as it is
-        if nodes and best < math.inf and (self._is_draft or self._is_stale and is_far):
+        if nodes and best < math.inf and self._is_draft:
+            return True
+        if nodes >= _MANY_NODES and self._is_stale and is_far:
             return True
         tolerance = self._ledger.settings.tolerance(best)
         if best - value > tolerance:
@@ -136,7 +138,7 @@ class Rounds:
             return nodes >= _FEW_NODES or any_will_do and self._ledger.point is not None
 
         if form.is_bounded and not self._ledger.done:
-            run = Run(self._ledger, form, form.milp(), has_enough)
+            run = Run(self._ledger, form, form.milp(), has_enough, self._root.bound)
             if any_will_do:
                 run.search(1.0, math.inf)
             else:

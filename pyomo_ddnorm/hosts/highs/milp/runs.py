@@ -22,7 +22,8 @@ _LEAST_COST, _LARGEST_COST = 1e-2, 1e7  # in the objective's unit
 # Whether to stop, given the run's nodes, its bound, and the MILP's value at its best point.
 Enough = Callable[[int, float, float], bool]
 _SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")]
-_NEAR = 0.005  # a relative gap that leaves them little to find
+# They have little to find if the gap is under these shares of the best value and of the plain gap.
+_NEAR, _LEFT = 0.005, 0.5
 _GLANCE = {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
 
 
@@ -69,7 +70,11 @@ def _load(milp: Problem, unit: float, **options: Any) -> Any:
 class Run:
     """Offers its points to the ledger as it goes, and keeps them, the best for the MILP last."""
 
-    def __init__(self, ledger: Ledger, form: Formulation, milp: Problem, enough: Enough) -> None:
+    def __init__(
+        self, ledger: Ledger, form: Formulation, milp: Problem, enough: Enough, plain: float
+    ) -> None:
+        """`plain` is the bound of an LP without HiGHS's cuts."""
+        self._plain = plain
         self._ledger, self._form, self._milp, self._enough = ledger, form, milp, enough
         self._unit, self._nodes_before = _unit(milp), ledger.nodes
         self.points, self.was_stopped = list[Floats](), False
@@ -144,7 +149,8 @@ class Run:
         self._ledger.prove(-math.inf)
         bounds = state.mip_dual_bound * self._unit, state.mip_primal_bound * self._unit
         # At the root, sub-MILPs have no limit and take most of the time. Later they have one.
-        is_near = self._ledger.best - bounds[0] < _NEAR * abs(self._ledger.best)
+        best = self._ledger.best
+        is_near = best - bounds[0] < min(_NEAR * abs(best), _LEFT * (best - self._plain))
         if self._may_nest and self._nests != (nodes > 0 or not is_near):
             self._nests = not self._nests
             set_options(self._highs, dict.fromkeys(_SUB_MILPS, self._nests))
