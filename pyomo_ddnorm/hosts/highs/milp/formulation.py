@@ -23,6 +23,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 
 _LEAST_CELL = 1e-4  # of a row's largest
+_SLIVER = 1e-7
 _HALVINGS = 2  # with fewer there are more rounds, and with more each is too large
 
 
@@ -33,6 +34,11 @@ class Formulation:
     """
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
+        # Propagation leaves a sliver of what a row fixes, on which HiGHS's presolve is very slow.
+        domain, width = domain.copy(), domain.upper - domain.lower
+        sliver = np.flatnonzero((0 < width) & (width < _SLIVER))
+        sliver = np.setdiff1d(sliver, problem.entries.variable)
+        domain.lower[sliver], domain.upper[sliver] = problem.lower[sliver], problem.upper[sliver]
         self._problem, self._domain, self._switches = problem, domain, find_switches(problem)
         self._segments = Segments(problem.entries, domain)
         self._squares = Squares(problem.ridge, self._segments)
