@@ -11,6 +11,7 @@ PACKAGE = Path(pyomo_ddnorm.__file__).parent
 ORDER = [
     *(
         "version",
+        "mechanisms",
         "numerics",
         "scales",
         "losses",

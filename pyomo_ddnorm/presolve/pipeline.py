@@ -1,11 +1,12 @@
 """The order of the reductions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools
 from pyomo_ddnorm.presolve.absolute import linearise_kinks
 from pyomo_ddnorm.presolve.aliases import merge_aliases
@@ -48,24 +49,46 @@ class Presolve:
                 now, np.pad(kept, (0, now.size - len(kept)), constant_values=True)
             )
 
-        respell: list[Step] = [take_roots, keeping(fold_epigraphs), gather_squares]
-        respell += [gather_exponentials, peel_objective, peel_rows, keeping(homogenise)]
-        respell += [linearise_kinks, merge_signed_parts, merge_switches, merge_aliases]
-        respell += [drop_idle_rows]
+        respellings: dict[str, Step] = {
+            "cones": take_roots,
+            "epigraphs": keeping(fold_epigraphs),
+            "squares": gather_squares,
+            "exponentials": gather_exponentials,
+            "rising_objective": peel_objective,
+            "rising_rows": peel_rows,
+            "quotients": keeping(homogenise),
+            "absolute": linearise_kinks,
+            "signed_parts": merge_signed_parts,
+            "switches": merge_switches,
+            "aliases": merge_aliases,
+            "idle_rows": drop_idle_rows,
+        }
+        # These would hide the structure that a specialist needs.
+        preparations: dict[str, Step] = {
+            "clipped": shift_clipped_squares,
+            "balls": square_rows,
+            "dependent_rows": drop_dependent_rows,
+        }
         whole = Reduction(problem)
         for _ in range(_MOST_PASSES):
-            before, whole = whole, self._applied(whole, respell)
+            before = whole
+            whole = self._applied(whole, respellings)
             if whole is before:
                 break
         if not self.suits(whole.problem):
-            whole = self._applied(whole, [shift_clipped_squares, square_rows, drop_dependent_rows])
-            before, whole = whole, self._applied(whole, [keeping(substitute_defined)])
-            whole = self._applied(whole, [drop_idle_rows] * (whole is not before) + [rescale])
-        return self._applied(whole, [partial(_compacted, whole)])
+            before = self._applied(whole, preparations)
+            whole = self._applied(before, {"substitution": keeping(substitute_defined)})
+            if whole is not before:
+                whole = self._applied(whole, {"idle_rows": drop_idle_rows})
+            whole = self._applied(whole, {"scaling": rescale})
+        return self._applied(whole, {"compaction": partial(_compacted, whole)})
 
-    def _applied(self, whole: Reduction, steps: Sequence[Step]) -> Reduction:
-        for step in steps:
-            if not self.expired() and (found := step(whole.problem)) and self.allows(found):
+    def _applied(self, whole: Reduction, steps: Mapping[str, Step]) -> Reduction:
+        for name, step in steps.items():
+            if self.expired():
+                break
+            found = attempt(f"reduction/{name}", step, whole.problem)
+            if found and self.allows(found):
                 whole = whole.then(found)
         return whole
 

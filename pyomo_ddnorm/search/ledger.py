@@ -3,9 +3,12 @@
 import math
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from pyomo_ddnorm import mechanisms
 from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
@@ -57,6 +60,15 @@ class Ledger:
         """Record that no feasible point is worth less than `bound`."""
         self.bound, self.open_nodes = max(self.bound, float(bound)), open_nodes
         self._announce(improved=False)
+
+    def attempt(
+        self, name: str, step: Callable[..., mechanisms.Outcome], *arguments: Any
+    ) -> mechanisms.Outcome | None:
+        """Run a mechanism that succeeds by narrowing the gap. None if it is switched off."""
+        best, bound = self.best, self.bound
+        return mechanisms.attempt(
+            name, step, *arguments, succeeded=lambda _: self.best < best or self.bound > bound
+        )
 
     def cut_root(self, before: float, after: float) -> None:
         """Record the root's bound before and after the work of diagrams, if it was the first."""
