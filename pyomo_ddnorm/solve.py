@@ -7,13 +7,13 @@ from pyomo_ddnorm.hosts.routing import Router
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.lengths import search_tangents
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.apart import search_apart
 from pyomo_ddnorm.search.outer.groups import search_groups
 from pyomo_ddnorm.search.outer.levels import search_levels
 from pyomo_ddnorm.search.outer.reduced import search_reduced
-from pyomo_ddnorm.search.outer.tangents import search_tangents
 from pyomo_ddnorm.search.outer.tradeoff import search_tradeoff
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings

@@ -20,6 +20,7 @@ ORDER = [
         "diagram",
         "cuts",
         "search",
+        "reformulate",
     ),
     *("hosts", "solve", "modeling", "solver", "estimators", "inspection", "plots", "__main__"),
 ]

@@ -5,6 +5,7 @@ tangents at this one's points too.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +18,11 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
 
-_MOST_ROUNDS = 100
 _SHORT = 1e-7  # of a length: a variable that lacks more than this needs a tangent
 Length = tuple[Ints, Floats]  # the variables, and their factors
 
@@ -52,30 +53,72 @@ def search_tangents(ledger: Ledger, start: Floats | None, search: Run, tell: Tel
     if not is_wanted or (found := _with_length_variables(ledger.problem)) is None:
         return
     tell("put tangents under the lengths")
-    (relaxed, lengths), size = found, ledger.problem.size
-    incumbents = Incumbents(ledger, np.zeros(size))
-    ledger.offer(np.zeros(size))
-    tangents = [
-        {j: sign * factor * (1 - 1e-15), size + g: -1.0}
-        for g, length in enumerate(lengths)
-        for j, factor in zip(*length)
-        for sign in (1, -1)
-    ]
-    for _ in range(_MOST_ROUNDS):
-        relaxed = with_rows(relaxed, as_rows(tangents, relaxed.size), -np.inf, 0.0)
-        start = start if ledger.point is None else ledger.point
-        guess = None if start is None else np.r_[start, [_at(start, part) for part in lengths]]
-        (last := _Linearised(ledger, relaxed)).run(search, guess)
-        if ledger.done or (x := last.point) is None or last.unbounded:
-            return
-        best = ledger.best
-        incumbents.improve(_raised(ledger.problem, x[:size].copy()), rationed=False)
-        short = [g for g, part in enumerate(lengths) if x[size + g] < (1 - _SHORT) * _at(x, part)]
+    ledger.offer(np.zeros(ledger.problem.size))
+    refine(_Tangents(ledger, *found, search, start))
+
+
+class _Tangents(Approximation):
+    """`relaxed` has a further column for each length, which its rows hold above the tangents."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        relaxed: Problem,
+        lengths: list[Length],
+        search: Run,
+        start: Floats | None,
+    ) -> None:
+        super().__init__(ledger)
+        self._relaxed = relaxed
+        self._lengths = lengths
+        self._search = search
+        self._start = start
+        self._size = ledger.problem.size
+        self._incumbents = Incumbents(ledger, np.zeros(self._size))
+        self._add_tangents(
+            (g, {j: sign * factor * (1 - 1e-15)})
+            for g, length in enumerate(lengths)
+            for j, factor in zip(*length)
+            for sign in (1, -1)
+        )
+
+    def below(self) -> Estimate:
+        start = self._start if self.ledger.point is None else self.ledger.point
+        if start is not None:
+            start = np.r_[start, [_at(start, length) for length in self._lengths]]
+        self._last = last = _Linearised(self.ledger, self._relaxed)
+        last.run(self._search, start)
+        self._best_before = self.ledger.best
+        if last.point is None or last.unbounded:
+            return Estimate()
+        self._columns = last.point[self._size :]
+        return Estimate([last.point[: self._size]])
+
+    def offer(self, point: Floats) -> None:
+        if not self.ledger.done:
+            self._incumbents.improve(_raised(self.ledger.problem, point.copy()), rationed=False)
+
+    def sharpen(self, points: Sequence[Floats]) -> bool:
+        """The lengths that were short get tangents there, and at the point that it led to."""
+        if not points:
+            return False
+        ledger, lengths = self.ledger, self._lengths
+        true = np.array([_at(points[0], length) for length in lengths])
+        short = np.flatnonzero(self._columns < (1 - _SHORT) * true).tolist()
         if not short:
-            return last.pass_notes()
-        points = [x, ledger.point] if ledger.point is not None and ledger.best < best else [x]
-        places = [(g, point) for point in points for g in short if _at(point, lengths[g]) > 0]
-        tangents = [_tangent(lengths[g], point) | {size + g: -1.0} for g, point in places]
+            self._last.pass_notes()
+            return False
+        if ledger.point is not None and ledger.best < self._best_before:
+            points = [*points, ledger.point]
+        self._add_tangents(
+            (g, _tangent(lengths[g], x)) for x in points for g in short if _at(x, lengths[g]) > 0
+        )
+        return True
+
+    def _add_tangents(self, tangents: Iterable[tuple[int, dict[int, float]]]) -> None:
+        """slopes'x <= the column of length g, for each pair of g and slopes."""
+        rows = [slopes | {self._size + g: -1.0} for g, slopes in tangents]
+        self._relaxed = with_rows(self._relaxed, as_rows(rows, self._relaxed.size), -np.inf, 0.0)
 
 
 def _with_length_variables(problem: Problem) -> tuple[Problem, list[Length]] | None:

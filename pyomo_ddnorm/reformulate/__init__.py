@@ -1,0 +1,1 @@
+"""Problems rewritten for another solver, from below, and the loop that sharpens them."""
