@@ -1,4 +1,4 @@
-"""What passes between the tree and a host that processes its nodes."""
+"""What passes between the tree and an explorer, which does its tasks."""
 
 import math
 import queue
@@ -13,7 +13,7 @@ from pyomo_ddnorm.search.clock import Clock
 
 
 class Node(NamedTuple):
-    """An open part of the search space. Only its host reads `state`, and any copy of it can."""
+    """An open part of the search space. Only its explorer, or a copy of that, reads `state`."""
 
     bound: float
     depth: int
@@ -23,8 +23,8 @@ class Node(NamedTuple):
 class Task(NamedTuple):
     """Work on these nodes and what lies below them, for at most `node_budget` nodes.
 
-    A host may return sooner, and should within a fraction of a second. It judges that by counting
-    its work and not by the clock, so that one thread gives the same answer every time.
+    An explorer may return sooner, and should within a fraction of a second. It judges that by
+    counting its work and not by the clock, so that one thread gives the same answer every time.
     """
 
     nodes: list[Node]
@@ -37,7 +37,7 @@ class Task(NamedTuple):
 class Report:
     """Every feasible point of the task's nodes lies in `open`, or is worth at least `closed`.
 
-    So whatever a host discards lowers `closed`: a pruned node to its bound, a domain cut down
+    So whatever is discarded lowers `closed`: a pruned node to its bound, a domain cut down
     against the incumbent to the cutoff, and a node that it gives up to the bound that it has.
     """
 
@@ -61,33 +61,36 @@ class HandOver(NamedTuple):
     start: Floats | None
 
 
-class Host(Protocol):
-    """Processes nodes. It can be pickled, and holds no callback when it is."""
+class Explorer(Protocol):
+    """Does tasks. It can be pickled, and holds no callback when it is.
+
+    Only a compiled node loop needs one of its own. `search.processors` has one for the others.
+    """
 
     compiled: bool  # its node loop releases the interpreter lock, so threads can share the work
 
     def explore(self, task: Task, clock: Clock) -> Report:
         """Do a task, returning early if the clock expires. The task's nodes stay unchanged."""
 
-    def fork(self) -> "Host":
-        """A host for another thread, which shares only what neither writes."""
+    def fork(self) -> "Explorer":
+        """An explorer for another thread, which shares only what neither writes."""
 
     def domain(self, node: Node) -> Domain:
         """A node's domain in the problem's own variables."""
 
 
-class HostPool:
-    """Copies of a host, so that no two threads share one."""
+class ExplorerPool:
+    """Copies of an explorer, so that no two threads share one."""
 
-    def __init__(self, host: Host) -> None:
-        self._original = host
-        self._spare: queue.SimpleQueue[Host] = queue.SimpleQueue()
+    def __init__(self, explorer: Explorer) -> None:
+        self._original = explorer
+        self._spare: queue.SimpleQueue[Explorer] = queue.SimpleQueue()
 
     def explore(self, task: Task, clock: Clock) -> Report:
         try:
-            host = self._spare.get_nowait()
+            explorer = self._spare.get_nowait()
         except queue.Empty:
-            host = self._original.fork()
-        report = host.explore(task, clock)
-        self._spare.put(host)
+            explorer = self._original.fork()
+        report = explorer.explore(task, clock)
+        self._spare.put(explorer)
         return report

@@ -10,7 +10,7 @@ from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.parallel.workers import Workers, workers_for
 from pyomo_ddnorm.search.result import TreeRecord
-from pyomo_ddnorm.search.tasks import Host, Node, Report, Task
+from pyomo_ddnorm.search.tasks import Explorer, Node, Report, Task
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16
@@ -55,9 +55,11 @@ class Tree:
     """The state of one search."""
 
     def __init__(
-        self, ledger: Ledger, host: Host, node_bytes: int = 1, first_budget: int = 1
+        self, ledger: Ledger, explorer: Explorer, node_bytes: int = 1, first_budget: int = 1
     ) -> None:
-        self.ledger, self.host, self.first_budget = ledger, host, first_budget
+        self.ledger = ledger
+        self.explorer = explorer
+        self.first_budget = first_budget
         self.open = OpenNodes(min(ledger.settings.max_open_nodes, _MOST_OPEN_BYTES // node_bytes))
         self.closed = math.inf  # no discarded point is worth less
         self._record_of: dict[int, int] = {}
@@ -69,7 +71,7 @@ class Tree:
         """
         ledger = self.ledger
         self._absorb(start, [])
-        with blas_threads(1), closing(workers_for(self.host, ledger)) as workers:
+        with blas_threads(1), closing(workers_for(self.explorer, ledger)) as workers:
             while True:
                 running = [node.bound for task in workers.running for node in task.nodes]
                 ledger.prove(min(self.closed, self.open.bound, *running), len(self.open))
@@ -139,4 +141,4 @@ class Tree:
             # A node's bound leaves out the points of its domain that the incumbent rules out.
             inherited = -math.inf if parent is None else records[parent].bound
             bound = max(min(child.bound, self.closed), inherited)
-            records.append(TreeRecord(parent, self.host.domain(child), bound))
+            records.append(TreeRecord(parent, self.explorer.domain(child), bound))

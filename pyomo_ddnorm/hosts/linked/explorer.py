@@ -41,7 +41,7 @@ class State(NamedTuple):
 
 
 class Explorer:
-    """The `Host` of `search.tasks`."""
+    """The `Explorer` of `search.tasks`."""
 
     compiled = True
 

@@ -1,4 +1,4 @@
-"""The `Host` that the tree sees: it runs the compiled loop, and answers what the loop asks."""
+"""The `Explorer` that the tree sees: it runs the compiled loop, and answers what the loop asks."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Tasks on an executor. Each worker gets the host once, and keeps it between tasks."""
+"""Tasks on an executor. Each worker gets the explorer once, and keeps it between tasks."""
 
 import pickle
 import threading
@@ -9,12 +9,12 @@ from weakref import WeakSet
 
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.tasks import Host, HostPool, Report, Task
+from pyomo_ddnorm.search.tasks import Explorer, ExplorerPool, Report, Task
 
 Pending = Future[Report | None]
 
 _RESIDENT_SOLVES = 2
-_resident: OrderedDict[str, HostPool] = OrderedDict()
+_resident: OrderedDict[str, ExplorerPool] = OrderedDict()
 _resident_lock = threading.Lock()
 
 
@@ -25,7 +25,7 @@ def explore_remotely(solve: str, data: bytes | None, task: Task, seconds: float)
         if solve not in _resident:
             if data is None:
                 return None
-            _resident[solve] = HostPool(pickle.loads(data))
+            _resident[solve] = ExplorerPool(pickle.loads(data))
             while len(_resident) > _RESIDENT_SOLVES:
                 _resident.popitem(last=False)
         pool = _resident[solve]
@@ -36,8 +36,8 @@ def explore_remotely(solve: str, data: bytes | None, task: Task, seconds: float)
 class Remote:
     """Submits one search's tasks. Dask moves the data itself, and other workers ask for it."""
 
-    def __init__(self, executor: Executor, host: Host, threads: int) -> None:
-        self._executor, self._host, self._solve = executor, host, uuid.uuid4().hex
+    def __init__(self, executor: Executor, explorer: Explorer, threads: int) -> None:
+        self._executor, self._explorer, self._solve = executor, explorer, uuid.uuid4().hex
         self._dask = getattr(executor, "_client", None)
         self._data, self._scattered = b"", None
         self._carrier: Pending | None = None
@@ -55,7 +55,7 @@ class Remote:
         After a loss, the scattered data may be gone too, so a `retry` does not rely on it.
         """
         if not self._data:
-            self._data = pickle.dumps(self._host, pickle.HIGHEST_PROTOCOL)
+            self._data = pickle.dumps(self._explorer, pickle.HIGHEST_PROTOCOL)
             if self._dask is not None:
                 self._scattered = self._dask.scatter(self._data, broadcast=True, hash=False)
         if retry:

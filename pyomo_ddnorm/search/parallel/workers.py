@@ -7,7 +7,7 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.parallel.processes import ProcessPool
 from pyomo_ddnorm.search.parallel.remote import Pending, Remote
-from pyomo_ddnorm.search.tasks import Host, HostPool, Report, Task
+from pyomo_ddnorm.search.tasks import Explorer, ExplorerPool, Report, Task
 
 _POLL_SECONDS = 0.05
 _ATTEMPTS = 3  # then a task runs in this process, where a real error shows itself
@@ -15,22 +15,22 @@ _WARM_UP_NODES = 16  # the first nodes run here, which also compiles the kernels
 _SECONDS_BEFORE_PROCESSES = 0.2  # a shorter solve would be over before they had started
 
 
-def workers_for(host: Host, ledger: Ledger) -> "Workers":
+def workers_for(explorer: Explorer, ledger: Ledger) -> "Workers":
     settings = ledger.settings
     if settings.cut_callback is not None:  # a user's callback runs in the caller's thread
-        return Workers(host, ledger)
+        return Workers(explorer, ledger)
     if settings.executor is not None:
-        return _Executor(host, ledger, Remote(settings.executor, host, settings.threads))
+        return _Executor(explorer, ledger, Remote(settings.executor, explorer, settings.threads))
     if settings.threads == 1:
-        return Workers(host, ledger)
-    return (_Threads if host.compiled else _Processes)(host, ledger)
+        return Workers(explorer, ledger)
+    return (_Threads if explorer.compiled else _Processes)(explorer, ledger)
 
 
 class Workers:
     """Runs tasks in this thread. A task counts as running until its report is in."""
 
-    def __init__(self, host: Host, ledger: Ledger) -> None:
-        self._host, self._ledger, self.count = host, ledger, 1
+    def __init__(self, explorer: Explorer, ledger: Ledger) -> None:
+        self._explorer, self._ledger, self.count = explorer, ledger, 1
         self._local: list[Task] = []
         self._futures: dict[Pending, tuple[Task, int]] = {}  # with the attempts that were lost
 
@@ -56,7 +56,7 @@ class Workers:
         reports = []
         if self._local:
             task = self._local.pop()
-            reports.append((task, self._host.explore(task, self._ledger.clock)))
+            reports.append((task, self._explorer.explore(task, self._ledger.clock)))
         for future in wait(self._futures, 0 if reports else _POLL_SECONDS, FIRST_COMPLETED).done:
             task, attempt = self._futures.pop(future)
             if (report := self._receive(future, task, attempt)) is not None:
@@ -73,14 +73,14 @@ class Workers:
 
 
 class _Threads(Workers):
-    def __init__(self, host: Host, ledger: Ledger) -> None:
-        super().__init__(host, ledger)
+    def __init__(self, explorer: Explorer, ledger: Ledger) -> None:
+        super().__init__(explorer, ledger)
         self.count, self._stopping = ledger.settings.threads, Clock()
         self._threads = ThreadPoolExecutor(self.count)
 
     @cached_property
-    def _pool(self) -> HostPool:
-        return HostPool(self._host.fork())
+    def _pool(self) -> ExplorerPool:
+        return ExplorerPool(self._explorer.fork())
 
     def close(self) -> None:
         self._stopping.interrupted = True
@@ -95,8 +95,8 @@ class _Threads(Workers):
 class _Executor(Workers):
     """A task that is lost runs again."""
 
-    def __init__(self, host: Host, ledger: Ledger, remote: Remote | None) -> None:
-        super().__init__(host, ledger)
+    def __init__(self, explorer: Explorer, ledger: Ledger, remote: Remote | None) -> None:
+        super().__init__(explorer, ledger)
         self._remote, self.count = remote, 1 if remote is None else remote.slots
 
     def _send(self, task: Task, attempt: int = 0, asker: Pending | None = None) -> bool:
@@ -127,8 +127,8 @@ class _Executor(Workers):
 class _Processes(_Executor):
     """This thread works too, and works alone until the other processes have started."""
 
-    def __init__(self, host: Host, ledger: Ledger) -> None:
-        super().__init__(host, ledger, None)
+    def __init__(self, explorer: Explorer, ledger: Ledger) -> None:
+        super().__init__(explorer, ledger, None)
         self._others = ledger.settings.threads - 1
         self._pool: ProcessPool | None = None
         self._waiting = True
@@ -155,7 +155,7 @@ class _Processes(_Executor):
         try:
             self._pool = self._pool or ProcessPool(self._others)
             if self._pool.ready:
-                self._remote = Remote(self._pool.executor, self._host, self._others)
+                self._remote = Remote(self._pool.executor, self._explorer, self._others)
                 self._waiting, self.count = False, self._others + 1
         except Exception as error:  # a daemon, for one, may have no children
             self._waiting = False

@@ -1,4 +1,4 @@
-"""The `Host` for best subset."""
+"""The `Explorer` for best subset."""
 
 import math
 from functools import cached_property
