@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# What the tests install. With `test,gurobi` they also run on Gurobi, under its own licence.
+EXTRAS ?= test
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
@@ -41,7 +43,7 @@ $(VENV)/.demo: setup.cfg | $(BIN)/python
 # The tests start many processes, and each would otherwise parse those modules again.
 unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/.test: setup.cfg | $(BIN)/python
-	$(INSTALL) --no-compile -e ".[test]" "ruff==0.17.*" "mypy==2.5.*"
+	$(INSTALL) --no-compile -e ".[$(EXTRAS)]" "ruff==0.17.*" "mypy==2.5.*"
 	touch $@
 
 $(VENV)/.docs: setup.cfg | $(BIN)/python

@@ -16,7 +16,7 @@ from benchmarks.comparison.command import compare
 from benchmarks.comparison.runner import Plan, Skip
 from benchmarks.process import CallFailed
 from benchmarks.solvers.peers import FORMULATIONS, PEERS
-from benchmarks.studies import diagram, nodes, series, startup, subsolver, threads, wide
+from benchmarks.studies import diagram, nodes, series, startup, threads, wide
 from benchmarks.studies.findings import Findings
 
 PROGRAM = "python -m benchmarks"
@@ -54,9 +54,6 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("diagram", "the diagram off, on and left to the solver", 10, _diagram)
     _add_cases(sub, ["ball", "linear"])
-
-    sub = command("subsolver", "ddsbc on top of Gurobi, beside each alone", 10, _subsolver)
-    _add_cases(sub, ["linear", "minlp", "control"])
 
     sub = command("nodes", "nodes a second", 5, _nodes)
     _add_cases(sub, ["folded", "subset", "ball", "portfolio", "linear"])
@@ -112,10 +109,6 @@ def _compare(args: argparse.Namespace) -> Findings:
 
 def _diagram(args: argparse.Namespace) -> Findings:
     return diagram.measure(_selection(args), args.seconds, dict(args.option))
-
-
-def _subsolver(args: argparse.Namespace) -> Findings:
-    return subsolver.measure(_selection(args), args.seconds, dict(args.option))
 
 
 def _nodes(args: argparse.Namespace) -> Findings:

@@ -18,8 +18,6 @@ from benchmarks.comparison.summary import (
 from benchmarks.judging import OURS, Run
 from benchmarks.markdown import NOTHING, number
 
-_LICENCE_REFUSAL = "size-limited license"
-
 
 def page(contests: Sequence[Contest], peers: Sequence[str], skipped: Mapping[str, str]) -> str:
     summary = summarise(contests)
@@ -29,7 +27,6 @@ def page(contests: Sequence[Contest], peers: Sequence[str], skipped: Mapping[str
         (f"{contest.case}, {run.solver}.{run.formulation}", run)
         for contest in contests
         for run in contest.runs
-        if _LICENCE_REFUSAL not in run.reason  # the table says so
     ]
     return markdown.paragraphs(
         "## Summary",
@@ -87,7 +84,7 @@ def _case_row(contest: Contest, peers: Sequence[str]) -> list[object]:
 def _peer_cell(run: Run | None) -> str:
     if run is None:
         return NOTHING
-    return "refused: licence" if _LICENCE_REFUSAL in run.reason else markdown.outcome(run)
+    return markdown.outcome(run)
 
 
 def record(contests: Sequence[Contest], context: Mapping[str, Any]) -> str:

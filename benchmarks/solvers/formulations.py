@@ -1,4 +1,4 @@
-"""Exact mixed-integer formulations of an instance, for the general solvers."""
+"""Exact mixed-integer formulations of an instance, for SCIP."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.cases.formulas import substitute
 from benchmarks.process import begin_timed_part
 from benchmarks.solvers.answer import Answer, Task
-from benchmarks.solvers.backends import Backend
+from benchmarks.solvers.scip import Scip
 
 
 class Style(NamedTuple):
@@ -17,21 +17,20 @@ class Style(NamedTuple):
     boxed: bool = False  # bound a regression's variables around the hint
     factored: bool = False  # a convex quadratic as a sum of squares, not as a matrix
     indicators: bool = False  # where a variable has no bound: indicators, not SOS1 sets
-    bilinear: bool = False  # SCAD and MCP with no binaries
     roots: bool = False  # lp as a power of |x|, not |x| as a power of the cost
     perspective: bool = False  # ridge and l0 together as rotated cones
     unary: bool = False  # a binary for each whole value, where some optimum is whole
 
 
-def solve(task: Task, backend: type[Backend], style: Style) -> Answer:
-    formulation = Formulation(task, backend(), style)
+def solve(task: Task, style: Style) -> Answer:
+    formulation = Formulation(task, Scip(), style)
     objective = formulation.write()
     begin_timed_part()
     return formulation.solver.minimise(objective, formulation.x, task.seconds)
 
 
 class Formulation:
-    def __init__(self, task: Task, solver: Backend, style: Style) -> None:
+    def __init__(self, task: Task, solver: Scip, style: Style) -> None:
         self.instance, self.solver, self.style = task.instance, solver, style
         box = task.box if style.boxed else math.inf
         self.lower = np.maximum(self.instance.lower, -box).tolist()
@@ -133,10 +132,6 @@ class Formulation:
 
     def _folded(self, j: int) -> Any:
         slope, straight, bent = self.instance.term.shape()
-        if self.style.bilinear:  # a concave function is the least of its tangents
-            drop = self.solver.variable(0.0, slope)
-            intercept = straight * drop + bent / (2 * slope) * drop * drop
-            return (slope - drop) * self._size(j) + intercept
         rising, along = self._binary(), self.solver.variable(0.0, bent)
         reach, curving = along, rising
         if straight:

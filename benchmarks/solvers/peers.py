@@ -10,16 +10,14 @@ import numpy as np
 from benchmarks.cases.instance import Instance
 from benchmarks.solvers import formulations, specialists
 from benchmarks.solvers.answer import Answer, Task
-from benchmarks.solvers.backends import Backend, Gurobi, Scip
 from benchmarks.solvers.formulations import Style
 
-MOST_COLUMNS = 400  # of a regression that a general solver is given
+MOST_COLUMNS = 400  # of a regression that SCIP is given
 FORMULATIONS = (
     "plain",
     "boxed",
     "matrix",
     "indicators",
-    "bilinear",
     "roots",
     "perspective",
     "unary",
@@ -59,51 +57,36 @@ def _native(method: specialists.Method, fits: bool) -> Attempts:
     return {"native": partial(specialists.solve, method=method)} if fits else {}
 
 
-def _gurobi(instance: Instance) -> Attempts:
-    plain = Style(boxed=instance.fit is not None)
-    styles = _styles(instance, plain)
-    if instance.term.function in ("scad", "mcp"):
-        styles["bilinear"] = plain._replace(bilinear=True)
-    return _general(instance, Gurobi, styles)
-
-
 def _scip(instance: Instance) -> Attempts:
+    if instance.fit is not None and (instance.fit.logistic or instance.size > MOST_COLUMNS):
+        return {}
+    styles = _styles(instance)
+    return {name: partial(formulations.solve, style=style) for name, style in styles.items()}
+
+
+def _styles(instance: Instance) -> dict[str, Style]:
+    """The styles that are worth a try, the likeliest first."""
     plain = Style(factored=True)
-    styles = _styles(instance, plain)
-    if instance.fit is not None:
-        styles["boxed"] = plain._replace(boxed=True)
-    if instance.covariance is not None:
-        styles["matrix"] = Style()
-    return _general(instance, Scip, styles)
-
-
-def _styles(instance: Instance, plain: Style) -> dict[str, Style]:
-    """The styles that are worth a try on either solver."""
-    styles = {"unary": plain._replace(unary=True)} if instance.whole else {}
+    styles = {}
+    if instance.whole:
+        styles["unary"] = plain._replace(unary=True)
+    if _is_l0_with_ridge(instance):
+        styles["perspective"] = plain._replace(boxed=True, perspective=True)
     styles["plain"] = plain
     if instance.fit is not None:
-        if _is_l0_with_ridge(instance):
-            return {"perspective": plain._replace(boxed=True, perspective=True), **styles}
+        styles["boxed"] = plain._replace(boxed=True)
     elif instance.term.function == "lp":
         styles["roots"] = plain._replace(roots=True)
     elif np.max((instance.upper - instance.lower)[instance.scaled], initial=0) == math.inf:
         styles["indicators"] = plain._replace(indicators=True)
+    if instance.covariance is not None:
+        styles["matrix"] = Style()
     return styles
-
-
-def _general(instance: Instance, backend: type[Backend], styles: dict[str, Style]) -> Attempts:
-    if instance.fit is not None and (instance.fit.logistic or instance.size > MOST_COLUMNS):
-        return {}
-    return {
-        name: partial(formulations.solve, backend=backend, style=style)
-        for name, style in styles.items()
-    }
 
 
 # In the order in which they run: the sooner a fast one runs, the more time a race saves.
 PEERS = {
     "el0ps": Peer("el0ps", _el0ps),
-    "gurobi": Peer("gurobipy", _gurobi),
     "okridge": Peer("okridge", _okridge),
     "l0bnb": Peer("l0bnb", _l0bnb),
     "scip": Peer("pyscipopt", _scip),

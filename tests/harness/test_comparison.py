@@ -5,7 +5,6 @@ import json
 import math
 import os
 import time
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -23,7 +22,6 @@ from benchmarks.judging import Run, cross_examine, judge
 from benchmarks.process import CallFailed, CutOff, Worker, begin_timed_part
 from benchmarks.solvers import formulations
 from benchmarks.solvers.answer import Answer, Task
-from benchmarks.solvers.backends import Scip
 from benchmarks.solvers.ddsbc import solve_once
 from benchmarks.solvers.formulations import Style
 from benchmarks.studies.threads import speed_up
@@ -39,7 +37,6 @@ STYLES = [
     Style(),
     Style(factored=True, indicators=True),
     Style(boxed=True, roots=True),
-    Style(boxed=True, bilinear=True),
 ]
 
 
@@ -52,7 +49,7 @@ def test_formulations_reach_the_optimum_of_a_grid(term, penalty, style):
     optimum = (smooth + penalty(abs(grid))).min(axis=1).sum()
     instance = Instance.of_fit(Fit(np.eye(4), TARGETS, ridge=0.1), term)
     style = style._replace(perspective=style.roots and term.function == "l0")
-    answer = formulations.solve(Task(instance, 30, hint=TARGETS), Scip, style)
+    answer = formulations.solve(Task(instance, 30, hint=TARGETS), style)
     run = judge(instance, answer, "scip", "any", 30)
     assert run.verdict == "closed"
     assert [run.bound, run.value] == pytest.approx([optimum] * 2, rel=2e-4)
@@ -63,7 +60,7 @@ def test_a_network_has_one_optimum_in_each_formulation(term):
     pytest.importorskip("pyscipopt")
     instance = Network(3, seed=1, term=term).build(Folder(None))
     task = Task(instance, 30)
-    answers = [formulations.solve(task, Scip, Style(unary=unary)) for unary in (True, False)]
+    answers = [formulations.solve(task, Style(unary=unary)) for unary in (True, False)]
     runs = [judge(instance, one, "scip", "any", 30) for one in (*answers, solve_once(task, {}))]
     assert [run.verdict for run in runs] == ["closed"] * 3
     assert [run.value for run in runs] == pytest.approx([runs[0].value] * 3, rel=2e-4)
@@ -102,10 +99,10 @@ def test_a_better_point_condemns_a_proof():
 
 def test_figures():
     contests = [
-        Contest("linear/won", [run("ddsbc", 0.5), run("gurobi", 4), run("scip", 11, "open")]),
+        Contest("linear/won", [run("ddsbc", 0.5), run("el0ps", 4), run("scip", 11, "open")]),
         Contest("linear/lost", [run("ddsbc", 2), run("scip", 3), run("scip", 1)]),
-        Contest("linear/easy", [run("ddsbc", 0.2), run("gurobi", 0.1), run("scip", 1, "wrong")]),
-        Contest("ball/open", [run("ddsbc", 10, "open"), run("gurobi", 0.2)]),
+        Contest("linear/easy", [run("ddsbc", 0.2), run("el0ps", 0.1), run("scip", 1, "wrong")]),
+        Contest("ball/open", [run("ddsbc", 10, "open"), run("el0ps", 0.2)]),
         Contest("minlp/one", [run("ddsbc", 1), run("scip", 2)]),
         Contest("minlp/two", [run("ddsbc", 1), run("scip", math.nan, "refused")]),
     ]
@@ -173,11 +170,6 @@ def test_compare_writes_a_table_a_record_and_a_profile(least_error, tmp_path):
         ("diagram subset/tiny", "subset, geometric mean"),
         ("threads subset/tiny --shortest 0", "subset/tiny"),
         ("nodes subset/tiny", "subset/tiny"),
-        pytest.param(
-            "subsolver subset/tiny",
-            "subset/tiny",
-            marks=pytest.mark.skipif(not find_spec("gurobipy"), reason="needs gurobipy"),
-        ),
         ("series --points 300 --segments 50", "300"),
         ("wide --rows 200 --columns 40 --ridge 1", "sparse"),
     ],
