@@ -104,7 +104,7 @@ class Explorer:
 
     @property
     def is_small(self) -> bool:
-        """Whether its nodes are cheaper than those of HiGHS's own tree."""
+        """Whether its LP is small enough for the dense simplex method."""
         return self._space.relaxation.is_small
 
     @property

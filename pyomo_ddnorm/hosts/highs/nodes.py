@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.highs.branching import Brancher, Child, Origin
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
-from pyomo_ddnorm.hosts.highs.dense.integrality import IntegerCutter
 from pyomo_ddnorm.hosts.highs.fallbacks import bisect_integer, branch_blindly, branch_unbounded
 from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
@@ -30,7 +29,6 @@ class NodeSolver:
     def __init__(self, space: Workspace) -> None:
         self.space, self.cutter, self.brancher = space, Cutter(space), Brancher(space)
         self.heuristics = Heuristics(space, self.cutter, self.brancher)
-        self._integers = IntegerCutter(space)
         self.paused = False
         self.rounds: list[float] = []  # the root's bound after each round that is not yet reported
         self.diagram_gain: tuple[float, float] | None = None  # its bounds around their first use
@@ -169,7 +167,6 @@ class NodeSolver:
             if count and self.cutter.uses_rows:
                 gain = min(bounds[-1], incumbent.limit) - bounds[-2]
                 self.cutter.rows.earn(gain / max(space.gap(bounds[-2]), 1e-300), at_root)
-            self._integers.observe(bounds)
             if origin is not None and not count:
                 self.brancher.observe(origin, bounds[0])
             if (
@@ -202,9 +199,7 @@ class NodeSolver:
         rounds, worthwhile = (3, _ROOT_ROUND_GAIN) if thorough else (1, _ROUND_GAIN)
         if len(bounds) > rounds and not bounds[-1] - bounds[-1 - rounds] > worthwhile * gap:
             return False
-        rounded = self._integers.at_root if at_root else self._integers.below_root
-        again = cutter.add(rounded(bounds), local=False)
-        again |= cutter.separate_diagrams(domain, at_root)
+        again = cutter.separate_diagrams(domain, at_root)
         again |= cutter.approximate(domain, at_root)
         if at_root:
             again |= cutter.add(

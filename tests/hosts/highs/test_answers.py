@@ -9,7 +9,6 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp, minimize
 
-from pyomo_ddnorm.hosts.highs import driver
 from pyomo_ddnorm.hosts.highs.incumbent import objective_step
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.l0 import L0
@@ -132,17 +131,10 @@ def test_a_plain_milp(seed, own_tree):
     assert_proves(problem, run(problem, record_tree=own_tree), best + 1e-6)
 
 
-@pytest.fixture(params=["no binaries", "binaries", "HiGHS"])
-def milp_route(request, monkeypatch):
-    monkeypatch.setattr(driver, "_TRIAL_TASKS", 10**6 if request.param == "no binaries" else 1)
-    monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
-    monkeypatch.setattr(driver, "_MOST_CELLS", 0 if request.param == "HiGHS" else INF)
-
-
-@pytest.mark.usefixtures("milp_route")
+@pytest.mark.parametrize("own_tree", [False, True])
 @pytest.mark.parametrize("limit", [10, 30])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_network_with_fixed_charges_equals_the_textbook_model(seed, limit):
+def test_a_network_with_fixed_charges_equals_the_textbook_model(seed, limit, own_tree):
     problem = network(seed, limit)
     arcs, flows = np.eye(problem.size), problem.rows.toarray()
     blocks = np.block([[flows, 0 * flows], [arcs, -40 * arcs]])
@@ -157,12 +149,12 @@ def test_a_network_with_fixed_charges_equals_the_textbook_model(seed, limit):
         integrality=np.repeat([0, 1], problem.size),
         bounds=Bounds(0, np.repeat([40, 1], problem.size)),
     ).fun
-    assert_proves(problem, run(problem), best + 1e-5)
+    assert_proves(problem, run(problem, record_tree=own_tree), best + 1e-5)
 
 
-@pytest.mark.usefixtures("milp_route")
+@pytest.mark.parametrize("own_tree", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_count_in_a_milp_equals_the_textbook_model(seed):
+def test_a_count_in_a_milp_equals_the_textbook_model(seed, own_tree):
     problem, rows = production(seed, True)
     blocks = np.block(
         [[rows.A, 0 * rows.A], [np.eye(20), -6 * np.eye(20)], [np.zeros(20), np.ones(20)]]
@@ -180,7 +172,7 @@ def test_a_count_in_a_milp_equals_the_textbook_model(seed):
         row_upper=np.append(rows.ub, 11),
         entries=terms((L0(), range(20), 1, 12), (L0(), range(20), 2, OBJECTIVE)),
     )
-    assert_proves(problem, run(problem), best + 1e-5)
+    assert_proves(problem, run(problem, record_tree=own_tree), best + 1e-5)
 
 
 @pytest.mark.parametrize("with_count", [False, True])

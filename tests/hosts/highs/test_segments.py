@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.hosts.highs import driver
 from pyomo_ddnorm.hosts.highs.milp import handover, runs
 from pyomo_ddnorm.hosts.highs.milp.formulation import Formulation
 from pyomo_ddnorm.problem.domain import Domain
@@ -47,10 +46,8 @@ def test_a_cut_on_what_an_entry_pays_lifts_the_chord():
 
 
 @pytest.mark.parametrize("scale", CONCAVE_SCALES[1:4], ids=repr)
-def test_plants_with_economies_of_scale(scale, monkeypatch):
+def test_plants_with_economies_of_scale(scale):
     """Each of 7 customers is best served by one of 4 plants, so there are 4^7 cases."""
-    monkeypatch.setattr(driver, "_TRIAL_TASKS", 0)
-    monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
     rng = np.random.default_rng(0)
     needs, fares, rents = rng.uniform(0.1, 1, 7), rng.uniform(0, 2, (7, 4)), rng.uniform(0, 1, 4)
     served = np.eye(4)[list(itertools.product(range(4), repeat=7))] * needs[:, None]
@@ -80,23 +77,20 @@ def test_plants_with_economies_of_scale(scale, monkeypatch):
 
 
 def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypatch):
-    """35 pairs of binaries with 2 a + 2 b <= 3, and a count."""
+    """24 triples of binaries with 2 a + 2 b + 2 c <= 3, and a count."""
     pytest.importorskip("pyscipopt")
     monkeypatch.setattr(runs, "_LARGEST_CELL", 0)
     monkeypatch.setattr(handover.Rounds, "_glance", lambda *_: None)
-    monkeypatch.setattr(driver, "_TRIAL_TASKS", 0)
-    monkeypatch.setattr(driver, "_TRIAL_STAGE", 0)
-    monkeypatch.setattr(driver, "_MOST_CELLS", 0)
     problem = make(
-        70,
-        lower=np.zeros(70),
-        upper=np.ones(70),
-        integer=np.ones(70, bool),
-        linear=np.tile([-2.0, -3.0], 35),
-        rows=np.kron(np.eye(35), [2, 2]),
-        row_upper=np.full(35, 3.0),
-        entries=terms((SCALES[0], range(70), 0.5, OBJECTIVE)),
+        72,
+        lower=np.zeros(72),
+        upper=np.ones(72),
+        integer=np.ones(72, bool),
+        linear=np.tile([-2.0, -3.0, -2.5], 24),
+        rows=np.kron(np.eye(24), [2, 2, 2]),
+        row_upper=np.full(24, 3.0),
+        entries=terms((SCALES[0], range(72), 0.5, OBJECTIVE)),
     )
     result = run(problem, host="auto", presolve=False, diagram="off")
-    assert_proves(problem, result, -87.5)
+    assert_proves(problem, result, -60)
     assert "The scip host took over" in result.notes[0]

@@ -1,4 +1,4 @@
-"""Our own simplex method for small LPs, and the bounds and cuts that its tableau gives.
+"""Our own simplex method for small LPs, and the bounds that its tableau gives.
 
-It only saves time. `lp/relaxation.py` and `nodes.py` alone use it, and HiGHS can take its place.
+It only saves time. `lp/relaxation.py` alone uses it, and HiGHS can take its place.
 """

@@ -91,10 +91,6 @@ class CutPool:
         """The cuts that hold at every node."""
         return [cut for cut, local in zip(self.cuts, self._local) if not local]
 
-    def shared_limits(self) -> Floats:
-        """The limit of each cut that holds at every node and is no approximation, else inf."""
-        return np.where(self._local, np.inf, self.rows.bound)
-
     def enter(self, cuts: tuple[Cut, ...]) -> None:
         """Make these the only local cuts."""
         if not cuts and not self._has_local:

@@ -3,7 +3,6 @@
 Tangents of a whole quadratic converge far too slowly, so each square gets a variable of its own.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -28,19 +27,17 @@ class Separable:
     """`problem` plus sum softplus[j] log(1 + exp(z_j)), with no quadratic form and no losses.
 
     Its variables are z = (x, matrix @ x + offset), and its last rows say so. The first
-    variables after x are copies of x[copied]. A MILP with binaries for its terms has other
-    variables, which `lift` gives.
+    variables after x are copies of x[copied].
     """
 
     problem: Problem
     softplus: Floats
     matrix: Any
     offset: Floats
-    lift: Callable[[Floats], Floats] | None = None
     copied: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def extend(self, x: Floats) -> Floats:
-        return self.lift(x) if self.lift else np.append(x, self.matrix @ x + self.offset)
+        return np.append(x, self.matrix @ x + self.offset)
 
     def domain_of(self, own: Domain) -> Domain:
         """In x alone. A branch on a copy also narrows the variable it copies."""

@@ -30,11 +30,6 @@ def is_exact(problem: Problem) -> bool:
     return is_linear(problem) and is_straight(problem)
 
 
-def has_counts(problem: Problem) -> bool:
-    """Whether it has terms that jump at zero, and is exactly a MILP."""
-    return bool(_jumps(problem.entries).any() and is_exact(problem))
-
-
 def is_milp(problem: Problem) -> bool:
     """Whether MILP cuts help it. They do little for dense columns.
 
