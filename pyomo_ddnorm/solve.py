@@ -1,22 +1,21 @@
-"""From a `Problem` to a `Result`: presolve, route, run, postsolve, judge."""
+"""From a `Problem` to a `Result`: presolve, go down the table of methods, postsolve, judge."""
 
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from pyomo_ddnorm.hosts.routing import Router
+from pyomo_ddnorm.hosts.table import METHODS, Method, Role, asked_for
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.reformulate.lengths import search_tangents
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.apart import search_apart
-from pyomo_ddnorm.search.outer.groups import search_groups
-from pyomo_ddnorm.search.outer.levels import search_levels
 from pyomo_ddnorm.search.outer.reduced import search_reduced
-from pyomo_ddnorm.search.outer.tradeoff import search_tradeoff
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, UnsupportedModelError
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
+
+_LAST_RESORT = "the most general host that takes this model"
 
 
 def solve(
@@ -30,36 +29,159 @@ def solve(
     """Minimise. `start` may be any point, and `memory` keeps work for later solves to reuse."""
     problem = problem.spelling_out([loss for loss in problem.losses if not loss.function.curvature])
     ledger = Ledger(problem, settings, clock or Clock(settings.time_limit), observer or Observer())
-    router = Router(ledger.observer, {} if memory is None else memory)
+    route = _Route(ledger.observer)
+    solver = _Solver(settings, asked_for(settings), {} if memory is None else memory, route)
     with ledger.clock.catching_interrupts(), blas_threads(settings.threads):
         if start is not None:
             ledger.offer(start)
         if settings.presolve and settings.method != "paper":
-            router.resume = partial(_presolved, router)
-            router.resume(ledger, start)
+            solver.search(ledger, start)
         else:
-            router.run(ledger, start)
-    return ledger.result(router.host, router.reason)
+            solver.host(ledger, start)
+    return ledger.result(route.host, route.reason)
 
 
-def _presolved(router: Router, ledger: Ledger, start: Floats | None) -> None:
-    """Each point of the reduced problem is taken back to this ledger, whose problem judges it."""
-    suits = partial(router.has_specialist, settings=ledger.settings)
-    search_reduced(ledger, start, partial(_routed, router), suits, router.presolved)
+def go_on(ledger: Ledger) -> None:
+    """Let a host finish a subsolver's work."""
+    _Solver(ledger.settings, None, {}, _Route(Observer(), has_host=True)).host(ledger, ledger.point)
 
 
-def _routed(router: Router, ledger: Ledger, start: Floats | None) -> None:
-    """A problem that is best solved as a series of others, or else by one host."""
-    settings, search = ledger.settings, partial(_presolved, router)
-    if not (settings.record_tree or router.has_specialist(ledger.problem, settings)):
-        if settings.cut_callback is None and search_apart(
-            ledger, start, search, router.run, router.presolved
-        ):
-            return
-        if settings.cut_callback is None:
-            search_groups(ledger, router.run, router.presolved)
-        for series in search_levels, search_tradeoff, search_tangents:
-            if not (router.has_run and ledger.done):
-                series(ledger, start, search, router.presolved)
-    if not (router.has_run and ledger.done):
-        router.run(ledger, start if ledger.point is None else ledger.point)
+@dataclass
+class _Route:
+    """What the log says of a solve: the first host to run, and what was done before it."""
+
+    observer: Observer
+    host: str = "none"
+    reason: str = "presolve settled it"
+    has_host: bool = False
+    steps: list[str] = field(default_factory=list)
+
+    def reach(self, host: str, reason: str) -> None:
+        if not self.has_host:
+            self.host, self.reason, self.has_host = host, reason, True
+            if self.steps:
+                self.observer.presolved("; ".join(dict.fromkeys(self.steps)))
+            self.observer.host_chosen(host, reason)
+
+
+@dataclass
+class _Solver:
+    """Goes down the table for each problem of one solve."""
+
+    settings: Settings
+    asked: Method | None
+    memory: dict[str, Any]
+    route: _Route
+    methods: tuple[Method, ...] = METHODS
+    _planned: Problem | None = field(default=None, init=False)
+    _plans: dict[str, Plan | Refusal] = field(default_factory=dict, init=False)
+
+    def search(self, ledger: Ledger, start: Floats | None) -> None:
+        """Presolve the ledger's problem, and solve it by whichever methods suit it."""
+        search_reduced(ledger, start, self._reduced, self._has_specialist, self.route.steps.append)
+
+    def host(self, ledger: Ledger, start: Floats | None) -> None:
+        """Give the ledger's problem to a host as it stands, and on until none hands it over."""
+        problem = ledger.problem
+        chosen = self._choose(problem)
+        if isinstance(chosen, Refusal):
+            if not self.route.has_host:
+                raise UnsupportedModelError(chosen.cause)
+            return ledger.note(f"The search could not go on without presolve, as {chosen.cause}.")
+        method, plan = chosen
+        self.route.reach(method.name, "asked for" if self.asked else plan.reason or _LAST_RESORT)
+        self._run_host(method, ledger, start)
+
+    def _reduced(self, ledger: Ledger, start: Floats | None) -> None:
+        """The outer searches come first, unless a specialist wants the problem."""
+        problem = ledger.problem
+        outer = [] if self._has_specialist(problem) else self._with_role(Role.OUTER)
+        for method in outer:
+            if self._has_ended(ledger):
+                return
+            plan = self._plan(method, problem)
+            if isinstance(plan, Plan) and plan.reason:
+                self.route.steps.append(plan.reason)
+                if ledger.attempt(method.mechanism, plan.run, ledger, start, self) is None:
+                    return
+        if not self._has_ended(ledger):
+            self.host(ledger, _latest(ledger, start))
+
+    def _has_ended(self, ledger: Ledger) -> bool:
+        """Some host is always reached, so that a model is refused even with no time left."""
+        return ledger.done and self.route.has_host
+
+    def _run_host(self, method: Method, ledger: Ledger, start: Floats | None) -> None:
+        """A user's function is replaced by exact ones below it, each with a plan of its own."""
+        if not all(scale.exact for scale in ledger.problem.entries.scales):
+            from pyomo_ddnorm.search.refinement import refine
+
+            return refine(ledger, partial(self._run_host, method), start)
+        plan = self._plan(method, ledger.problem)
+        if isinstance(plan, Refusal):
+            hand_over: HandOver | None = HandOver(plan.cause)
+        else:
+            hand_over = ledger.attempt(method.mechanism, plan.run, ledger, start, self)
+        if hand_over is not None:
+            self._hand_over(method, hand_over.reason, ledger, _latest(ledger, start))
+
+    def _hand_over(self, method: Method, reason: str, ledger: Ledger, start: Floats | None) -> None:
+        """After a specialist, presolve has more to do. After a general host, the next goes on."""
+        if method.role is Role.SPECIALIST:
+            ledger.note(f"A general host took over, because {reason}.")
+            others = tuple(other for other in METHODS if other.role is not Role.SPECIALIST)
+            general = replace(self, asked=None, methods=others)
+            return (general.search if self.settings.presolve else general.host)(ledger, start)
+        for heir in METHODS[METHODS.index(method) + 1 :]:
+            if isinstance(self._plan(heir, ledger.problem), Plan):
+                ledger.note(f"The {heir.name} host took over, because {reason}.")
+                return self._run_host(heir, ledger, start)
+        ledger.note(f"The gap stayed open, because {reason}.")
+
+    def _choose(self, problem: Problem) -> tuple[Method, Plan] | Refusal:
+        """The host asked for, or the first that the problem suits, or the last that can take it."""
+        if self.asked is not None:
+            plan = self._plan(self.asked, problem)
+            if isinstance(plan, Refusal):
+                return Refusal(f"host '{self.asked.name}' cannot take this model: {plan.cause}")
+            return self.asked, plan
+        if specialist := self._specialist(problem):
+            return specialist
+        able, cause = None, ""
+        for method in self._with_role(Role.GENERAL):
+            plan = self._plan(method, problem)
+            if isinstance(plan, Refusal):
+                cause = plan.cause
+            elif plan.reason:
+                return method, plan
+            else:
+                able = method, plan
+        return able or Refusal(f"ddsbc cannot take this model: {cause}")
+
+    def _specialist(self, problem: Problem) -> tuple[Method, Plan] | None:
+        for method in self._with_role(Role.SPECIALIST):
+            if problem.size >= method.least_size:
+                plan = self._plan(method, problem)
+                if isinstance(plan, Plan) and plan.reason:
+                    return method, plan
+        return None
+
+    def _has_specialist(self, problem: Problem) -> bool:
+        if self.asked is not None:
+            return self.asked.role is Role.SPECIALIST
+        return self._specialist(problem) is not None
+
+    def _with_role(self, role: Role) -> list[Method]:
+        return [method for method in self.methods if method.role is role]
+
+    def _plan(self, method: Method, problem: Problem) -> Plan | Refusal:
+        """Presolve and the choice of a host ask about the same problem, which is planned once."""
+        if problem is not self._planned:
+            self._planned, self._plans = problem, {}
+        if method.name not in self._plans:
+            self._plans[method.name] = method.plan(problem, self.settings)
+        return self._plans[method.name]
+
+
+def _latest(ledger: Ledger, start: Floats | None) -> Floats | None:
+    return start if ledger.point is None else ledger.point

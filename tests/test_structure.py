@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import pyomo_ddnorm
+from pyomo_ddnorm.hosts.table import METHODS, Role
+from pyomo_ddnorm.search.settings import HOSTS
 
 PACKAGE = Path(pyomo_ddnorm.__file__).parent
 ORDER = [
@@ -60,3 +62,7 @@ def test_every_module_is_in_a_room():
     assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in MODULES} == set(
         ORDER
     )
+
+
+def test_every_host_that_an_option_names_is_in_the_table():
+    assert set(HOSTS) <= {method.name for method in METHODS if method.role is not Role.OUTER}

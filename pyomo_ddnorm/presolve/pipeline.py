@@ -75,12 +75,16 @@ class Presolve:
             whole = self._applied(whole, respellings)
             if whole is before:
                 break
-        if not self.suits(whole.problem):
-            before = self._applied(whole, preparations)
-            whole = self._applied(before, {"substitution": keeping(substitute_defined)})
-            if whole is not before:
-                whole = self._applied(whole, {"idle_rows": drop_idle_rows})
-            whole = self._applied(whole, {"scaling": rescale})
+        respelled = self._compact(whole)
+        if self.suits(respelled.problem):
+            return respelled
+        before = self._applied(whole, preparations)
+        whole = self._applied(before, {"substitution": keeping(substitute_defined)})
+        if whole is not before:
+            whole = self._applied(whole, {"idle_rows": drop_idle_rows})
+        return self._compact(self._applied(whole, {"scaling": rescale}))
+
+    def _compact(self, whole: Reduction) -> Reduction:
         return self._applied(whole, {"compaction": partial(_compacted, whole)})
 
     def _applied(self, whole: Reduction, steps: Mapping[str, Step]) -> Reduction:

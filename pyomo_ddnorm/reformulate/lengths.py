@@ -21,7 +21,9 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import Round, Run
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
+from pyomo_ddnorm.search.settings import Settings
 
 _SHORT = 1e-7  # of a length: a variable that lacks more than this needs a tangent
 Length = tuple[Ints, Floats]  # the variables, and their factors
@@ -46,15 +48,19 @@ class _Linearised(Round):
         return super().closed or self.true.closed or is_near
 
 
-def search_tangents(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) -> None:
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     """`auto` does this for fits, which then stay on the tuned path."""
-    is_fit = bool(ledger.problem.losses) and not ledger.problem.integer.any()
-    is_wanted = {"quadratic": True, "highs": True, "auto": is_fit}.get(ledger.settings.host)
-    if not is_wanted or (found := _with_length_variables(ledger.problem)) is None:
-        return
-    tell("put tangents under the lengths")
-    ledger.offer(np.zeros(ledger.problem.size))
-    refine(_Tangents(ledger, *found, search, start))
+    is_fit = bool(problem.losses) and not problem.integer.any()
+    is_wanted = {"quadratic": True, "highs": True, "auto": is_fit}.get(settings.host)
+    if not is_wanted or (found := _with_length_variables(problem)) is None:
+        return Refusal("it has no lengths of groups that tangents could stand for")
+
+    def run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
+        ledger.offer(np.zeros(problem.size))
+        refine(_Tangents(ledger, *found, solver.search, start))
+        return HandOver()
+
+    return Plan(run, "put tangents under the lengths")
 
 
 class _Tangents(Approximation):

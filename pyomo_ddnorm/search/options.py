@@ -165,6 +165,8 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
             raise ValueError(
                 f"option {name!r} is for ddsbc's own tree, so it rules out 'subsolver'"
             )
+    if settings.method == "paper" and settings.host not in ("auto", "highs"):
+        raise ValueError(f"method='paper' runs on host 'highs', not on '{settings.host}'")
     if settings.subsolver_options and not settings.subsolver:
         raise ValueError("option 'subsolver_options' needs a 'subsolver'")
     return settings

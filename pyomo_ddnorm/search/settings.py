@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 
 CUTOFF_SHARE = 0.9
-# In the order in which `auto` asks them.
 HOSTS = ("budget", "chain", "groups", "quadratic", "linked", "highs", "scip")
 
 

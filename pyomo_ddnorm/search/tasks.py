@@ -53,14 +53,6 @@ class Report:
     diagram_gain: tuple[float, float] | None = None  # the root's bound before their cuts, and after
 
 
-class HandOver(NamedTuple):
-    """What a host's `run` returns if another should go on, from the same ledger."""
-
-    host: str
-    reason: str
-    start: Floats | None
-
-
 class Explorer(Protocol):
     """Does tasks. It can be pickled, and holds no callback when it is.
 

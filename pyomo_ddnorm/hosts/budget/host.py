@@ -1,46 +1,40 @@
 """Which problems the `budget` host takes, and how its search starts and ends."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.structure.separable import find_separable
+from pyomo_ddnorm.presolve.structure.separable import Separable, find_separable
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import HandOver, Report
+from pyomo_ddnorm.search.tasks import Report
 
 _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 
 
-def refusal(problem: Problem, settings: Settings) -> str | None:
-    if settings.cut_callback is not None:
-        return "it takes no cuts"
-    if find_separable(problem) is None:
-        return "it is not a bounded cost for each variable alone, under a few budgets"
-    return None
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    if (found := find_separable(problem)) is None:
+        return Refusal("it is not a bounded cost for each variable alone, under a few budgets")
+    reason = None if settings.diagram == "on" else "a separable objective under budgets"
+    return Plan(partial(_run, found), reason)
 
 
-def preference(problem: Problem, settings: Settings) -> str | None:
-    return None if settings.diagram == "on" else "a separable objective under budgets"
-
-
-def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
-    """Nothing here is worth remembering."""
+def _run(found: Separable, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | None:
+    """Price the budgets at the root, look for points among the undecided, and then branch."""
     from pyomo_ddnorm.hosts.budget.core import search_cores  # other hosts need not load these
     from pyomo_ddnorm.hosts.budget.explorer import Explorer
     from pyomo_ddnorm.hosts.budget.segments import cut_segments
     from pyomo_ddnorm.search.tree import Tree
 
     problem, settings = ledger.problem, ledger.settings
-    if (found := find_separable(problem)) is None:
-        return HandOver("auto", "the costs have no bound without the true terms", start)
     costs = found.costs
     least = found.forms.columns(np.clip(found.origin, costs.lower, costs.upper), problem.size)
     if not problem.is_feasible(least := problem.snap(least)):
-        return HandOver("auto", "the point that uses the least breaks a budget", start)
+        return HandOver("the point that uses the least breaks a budget")
     ledger.offer(least)
     gaps = Settings(rel_gap=settings.rel_gap, abs_gap=settings.abs_gap)
     span = max(problem.objective(least) - costs.floor, 0.0)
@@ -53,6 +47,6 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
     if ledger.done:
         return None
     if relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
-        return HandOver("auto", "the prices of the budgets did not settle", ledger.point)
+        return HandOver("the prices of the budgets did not settle")
     ledger.note("Rounding errors kept the bound from rising further.")
     return None

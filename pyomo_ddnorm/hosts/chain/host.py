@@ -1,7 +1,7 @@
 """Which problems the `chain` host takes, and what it does with those it cannot finish."""
 
 import math
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -12,28 +12,24 @@ from pyomo_ddnorm.presolve.structure.trends import Trend, find_trend
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import HandOver
 
 _MOST_STATES = 4096  # of all limits on counts together
 _MOST_STRAYS, _LINKS_PER_STRAY = 8, 8  # with more left out, the diagram says little of the model
 _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 
 
-def refusal(problem: Problem, settings: Settings) -> str | None:
-    if settings.diagram == "off":
-        return "it works by diagrams, and diagram='off'"
-    if settings.record_tree or settings.cut_callback is not None:
-        return "it records no tree and takes no cuts"
-    if _structure(problem) is None:
-        return "its costs and constraints do not lie along a chain or a tree"
-    return None
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    found = find_trend(problem) or find_chain(problem)
+    if found is None:
+        return Refusal("its costs and constraints do not lie along a chain or a tree")
+    return Plan(partial(_run, found), _preference(problem, found))
 
 
-def preference(problem: Problem, settings: Settings) -> str | None:
-    found = _structure(problem)
-    if found is None or not len(problem.entries):
+def _preference(problem: Problem, found: Chain | Trend) -> str | None:
+    if not len(problem.entries):
         return None
     strays = found.left_out + max(len(found.forms.budgets) - 2, 0)
     if strays > _MOST_STRAYS:
@@ -45,16 +41,15 @@ def preference(problem: Problem, settings: Settings) -> str | None:
     return "a trend with kinks" if isinstance(found, Trend) else "costs along a chain or a tree"
 
 
-def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
-    """Nothing here is worth remembering."""
+def _run(
+    found: Chain | Trend, ledger: Ledger, start: Floats | None, solver: Solver
+) -> HandOver | None:
+    """Search the diagram, which bounds the model and closes it if nothing lies off the chain."""
     from pyomo_ddnorm.hosts.chain.kinks import KinkDiagram  # other hosts need not load these
     from pyomo_ddnorm.hosts.chain.queries import Diagram, Stopped
     from pyomo_ddnorm.hosts.chain.search import Search
     from pyomo_ddnorm.hosts.chain.values import ValueDiagram
 
-    found = _structure(ledger.problem)
-    if found is None:
-        return HandOver("auto", "the model is no longer a chain", start)
     budgets = read_budgets(ledger.problem, found.forms.budgets)
     diagram: Diagram
     if isinstance(found, Trend):
@@ -81,11 +76,7 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
     if search.rejected is not None and not whole:
         Incumbents(ledger, np.zeros(ledger.problem.size)).accept(search.rejected)
     reason = "the diagram left a gap" if whole else "some of the model lies off the chain"
-    return HandOver("auto", reason, start if ledger.point is None else ledger.point)
-
-
-def _structure(problem: Problem) -> Chain | Trend | None:
-    return find_trend(problem) or find_chain(problem)
+    return HandOver(reason)
 
 
 def _counted(budgets: Budgets) -> tuple[int, ...]:

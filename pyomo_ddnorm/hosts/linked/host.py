@@ -1,64 +1,50 @@
 """The linked host: costs of one variable each, under linear rows, where values are few."""
 
 import math
-from typing import Any
-from weakref import WeakKeyDictionary
+from functools import partial
 
 import numpy as np
 
 from pyomo_ddnorm.hosts.linked.network import Unsuited
-from pyomo_ddnorm.hosts.linked.values import MOST_VALUES, few_values
+from pyomo_ddnorm.hosts.linked.values import MOST_VALUES, Values, few_values
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.shapes import CONVEX, scale_shapes
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import HandOver
 
 _LEAST_TERM_SHARE = 0.5
-_REFUSALS: WeakKeyDictionary[Problem, dict[int, str | None]] = WeakKeyDictionary()  # asked often
 
 
-def refusal(problem: Problem, settings: Settings) -> str | None:
-    """Why this host cannot take the problem, or under `auto` should not."""
-    if settings.diagram == "off":
-        return "it works by diagrams, and diagram='off'"
-    if settings.cut_callback is not None:
-        return "it has no LP for the cuts of a cut_callback"
-    if settings.host == "auto" and not _rich_in_terms(problem):
-        return "it has squares, or few variables of its rows have a term"
-    # A variable with more values than `width` makes states merge, and the highs host the faster.
-    most = settings.width if settings.host == "auto" else MOST_VALUES
-    known = _REFUSALS.setdefault(problem, {})
-    if most not in known:
-        try:
-            few_values(problem, most)
-            known[most] = None
-        except Unsuited as reason:
-            known[most] = str(reason)
-    return known[most]
-
-
-def preference(problem: Problem, settings: Settings) -> str | None:
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    is_asked = settings.host != "auto"
+    if not (is_asked or _rich_in_terms(problem)):
+        return Refusal("it has squares, or few variables of its rows have a term")
+    try:
+        # A variable with more values than `width` makes states merge, and highs the faster host.
+        values = few_values(problem, MOST_VALUES if is_asked else settings.width)
+    except Unsuited as cause:
+        return Refusal(str(cause))
     kind = "integers" if problem.integer.all() else "a network with concave costs and whole data"
-    return f"{kind}: each variable has few values"
+    return Plan(partial(_run, values), f"{kind}: each variable has few values")
 
 
-def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
-    """`start` has been offered to the ledger, and nothing here is worth remembering."""
+def _run(
+    values: Values | None, ledger: Ledger, start: Floats | None, solver: Solver
+) -> HandOver | None:
+    """Search over the variables' values. With None, some variable has no value left."""
     from pyomo_ddnorm.hosts.linked.driver import search  # other hosts need not wait for HiGHS
 
+    if values is None:
+        ledger.prove(math.inf)
+        return None
     try:
-        if (values := few_values(ledger.problem)) is None:
-            ledger.prove(math.inf)
-        else:
-            search(ledger, values)
-        if not ledger.done:
-            ledger.note("Rounding errors kept the bound from rising further.")
+        search(ledger, values)
     except Unsuited as reason:
-        return HandOver(
-            "auto" if ledger.settings.host == "auto" else "highs", str(reason), ledger.point
-        )
+        return HandOver(str(reason))
+    if not ledger.done:
+        ledger.note("Rounding errors kept the bound from rising further.")
     return None
 
 

@@ -1,7 +1,6 @@
 """Which problems the `quadratic` host takes, and what it says about how a search ended."""
 
 import math
-from typing import Any
 
 from pyomo_ddnorm.hosts.quadratic.boundedness import (
     branching_may_end_it,
@@ -20,9 +19,9 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import LP_LOSSES, coupled_variables, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import HandOver
 
 _MOST_ROWS = 2000
 _FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
@@ -30,7 +29,13 @@ _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet
 _SATURATED_MARGIN = 8.0
 
 
-def refusal(problem: Problem, settings: Settings) -> str | None:
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    if obstacle := _obstacle(problem):
+        return Refusal(obstacle)
+    return Plan(_run, _preference(problem, settings))
+
+
+def _obstacle(problem: Problem) -> str | None:
     if needs_gram(problem) and problem.size > MOST_GRAM_COLUMNS:
         return f"{problem.objective_name} is a quadratic form in over {MOST_GRAM_COLUMNS} variables"
     if len(problem.row_upper) > _MOST_ROWS:
@@ -40,7 +45,7 @@ def refusal(problem: Problem, settings: Settings) -> str | None:
     return first_obstacle(problem, [name for name, kind in KINDS.items() if kind.curvature])
 
 
-def preference(problem: Problem, settings: Settings) -> str | None:
+def _preference(problem: Problem, settings: Settings) -> str | None:
     """Each row and variable in use adds to a dense system, so an LP wins on large sparse ones."""
     kinds = [loss.kind for loss in problem.losses if loss.kind != "squared"]
     if kinds and kinds[0] not in LP_LOSSES:
@@ -60,21 +65,22 @@ def preference(problem: Problem, settings: Settings) -> str | None:
     return f"a {kinds[0] if kinds else 'convex quadratic'} objective with few constraints"
 
 
-def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOver | None:
+def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | None:
+    """Branch on dual bounds, and leave to the LPs of the highs host what those cannot bound."""
     problem = with_implied_bounds(ledger.problem)
     has_heir = all(loss.kind in LP_LOSSES for loss in problem.losses)
     if has_heir and not branching_may_end_it(problem) and (reason := endless_direction(problem)):
-        return HandOver("highs", reason, start)
+        return HandOver(reason)
     if ledger.settings.cut_callback is None and ledger.tree is None:
         try_ridge(ledger, problem, start)
     if ledger.done:
         _count_root(ledger)
         return None
     try:
-        form = standard_form(problem, memory, ledger.clock)
+        form = standard_form(problem, solver.memory, ledger.clock)
         ledger.prove(form.objective.floor)
         if ledger.settings.cut_callback is not None:
-            form = with_user_cuts(ledger, problem, form, memory)
+            form = with_user_cuts(ledger, problem, form, solver.memory)
     except OutOfTime:
         return None
     if not ledger.done:
@@ -85,12 +91,12 @@ def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> HandOve
         return None
     if ledger.bound == -math.inf and (reason := endless_direction(problem)):
         if has_heir:
-            return HandOver("highs", reason, ledger.point)
+            return HandOver(reason)
         ledger.note(f"No bound was found, and {reason}.")
         return None
     has_rows = problem.rows.nnz or len(problem.row_upper) > 1
     if has_heir and has_rows and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
-        return HandOver("highs", "the multipliers of the rows did not settle", ledger.point)
+        return HandOver("the multipliers of the rows did not settle")
     ledger.note("Rounding errors, or nearly dependent columns, kept the bound from rising further.")
     return None
 

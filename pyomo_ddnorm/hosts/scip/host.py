@@ -1,36 +1,32 @@
 """The scip host: any model, with nonlinear rows, a nonconvex objective or ordered sets."""
 
 import importlib.util
-from typing import Any
 
 from pyomo_ddnorm.hosts.scip.powers import row_with_unsafe_power
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.plans import Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
 
 _INSTALL = 'install it with pip install ".[minlp]"'
 
 
-def refusal(problem: Problem, settings: Settings) -> str | None:
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     if importlib.util.find_spec("pyscipopt") is None:
         need = first_obstacle(problem)
         lack = f"{need}, which needs PySCIPOpt" if need else "PySCIPOpt is missing"
-        return f"{lack}: {_INSTALL}"
+        return Refusal(f"{lack}: {_INSTALL}")
     if (row := row_with_unsafe_power(problem)) is not None:
-        return (
+        return Refusal(
             f"{problem.row_name(row)} has a variable exponent on a base that may be zero or "
             "negative. Bound its variables so that the base is positive"
         )
-    return None
+    return Plan(_run, first_obstacle(problem))
 
 
-def preference(problem: Problem, settings: Settings) -> str | None:
-    return first_obstacle(problem)
-
-
-def run(ledger: Ledger, start: Floats | None, memory: dict[str, Any]) -> None:
+def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> None:
     from pyomo_ddnorm.hosts.scip.driver import search
 
     search(ledger, start)

@@ -4,16 +4,19 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.presolve.parts import MOST_PARTS, split
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Aside, Round, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import Aside, Round, Run
+from pyomo_ddnorm.search.plans import Plan, Refusal, Solver
+from pyomo_ddnorm.search.settings import Settings
 
 _LEAST_PASSES = 3
 
@@ -23,20 +26,25 @@ class _Whole(Round):
         return bound
 
 
-def search_apart(ledger: Ledger, start: Floats | None, search: Run, run: Run, tell: Tell) -> bool:
-    """False if there are no parts. A later pass shares the whole's gap among those still open."""
-    if not (parts := split(ledger.problem)):
-        return False
-    tell("split into independent parts")
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    if not (parts := split(problem)):
+        return Refusal("it has no independent parts")
+    parts.sort(key=lambda part: len(part[0]))  # a small part leaves its time to the larger ones
+    return Plan(partial(_run, parts), "split into independent parts")
+
+
+def _run(
+    parts: list[tuple[Ints, Problem]], ledger: Ledger, start: Floats | None, solver: Solver
+) -> None:
+    """Pass over the parts. A later pass shares the whole's gap among those still open."""
     settings, count = ledger.settings, len(parts)
     if count == MOST_PARTS:  # one root may close them all sooner, or at least give a point
         with _share_of(ledger.clock, 0.25):
-            _Whole(ledger, ledger.problem, 1).run(run, start)
+            _Whole(ledger, ledger.problem, 1).run(solver.host, start)
         start = start if ledger.point is None else ledger.point
     x = np.zeros(ledger.problem.size) if start is None else start.copy()
     bounds, bests, unbounded = np.full(count, -math.inf), np.full(count, math.inf), False
     gaps: dict[str, Any] = {"abs_gap": settings.abs_gap / count}
-    parts.sort(key=lambda part: len(part[0]))  # a small part leaves its time to the larger ones
     waiting, roots = list(range(count)), np.full(count, -math.inf)
     for turn in itertools.count(1):
         for place, k in enumerate(waiting):
@@ -44,14 +52,14 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, run: Run, te
                 break
             (columns, problem), left = parts[k], len(waiting) - place
             guess = x[columns] if start is not None or bests[k] < math.inf else None
-            part = _solved(ledger, problem, guess, search, left, gaps)
+            part = _solved(ledger, problem, guess, solver.search, left, gaps)
             bounds[k], unbounded = max(bounds[k], part.proved), unbounded or part.unbounded
             roots[k] = max(roots[k], min(part.root_bound, part.proved))
             if part.point is not None:
                 x[columns], bests[k] = part.point, part.best
             if bounds[k] == math.inf:
                 ledger.prove(math.inf)
-                return True
+                return
             if (bests < math.inf).all():
                 ledger.offer(x)
             ledger.prove(math.fsum(bounds))
@@ -62,7 +70,6 @@ def search_apart(ledger: Ledger, start: Floats | None, search: Run, run: Run, te
         if ledger.done or turn >= _LEAST_PASSES and len(waiting) >= len(tried):
             break
         gaps = gaps if ledger.point is not None else {}
-    return True
 
 
 def _solved(

@@ -7,14 +7,18 @@ import heapq
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.presolve.groups import Groups, find_groups
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Aside, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import Aside, Run
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
+from pyomo_ddnorm.search.settings import Settings
 
 
 class _Choice(NamedTuple):
@@ -26,14 +30,17 @@ class _Choice(NamedTuple):
     fit: Floats | None
 
 
-def search_groups(ledger: Ledger, search: Run, tell: Tell) -> None:
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     """For fits only. Without a loss, the hosts' own relaxations of the counts are the stronger."""
-    problem = ledger.problem
-    if not problem.losses or problem.integer.any() or problem.formulas or problem.sos:
-        return
-    if ledger.settings.host == "auto" and (groups := find_groups(problem)):
-        tell("found groups to put in or leave out")
-        _Search(ledger, groups, search).run()
+    is_fit = problem.losses and not (problem.integer.any() or problem.formulas or problem.sos)
+    if not is_fit or settings.host != "auto" or (groups := find_groups(problem)) is None:
+        return Refusal("it is no fit with counts of groups")
+    return Plan(partial(_run, groups), "found groups to put in or leave out")
+
+
+def _run(groups: Groups, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
+    _Search(ledger, groups, solver.host).run()
+    return HandOver()
 
 
 class _Search:

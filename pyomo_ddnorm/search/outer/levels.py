@@ -6,6 +6,7 @@ full one then rules out the level just under it.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.exchange import Exchange
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import QUICK, Round, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import QUICK, Round
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
+from pyomo_ddnorm.search.settings import Settings
 
 _SHARP = 1e-9  # the body must be told from its limit, however near
 _MOST_PROBES = 200
@@ -83,23 +86,29 @@ class _Aim:
             self.excess /= 2
 
 
-def search_levels(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) -> None:
-    if (exchange := Exchange.of(ledger.problem)) is None:
-        return
-    tell("exchanged the objective and the quadratic constraint")
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    if (exchange := Exchange.of(problem)) is None:
+        return Refusal("it has no one convex constraint to exchange for its objective")
+    return Plan(partial(_run, exchange), "exchanged the objective and the quadratic constraint")
+
+
+def _run(exchange: Exchange, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
+    search = solver.search
     ledger.prove(_floor(ledger.problem))
     _Probe(ledger, exchange, math.inf, math.inf if ledger.point is None else 1).run(search, start)
     aim = _Aim(ledger, exchange)
     for _ in range(_MOST_PROBES):
         endless = aim.strides > _MOST_STRIDES and max(aim.missed, ledger.bound) == -math.inf
         if ledger.done or ledger.point is None or endless:
-            return
+            break
         level, is_last = aim.next(ledger.point)
         probe = _Probe(ledger, exchange, level, math.inf if is_last else QUICK)
         probe.run(search, ledger.point)
         if is_last and not probe.reached:
-            return probe.pass_notes()
+            probe.pass_notes()
+            break
         aim.learn(probe, is_last)
+    return HandOver()
 
 
 def _floor(problem: Problem) -> float:

@@ -19,7 +19,9 @@ from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import QUICK, Round, Run, Tell
+from pyomo_ddnorm.search.outer.rounds import QUICK, Round, Run
+from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
+from pyomo_ddnorm.search.settings import Settings
 
 _MOST_LINES = 60
 
@@ -43,16 +45,26 @@ class _Priced(Round):
         return super().closed or self.best - self.bound <= excess / 4 < math.inf
 
 
-def search_tradeoff(ledger: Ledger, start: Floats | None, search: Run, tell: Tell) -> None:
-    problem = ledger.problem
+def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     layer = Layer.of(problem.formulas[OBJECTIVE]) if list(problem.formulas) == [OBJECTIVE] else None
     if layer is None or not layer.is_concave or problem.sos or not is_convex(problem):
-        return
+        return Refusal("its objective is no convex cost plus a concave function of a risk")
     inside = read_sum(layer.operand)
     if inside.rest or not (inside.is_curved and inside.is_convex()):
-        return
-    tell("priced the loss inside the objective")
-    cost, risk = without_formula(problem, OBJECTIVE), inside.as_objective(problem.size)
+        return Refusal("the risk in its objective is not convex")
+    cost = without_formula(problem, OBJECTIVE)
+    risk = inside.as_objective(problem.size)
+
+    def run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
+        _search_prices(cost, risk, layer, ledger, start, solver.search)
+        return HandOver()
+
+    return Plan(run, "priced the loss inside the objective")
+
+
+def _search_prices(
+    cost: Problem, risk: Problem, layer: Layer, ledger: Ledger, start: Floats | None, search: Run
+) -> None:
     safest = Round(ledger, plus_objective(_times(cost, 0.0), risk), QUICK)
     safest.run(search, start)
     cheapest = Round(ledger, cost, QUICK)

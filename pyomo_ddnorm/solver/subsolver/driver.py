@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.routing import Router, UnsupportedModelError
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.scaling import rescale
 from pyomo_ddnorm.problem.domain import Domain
@@ -14,9 +13,11 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.reduced import search_reduced
+from pyomo_ddnorm.search.plans import UnsupportedModelError
 from pyomo_ddnorm.search.refinement import refine
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.solve import go_on
 from pyomo_ddnorm.solver.subsolver.algebra import is_quadratic
 from pyomo_ddnorm.solver.subsolver.formulation import Formulation
 from pyomo_ddnorm.solver.subsolver.gurobi import AppsiGurobi
@@ -225,9 +226,7 @@ class _Rounds:
             elif found.bound == math.inf or found.verdict is Verdict.NO_OPTIMUM:
                 return ledger.prove(math.inf)
         ledger.note(f"{name} said '{detail}', which proves nothing, so ddsbc went on by itself.")
-        router = Router(Observer(), {})
-        router.has_run = True  # so a model that no host takes gets a note
-        router.run(ledger, ledger.point)
+        go_on(ledger)
 
 
 def _largest_cost(problem: Problem) -> float:

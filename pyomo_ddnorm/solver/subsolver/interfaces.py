@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.opt import SolverFactory as LegacyFactory
 
-from pyomo_ddnorm.hosts.routing import UnsupportedModelError
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.plans import UnsupportedModelError
 from pyomo_ddnorm.solver.subsolver.formulation import Formulation
 
 _WITH_SOS = ("gurobi_persistent", "scip_direct", "scip_persistent")

@@ -9,12 +9,12 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.dense import program as dense
 from pyomo_ddnorm.hosts.highs.lp.program import HighsProgram, Outcome
-from pyomo_ddnorm.hosts.routing import UnsupportedModelError
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Sos
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.scad import Scad
+from pyomo_ddnorm.search.plans import UnsupportedModelError
 from tests.hosts.highs.models import (
     INF,
     assert_proves,

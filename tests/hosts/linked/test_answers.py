@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, scale
-from pyomo_ddnorm.hosts import routing
+from pyomo_ddnorm.hosts.table import Method
 from pyomo_ddnorm.inspection import search_tree
 from tests.hosts.linked import models
 from tests.hosts.linked.models import TERMS, linear, start, transport
@@ -200,7 +200,7 @@ def test_the_search_under_other_options(options):
 
 def test_merged_diagrams_that_stall_are_handed_over(monkeypatch):
     monkeypatch.setattr("pyomo_ddnorm.hosts.linked.driver._TRIAL_TASKS", 1)
-    monkeypatch.setitem(routing._SPECIALISTS, "linked", 1)
+    monkeypatch.setattr(Method, "least_size", 0)
     m = models.few_integers(0, 14, TERMS["lp"])
     found = solve(m, width=9)
     assert any("host took over, because the diagrams" in note for note in found.notes)

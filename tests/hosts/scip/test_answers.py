@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from pyomo_ddnorm.hosts.routing import UnsupportedModelError
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem, Sos
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.scad import Scad
+from pyomo_ddnorm.search.plans import UnsupportedModelError
 from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solve import solve
