@@ -1,6 +1,14 @@
-"""HiGHS with every answer checked, and with nothing left behind in the process."""
+"""HiGHS with every answer checked, and with nothing left behind in the process.
 
+Each thread has at most one HiGHS scheduler. The first run makes it and fixes its size, and a fork
+loses its workers. One that a run of ours makes is removed afterwards. One that is already there
+is never removed, as we may be inside a callback of the run that uses it.
+"""
+
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any
 
 import highspy
@@ -46,16 +54,18 @@ def new_highs(matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any)
 
 
 def run(highs: Any) -> bool:
-    """False if it ended in an error.
+    """A short run of the simplex method. False if it ended in an error.
 
-    Each thread has one HiGHS scheduler, whose size the first run fixes and whose workers a fork
-    loses. So a run gets a scheduler of its own, which takes microseconds.
+    It needs no workers, so a scheduler of any size will do.
     """
-    highspy.Highs.resetGlobalScheduler(False)
+    if _suits_scheduler(highs):
+        return _run_here(highs)
+    threads = highs.getOptionValue("threads")[1]
+    set_options(highs, {"threads": highspy.Highs.getThreadSchedulerNumThreads()})
     try:
-        return bool(highs.run() != highspy.HighsStatus.kError)
+        return _run_here(highs)
     finally:
-        highspy.Highs.resetGlobalScheduler(True)
+        set_options(highs, {"threads": threads})
 
 
 def run_watched(
@@ -65,13 +75,59 @@ def run_watched(
 
     The callback also gives Python the chance to see Ctrl-C.
     """
+    abandoned = threading.Event()
 
     def poll(call: Any) -> None:
-        call.data_in.user_interrupt = bool(stops and stops(call.data_out)) or clock.expired
+        is_over = abandoned.is_set() or bool(stops and stops(call.data_out))
+        call.data_in.user_interrupt = is_over or clock.expired
 
     set_options(highs, {"time_limit": highs.getRunTime() + clock.remaining})
     event.subscribe(poll)
     try:
-        return run(highs)
+        return _run_here(highs) if _suits_scheduler(highs) else _run_apart(highs, abandoned)
     finally:
         event.unsubscribe(poll)
+
+
+def _suits_scheduler(highs: Any) -> bool:
+    """Whether this thread has none, or has one with no workers for a run that wants none."""
+    size = highspy.Highs.getThreadSchedulerNumThreads()
+    return size == 0 or size == highs.getOptionValue("threads")[1] == 1
+
+
+def _run_here(highs: Any) -> bool:
+    makes_scheduler = highspy.Highs.getThreadSchedulerNumThreads() == 0
+    try:
+        return bool(highs.run() != highspy.HighsStatus.kError)
+    finally:
+        if makes_scheduler:
+            highspy.Highs.resetThreadScheduler(True)
+
+
+def _run_apart(highs: Any, abandoned: threading.Event) -> bool:
+    """In a new thread. Better points are heard in this one, where a user's callback belongs."""
+    improving = highs.cbMipImprovingSolution
+    listeners = improving.callbacks
+    calls = SimpleQueue[Any]()
+    heard = threading.Semaphore(0)
+
+    def relay(call: Any) -> None:
+        if not abandoned.is_set():
+            calls.put(call)
+            heard.acquire()
+
+    improving.callbacks = [relay]
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            outcome = thread.submit(_run_here, highs)
+            outcome.add_done_callback(lambda _: calls.put(None))
+            for call in iter(calls.get, None):
+                for listener in listeners:
+                    listener(call)
+                heard.release()
+        except BaseException:
+            abandoned.set()
+            heard.release()
+            raise
+    improving.callbacks = listeners
+    return outcome.result()

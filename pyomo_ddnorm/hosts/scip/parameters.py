@@ -1,5 +1,8 @@
 """SCIP's parameters, where they differ from its defaults."""
 
+import atexit
+from contextlib import ExitStack
+from importlib import resources
 from typing import Any
 
 from pyomo_ddnorm.hosts.scip.interrupts import clock_hears_interrupts
@@ -9,10 +12,15 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
 
+_FILES = ExitStack()  # holds a copy on disk, if the package is in a zip
+atexit.register(_FILES.close)
+_IPOPT_OPTIONS = _FILES.enter_context(resources.as_file(resources.files(__package__) / "ipopt.opt"))
+
 FOR_POINTS_ONLY = {"limits/stallnodes": 2000, "limits/gap": 1e-5}
 ALWAYS: dict[str, bool | float | str] = {
     "constraints/components/maxprerounds": 0,  # it would solve parts without our handler
     "constraints/components/propfreq": -1,
+    "nlpi/ipopt/optfile": str(_IPOPT_OPTIONS),
     "timing/clocktype": 2,  # the wall clock
     "timing/statistictiming": False,
     # On library models with terms, each of these took a tenth to a half of the root for little.

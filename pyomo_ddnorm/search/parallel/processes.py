@@ -6,9 +6,11 @@ loky starts them without running the user's script again, and keeps them for the
 import multiprocessing
 import os
 import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
+from multiprocessing.connection import Connection
 from typing import Any
 
 _IDLE_SECONDS = 30
@@ -43,11 +45,28 @@ def _executor(count: int, process: int) -> Any:
     """Not loky's reusable executor, which is the user's. A forked process needs one of its own."""
     from loky import ProcessPoolExecutor
 
-    return ProcessPoolExecutor(count, timeout=_IDLE_SECONDS, initializer=_prepare)
+    lifeline, _ = _lifeline(process)
+    return ProcessPoolExecutor(
+        count, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(lifeline,)
+    )
 
 
-def _prepare() -> None:
+@cache
+def _lifeline(process: int) -> tuple[Connection, Connection]:
+    """An idle pipe. Its second end closes with this process, however that ends."""
+    return multiprocessing.Pipe(duplex=False)
+
+
+def _prepare(lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
+
+
+def _end_with_parent(lifeline: Connection) -> None:
+    """Or else a worker would wait for ever to hand in a report that nobody reads."""
+    with suppress(EOFError, OSError):
+        lifeline.recv_bytes()
+    os._exit(1)
 
 
 @contextmanager

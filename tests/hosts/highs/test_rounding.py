@@ -148,11 +148,11 @@ def ours():
     program.set_columns(np.zeros(1), np.full(1, np.inf), np.ones(1))
     assert program.solve(Clock()) is Outcome.SOLVED and program.solution()[0] == 1e21
 
-users(2)
+ours(), users(2)
 if hasattr(os, "fork") and not os.fork():
     ours(), os._exit(0)
 assert not hasattr(os, "fork") or os.wait()[1] == 0
-ours(), users(3)
+ours(), users(2)
 
 # x[t] = 0.9 x[t - 1], in the basis that solves it from the end
 n, basic, lower = 3100, highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kLower
