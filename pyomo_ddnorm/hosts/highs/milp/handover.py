@@ -7,15 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.hosts.highs.milp.formulation import Formulation
-from pyomo_ddnorm.hosts.highs.milp.kinds import is_exact, is_milp, is_straight
+from pyomo_ddnorm.hosts.highs.milp.kinds import is_milp
 from pyomo_ddnorm.hosts.highs.milp.runs import Run, is_well_scaled
+from pyomo_ddnorm.mechanisms import count, is_on
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.reformulate.backend import Standing
+from pyomo_ddnorm.reformulate.dialect import Dialect
+from pyomo_ddnorm.reformulate.formulation import Formulation
+from pyomo_ddnorm.reformulate.milp import Milp
+from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import polish
 from pyomo_ddnorm.search.supports import least_use
 
+_DIALECT = Dialect()
 _NEAR = 0.05  # a relative gap within which the best point cuts domains short
 _STALE = 0.3  # a better point that closes this share of a root's gap will narrow its domain
 _FAR = 0.25  # of the root's gap
@@ -48,7 +54,7 @@ def may_hand_over(ledger: Ledger) -> bool:
     return not ours and is_milp(ledger.problem)
 
 
-class Rounds:
+class Rounds(Approximation):
     """MILPs, each exact at the points of those before, and in a domain that the best has narrowed.
 
     `improved` looks for a better point, and returns a new root if the old one has gone stale.
@@ -57,9 +63,14 @@ class Rounds:
     def __init__(
         self, ledger: Ledger, root: Root, improved: Callable[[Root], Root] | None = None
     ) -> None:
-        self._ledger, self._root, self._improved = ledger, root, improved
-        self._is_exact, self._seen = is_exact(ledger.problem), list[Floats]()
-        self._is_draft = not is_straight(ledger.problem)  # which only shows where knots are needed
+        super().__init__(ledger)
+        self._root = root
+        self._improved = improved
+        self._seen: list[Floats] = []
+        self._last_points: list[Floats] = []
+        self._form = Formulation(ledger.problem, root.domain, _DIALECT)
+        self._is_exact = self._form.is_exact
+        self._is_draft = not self._form.segments.is_exact  # it only shows where knots are needed
         is_near = ledger.best - ledger.bound < _NEAR * abs(ledger.best)
         self._may_nest = not (is_near and ledger.nodes >= _SEARCHED)
 
@@ -67,63 +78,87 @@ class Rounds:
         """The ledger is left open if a scale variable has no bound, the numbers are unsafe,
         HiGHS fails, or the MILP is unbounded.
         """
-        ledger, points = self._ledger, list[Floats]()
-        while not ledger.done:
-            before = ledger.bound, ledger.best
-            self._find_points(points)
-            form = self._formulation(self._root.domain, self._seen)
-            if ledger.done or not form.is_bounded or (run := self._prove(form)) is None:
-                return
-            points = self._keep(run)
-            has_moved = any(map(form.refine_at, points)) or before != (ledger.bound, ledger.best)
-            is_cut_short = run.was_stopped and (self._is_draft or self._is_stale)
-            if not (is_cut_short or has_moved and not self._is_exact):
-                return
-            self._is_draft = False
+        if not self.ledger.done:
+            self.ledger.attempt("method/milp", refine, self)
 
-    def _prove(self, form: Formulation) -> Run | None:
-        ledger, root = self._ledger, self._root
-        milp = form.milp(root.cuts)
-        if root.cuts and not is_well_scaled(milp):
-            milp = form.milp()
-        if not is_well_scaled(milp):
+    def below(self) -> Estimate:
+        ledger = self.ledger
+        self._before = ledger.bound, ledger.best
+        self._find_points()
+        self._form = self._formulation(self._root.domain, self._seen)
+        self._run = run = self._new_run()
+        if run is None:
+            return Estimate()
+        bound = run.search(0.9 if self._is_exact else 0.3, self._root.outside, self._may_nest)
+        has_erred = bound > ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap
+        self._last_points = self._keep(run)
+        return Estimate(self._last_points, -math.inf if has_erred else min(bound, ledger.best))
+
+    def offer(self, point: Floats) -> None:
+        """A run offers its points as it finds them."""
+
+    def sharpen(self, points: Sequence[Floats]) -> bool:
+        """The next formulation is written anew, with knots at all the points seen."""
+        if self._run is None:
+            return False
+        has_moved = any(map(self._form.sharpen_at, points))
+        has_moved |= self._before != (self.ledger.bound, self.ledger.best)
+        is_cut_short = self._run.was_stopped and (self._is_draft or self._is_stale)
+        self._is_draft = False
+        return is_cut_short or has_moved and not self._is_exact
+
+    def _new_run(self) -> Run | None:
+        """With the root's cuts, if HiGHS can be trusted with them."""
+        if self.ledger.done or not self._form.is_bounded:
             return None
-        run = Run(ledger, form, milp, self._has_enough, root.bound)
-        bound = run.search(0.9 if self._is_exact else 0.3, root.outside, self._may_nest)
-        if bound <= ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap:  # or it erred
-            ledger.prove(min(bound, ledger.best))
-        return run
+        cuts = self._root.cuts if is_on("cut/root_cuts_in_milp") else ()
+        milp = Milp(self._form, cuts)
+        if cuts and not is_well_scaled(milp.problem):
+            cuts, milp = (), Milp(self._form)
+        count("cut/root_cuts_in_milp", bool(cuts))
+        if not is_well_scaled(milp.problem):
+            return None
+        return Run(self.ledger, milp, self._has_enough, self._root.bound)
 
-    def _has_enough(self, nodes: int, bound: float, value: float) -> bool:
+    def _has_enough(self, standing: Standing) -> bool:
         """A MILP that underpays cannot close the gap, so it is not worth solving to the end."""
-        best = self._ledger.best
+        best = self.ledger.best
+        nodes, bound, value, _ = standing
         is_far = best - bound > _FAR * (best - self._root.bound)  # or it will end sooner as it is
         if nodes and best < math.inf and self._is_draft:
             return True
         if nodes >= _MANY_NODES and self._is_stale and is_far:
             return True
-        tolerance = self._ledger.settings.tolerance(best)
+        tolerance = self.ledger.settings.tolerance(best)
         if best - value > tolerance:
             return value - bound < best - value < math.inf
         return not self._is_exact and bound > best - 0.99 * tolerance
 
     @property
     def _is_stale(self) -> bool:
-        root, best = self._root, self._ledger.best
+        root, best = self._root, self.ledger.best
         return root.is_stale(best) and best - root.bound < _NEAR * abs(best)
 
-    def _find_points(self, points: list[Floats]) -> None:
-        ledger, best = self._ledger, math.nan
+    def _find_points(self) -> None:
+        ledger, best = self.ledger, math.nan
         while self._improved and not (ledger.done or ledger.best >= ledger.settings.cutoff(best)):
-            self._root, best = self._improved(self._root), ledger.best
-            guides = [*self._root.guides, *points]
-            self._glance(self._formulation(self._around(guides), guides))
+            self._root = self._improved(self._root)
+            best = ledger.best
+            ledger.attempt("points/milp_neighbourhood", self._search_neighbourhood)
             if ledger.point is None and len(ledger.problem.entries.rows):
-                self._glance(Formulation(least_use(ledger.problem), self._root.domain), True)
+                ledger.attempt("points/milp_least_use", self._search_least_use)
+
+    def _search_neighbourhood(self) -> None:
+        guides = [*self._root.guides, *self._last_points]
+        self._glance(self._formulation(self._around(guides), guides))
+
+    def _search_least_use(self) -> None:
+        form = Formulation(least_use(self.ledger.problem), self._root.domain, _DIALECT)
+        self._glance(form, any_will_do=True)
 
     def _around(self, guides: list[Floats]) -> Domain:
         """The points that share the zeros and integers of the best point and of all the guides."""
-        problem, box, best = self._ledger.problem, self._root.domain.copy(), self._ledger.point
+        problem, box, best = self.ledger.problem, self._root.domain.copy(), self.ledger.point
         centre, scaled = problem.snap(guides[0]) if best is None else best, problem.entries.variable
         shared = problem.integer & (np.abs(guides - centre) < _WHOLE).all(axis=0)
         shared[scaled] |= ~np.any([centre, *guides], axis=0)[scaled]
@@ -134,11 +169,11 @@ class Rounds:
     def _glance(self, form: Formulation, any_will_do: bool = False) -> None:
         """A short search for points."""
 
-        def has_enough(nodes: int, *_: float) -> bool:
-            return nodes >= _FEW_NODES or any_will_do and self._ledger.point is not None
+        def has_enough(standing: Standing) -> bool:
+            return standing.nodes >= _FEW_NODES or any_will_do and self.ledger.point is not None
 
-        if form.is_bounded and not self._ledger.done:
-            run = Run(self._ledger, form, form.milp(), has_enough, self._root.bound)
+        if form.is_bounded and not self.ledger.done:
+            run = Run(self.ledger, Milp(form), has_enough, self._root.bound)
             if any_will_do:
                 run.search(1.0, math.inf)
             else:
@@ -146,17 +181,19 @@ class Rounds:
             self._keep(run)
 
     def _formulation(self, domain: Domain, points: list[Floats]) -> Formulation:
-        ledger, form = self._ledger, Formulation(self._ledger.problem, domain)
+        ledger = self.ledger
+        form = Formulation(ledger.problem, domain, _DIALECT)
         if form.is_bounded and not self._is_exact:
             tolerance, gap = ledger.settings.tolerance(ledger.best), ledger.best - ledger.bound
             best = [] if ledger.point is None else [ledger.point]
-            form.refine([*best, *points[::-1]], max(_OF_TOLERANCE * tolerance, _OF_GAP * gap))
+            error = max(_OF_TOLERANCE * tolerance, _OF_GAP * gap)
+            form.sharpen_between([*best, *points[::-1]], error)
         return form
 
     def _keep(self, run: Run) -> list[Floats]:
         """A run's last points, and the best point on the face of the very last."""
         if self._is_exact or not run.points:
             return []
-        self._ledger.offer(best := polish(self._ledger.problem, run.points[-1], self._ledger.clock))
+        self.ledger.offer(best := polish(self.ledger.problem, run.points[-1], self.ledger.clock))
         self._seen += (points := [*run.points[-3:], best])
         return points

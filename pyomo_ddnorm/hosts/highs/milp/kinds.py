@@ -25,11 +25,6 @@ def is_straight(problem: Problem) -> bool:
     )
 
 
-def is_exact(problem: Problem) -> bool:
-    """Whether one MILP says all of it, with no knots or tangents to add."""
-    return is_linear(problem) and is_straight(problem)
-
-
 def is_milp(problem: Problem) -> bool:
     """Whether MILP cuts help it. They do little for dense columns.
 

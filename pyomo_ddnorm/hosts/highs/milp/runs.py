@@ -2,41 +2,46 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import highspy
 import numpy as np
 
-from pyomo_ddnorm.hosts.highs.milp.formulation import Formulation
+from pyomo_ddnorm.hosts.highs.milp.backend import Highs
+from pyomo_ddnorm.mechanisms import is_on
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.numerics.highs import check, new_highs, run_watched, set_options
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.backend import (
+    Answer,
+    BackendError,
+    Ending,
+    Listener,
+    Request,
+    Standing,
+    with_integers_fixed,
+)
+from pyomo_ddnorm.reformulate.milp import Milp
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 
-_Status = highspy.HighsModelStatus
-_WITH_A_BOUND = _Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit
 _LEAST_CELL, _LARGEST_CELL, _LARGEST_BOUND = 1e-4, 1e5, 1e8
 _LEAST_COST, _LARGEST_COST = 1e-2, 1e7  # in the objective's unit
 
-# Whether to stop, given the run's nodes, its bound, and the MILP's value at its best point.
-Enough = Callable[[int, float, float], bool]
 _SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")]
 # They have little to find if the gap is under these shares of the best value and of the plain gap.
 _NEAR, _LEFT = 0.005, 0.5
+_OPTIONS = {"mip_feasibility_tolerance": 1e-7, "mip_heuristic_effort": 0.1}
 _GLANCE = {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
 
 
 def solve_briefly(problem: Problem, clock: Clock) -> Floats | None:
     """A point of a linear problem with no scale term, from its root at most. It proves nothing."""
-    costs = np.abs(problem.linear[problem.linear != 0])
-    options = {"mip_max_nodes": 1, "mip_rel_gap": 1e-2, "mip_allow_restart": False}
-    highs = _load(problem, float(np.median(costs)) if len(costs) else 1.0, **options)
-    event = highs.cbMipInterrupt if problem.integer.any() else highs.cbSimplexInterrupt
-    if clock.expired or not run_watched(highs, clock, event):
+    if clock.expired:
         return None
-    feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-    return np.array(highs.getSolution().col_value) if feasible else None
+    costs = np.abs(problem.linear[problem.linear != 0])
+    unit = float(np.median(costs)) if len(costs) else 1.0
+    request = Request(clock, rel_gap=1e-2, abs_gap=1e-6 * unit, unit=unit, node_limit=1)
+    return _solve(Highs({"mip_allow_restart": False}), problem, request).point
 
 
 def is_well_scaled(milp: Problem) -> bool:
@@ -56,28 +61,28 @@ def _unit(milp: Problem) -> float:
     return 2.0 ** math.floor(math.log2(least))
 
 
-def _load(milp: Problem, unit: float, **options: Any) -> Any:
-    """With its objective in this unit."""
-    highs = new_highs(milp.rows, milp.row_lower, milp.row_upper, **options)
-    columns = np.arange(milp.size, dtype=np.int32)
-    check(highs.changeColsBounds(milp.size, columns, milp.lower, milp.upper))
-    check(highs.changeColsCost(milp.size, columns, milp.linear / unit))
-    check(highs.changeColsIntegrality(milp.size, columns, milp.integer.astype(np.uint8)))
-    check(highs.changeObjectiveOffset(milp.constant / unit))
-    return highs
+def _solve(highs: Highs, problem: Problem, request: Request) -> Answer:
+    """Our own tree can go on if HiGHS refuses the numbers."""
+    try:
+        return highs.solve(problem, request)
+    except BackendError as error:
+        return Answer(Ending.FAILED, str(error))
 
 
-class Run:
+class Run(Listener):
     """Offers its points to the ledger as it goes, and keeps them, the best for the MILP last."""
 
     def __init__(
-        self, ledger: Ledger, form: Formulation, milp: Problem, enough: Enough, plain: float
+        self, ledger: Ledger, milp: Milp, enough: Callable[[Standing], bool], plain: float
     ) -> None:
-        """`plain` is the bound of an LP without HiGHS's cuts."""
+        """`enough` says when to stop. `plain` is the bound of an LP without HiGHS's cuts."""
+        self._ledger = ledger
+        self._milp = milp
+        self._enough = enough
         self._plain = plain
-        self._ledger, self._form, self._milp, self._enough = ledger, form, milp, enough
-        self._unit, self._nodes_before = _unit(milp), ledger.nodes
-        self.points, self.was_stopped = list[Floats](), False
+        self._nodes_before = ledger.nodes
+        self.points: list[Floats] = []
+        self.was_stopped = False
 
     def glance(self) -> None:
         """For a small MILP that is only meant to give points."""
@@ -88,71 +93,47 @@ class Run:
 
         HiGHS nests when it solves sub-MILPs in search of points.
         """
-        self._may_nest = self._nests = may_nest
-        options |= dict.fromkeys(_SUB_MILPS, may_nest)
-        ledger = self._ledger
-        self._highs = highs = self._start(gap, limit, options)
-        highs.cbMipImprovingSolution.subscribe(lambda call: self._offer(call.data_out.mip_solution))
-        if not run_watched(highs, ledger.clock, highs.cbMipInterrupt, self._has_enough):
-            return -math.inf
-        status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
-        ledger.nodes = self._nodes_before + max(info.mip_node_count, 0)
-        bound = math.inf if status == _Status.kInfeasible else -math.inf
-        if status in _WITH_A_BOUND and info.valid and self._milp.integer.any():
-            bound = info.mip_dual_bound * self._unit
-        if solution.value_valid:
-            self._repair(highs, np.array(solution.col_value))
-        return min(bound, limit)
-
-    def _start(self, gap: float, limit: float, options: dict[str, Any]) -> Any:
-        milp, ledger, settings = self._milp, self._ledger, self._ledger.settings
-        highs = _load(
-            milp,
-            self._unit,
-            threads=settings.threads,
-            mip_feasibility_tolerance=1e-7,
-            mip_heuristic_effort=0.1,
-            mip_rel_gap=gap * settings.rel_gap,
-            mip_abs_gap=gap * settings.abs_gap / self._unit,
-            mip_max_nodes=int(min(settings.node_limit - ledger.nodes, 2**31 - 1)),
-            **options,
+        ledger, problem = self._ledger, self._milp.problem
+        self._may_nest = self._nests = may_nest and is_on("points/sub_milps")
+        self._highs = Highs(_OPTIONS | options | dict.fromkeys(_SUB_MILPS, self._nests))
+        request = Request(
+            ledger.clock,
+            rel_gap=gap * ledger.settings.rel_gap,
+            abs_gap=gap * ledger.settings.abs_gap,
+            unit=_unit(problem),
+            threads=ledger.settings.threads,
+            node_limit=ledger.settings.node_limit - ledger.nodes,
+            start=None if ledger.point is None else self._milp.lift(ledger.point),
+            cutoff=limit,
+            listener=self,
         )
-        if ledger.point is not None:
-            start = self._form.lift(ledger.point)
-            start = np.pad(start, (0, milp.size - len(start)))
-            if milp.is_feasible(start):
-                check(highs.setSolution(milp.size, np.arange(milp.size, dtype=np.int32), start))
-            elif limit < math.inf:  # the domain has dropped the incumbent
-                set_options(highs, {"objective_bound": limit / self._unit})
-        return highs
+        answer = _solve(self._highs, problem, request)
+        ledger.nodes = self._nodes_before + answer.nodes
+        if answer.point is not None:
+            self.found(answer.point, math.nan)
+            self._mend_leaks(answer.point, request)
+        return min(answer.bound, limit)
 
-    def _offer(self, values: Floats) -> None:
-        self.points.append(self._form.point(values))
+    def found(self, point: Floats, value: float) -> None:
+        self.points.append(self._milp.point(point))
         self._ledger.offer(self.points[-1])
 
-    def _repair(self, highs: Any, values: Floats) -> None:
-        """Offer the last solution, and solve again with its integers fixed, in case any leaked."""
-        self._offer(values)
-        milp, whole = self._milp, np.round(values)
-        if (whole != values)[milp.integer].any():
-            columns = np.arange(milp.size, dtype=np.int32)
-            ends = (np.where(milp.integer, whole, bound) for bound in (milp.lower, milp.upper))
-            check(highs.changeColsBounds(milp.size, columns, *ends))
-            check(highs.changeColsIntegrality(milp.size, columns, np.zeros(milp.size, np.uint8)))
-            ran = run_watched(highs, self._ledger.clock, highs.cbSimplexInterrupt)
-            if ran and highs.getModelStatus() == _Status.kOptimal:
-                self._ledger.offer(self._form.point(highs.getSolution().col_value))
-
-    def _has_enough(self, state: Any) -> bool:
-        nodes = max(state.mip_node_count, 0)
-        self._ledger.nodes = self._nodes_before + nodes
+    def has_enough(self, standing: Standing) -> bool:
+        self._ledger.nodes = self._nodes_before + standing.nodes
         self._ledger.prove(-math.inf)
-        bounds = state.mip_dual_bound * self._unit, state.mip_primal_bound * self._unit
         # At the root, sub-MILPs have no limit and take most of the time. Later they have one.
         best = self._ledger.best
-        is_near = best - bounds[0] < min(_NEAR * abs(best), _LEFT * (best - self._plain))
-        if self._may_nest and self._nests != (nodes > 0 or not is_near):
+        is_near = best - standing.bound < min(_NEAR * abs(best), _LEFT * (best - self._plain))
+        if self._may_nest and self._nests != (standing.nodes > 0 or not is_near):
             self._nests = not self._nests
-            set_options(self._highs, dict.fromkeys(_SUB_MILPS, self._nests))
-        self.was_stopped |= self._enough(nodes, *bounds)
+            self._highs.change(dict.fromkeys(_SUB_MILPS, self._nests))
+        self.was_stopped |= self._enough(standing)
         return self.was_stopped
+
+    def _mend_leaks(self, point: Floats, request: Request) -> None:
+        problem = self._milp.problem
+        if (np.round(point) != point)[problem.integer].any():
+            fixed = with_integers_fixed(problem, point)
+            answer = _solve(self._highs, fixed, replace(request, listener=Listener()))
+            if answer.ending is Ending.FINISHED and answer.point is not None:
+                self._ledger.offer(self._milp.point(answer.point))

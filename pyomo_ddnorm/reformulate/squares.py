@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.highs.milp.segments import Segments
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.reformulate.segments import Segments
 
 _LEAST_PLACE = 1e-3  # in itself, and of the variable's reach
 _MOST_SPREAD = 4

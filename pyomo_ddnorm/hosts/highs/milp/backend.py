@@ -1,0 +1,133 @@
+"""HiGHS's own solver for a MILP, an LP or a convex QP."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.highs import RefusedError, check, new_highs, run_watched, set_options
+from pyomo_ddnorm.presolve.editing import is_curved
+from pyomo_ddnorm.problem.convexity import first_obstacle
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.backend import Answer, BackendError, Ending, Request, Standing
+
+_Status = highspy.HighsModelStatus
+_ENDINGS = {
+    _Status.kOptimal: Ending.FINISHED,
+    _Status.kInfeasible: Ending.FINISHED,
+    _Status.kUnbounded: Ending.NO_OPTIMUM,
+    _Status.kUnboundedOrInfeasible: Ending.NO_OPTIMUM,
+    _Status.kTimeLimit: Ending.STOPPED,
+    _Status.kInterrupt: Ending.STOPPED,
+    _Status.kIterationLimit: Ending.STOPPED,
+    _Status.kSolutionLimit: Ending.STOPPED,
+    _Status.kObjectiveBound: Ending.STOPPED,
+    _Status.kObjectiveTarget: Ending.STOPPED,
+}
+
+
+class Highs:
+    """Its `options` prevail over those that follow from a request."""
+
+    has_sos = takes_cuts = is_global = False
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = dict(options)
+
+    def solve(self, problem: Problem, request: Request) -> Answer:
+        if obstacle := first_obstacle(problem):
+            raise BackendError(obstacle)
+        if is_curved(problem) and problem.integer.any():
+            raise BackendError("it takes no binaries or integers beside a quadratic objective")
+        try:
+            self._highs = highs = _load(problem, request)
+            set_options(highs, self._options)
+        except (RefusedError, TypeError, ValueError) as error:
+            raise BackendError(error) from error
+        if not self._run(problem, request):
+            return Answer(Ending.FAILED, highs.modelStatusToString(highs.getModelStatus()))
+        return _answer(highs, problem, request.unit)
+
+    def change(self, options: dict[str, Any]) -> None:
+        """For the solve that is under way."""
+        set_options(self._highs, options)
+
+    def _run(self, problem: Problem, request: Request) -> bool:
+        highs, listener, unit = self._highs, request.listener, request.unit
+        clock = request.clock
+        if not problem.integer.any():
+            return run_watched(highs, clock, highs.cbSimplexInterrupt)
+
+        def found(call: Any) -> None:
+            state = call.data_out
+            listener.found(np.array(state.mip_solution), state.objective_function_value * unit)
+
+        def has_enough(state: Any) -> bool:
+            bound, value = state.mip_dual_bound * unit, state.mip_primal_bound * unit
+            return listener.has_enough(Standing(max(state.mip_node_count, 0), bound, value))
+
+        highs.cbMipImprovingSolution.subscribe(found)
+        return run_watched(highs, clock, highs.cbMipInterrupt, has_enough)
+
+
+def _load(problem: Problem, request: Request) -> Any:
+    size, unit = problem.size, request.unit
+    highs = new_highs(
+        problem.rows,
+        problem.row_lower,
+        problem.row_upper,
+        threads=request.threads,
+        mip_rel_gap=request.rel_gap,
+        mip_abs_gap=request.abs_gap / unit,
+        mip_max_nodes=int(min(request.node_limit, 2**31 - 1)),
+    )
+    columns = np.arange(size, dtype=np.int32)
+    check(highs.changeColsBounds(size, columns, problem.lower, problem.upper))
+    check(highs.changeColsCost(size, columns, problem.linear / unit))
+    check(highs.changeColsIntegrality(size, columns, problem.integer.astype(np.uint8)))
+    check(highs.changeObjectiveOffset(problem.constant / unit))
+    if is_curved(problem):
+        _load_hessian(highs, problem, unit)
+    if problem.integer.any() and request.start is not None:
+        _load_start(highs, problem, request.start, request.cutoff / unit)
+    return highs
+
+
+def _load_hessian(highs: Any, problem: Problem, unit: float) -> None:
+    form = sparse.diags_array(problem.ridge)
+    if problem.quadratic is not None:
+        form = form + problem.quadratic
+    half = sparse.csc_array(sparse.tril(2 / unit * form))
+    shape = problem.size, half.nnz, highspy.HessianFormat.kTriangular
+    check(highs.passHessian(*shape, half.indptr, half.indices, half.data))
+
+
+def _load_start(highs: Any, problem: Problem, start: Floats, cutoff: float) -> None:
+    """If the problem does not hold the start, the cutoff takes its place."""
+    start = np.pad(start, (0, problem.size - len(start)))
+    if problem.is_feasible(start):
+        check(highs.setSolution(problem.size, np.arange(problem.size, dtype=np.int32), start))
+    elif cutoff < math.inf:
+        set_options(highs, {"objective_bound": cutoff})
+
+
+def _answer(highs: Any, problem: Problem, unit: float) -> Answer:
+    status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
+    ending = _ENDINGS.get(status, Ending.FAILED)
+    bound = -math.inf
+    if status == _Status.kInfeasible:
+        bound = math.inf
+    elif problem.integer.any() and ending in (Ending.FINISHED, Ending.STOPPED) and info.valid:
+        bound = info.mip_dual_bound
+    elif status == _Status.kOptimal:
+        bound = info.objective_function_value
+    bound = min(bound, highs.getOptions().objective_bound) * unit
+    is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    has_point = solution.value_valid and (is_feasible or status == _Status.kOptimal)
+    point = np.array(solution.col_value) if has_point else None
+    words = highs.modelStatusToString(status)
+    return Answer(ending, words, bound, point, max(info.mip_node_count, 0))
