@@ -34,7 +34,7 @@ def solve(
     with ledger.clock.catching_interrupts(), blas_threads(settings.threads):
         if start is not None:
             ledger.offer(start)
-        if settings.presolve and settings.method != "paper":
+        if settings.presolve and (solver.asked is None or solver.asked.is_presolved):
             solver.search(ledger, start)
         else:
             solver.host(ledger, start)

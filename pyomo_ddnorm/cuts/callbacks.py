@@ -78,10 +78,21 @@ class EnvelopeCuts:
 
 
 class DiagramCuts:
-    """One cut from the hull of a scale row's diagram on the domain."""
+    """One cut from the hull of a scale row's diagram, which `build` makes on the domain."""
 
-    def __init__(self, row: ScaleRow, width: int, separation: str, work: DiagramWork) -> None:
-        self.row, self.width, self.separation, self._work = row, width, separation, work
+    def __init__(
+        self,
+        row: ScaleRow,
+        width: int,
+        separation: str,
+        work: DiagramWork,
+        build: Callable[[ScaleRow, Domain, int], LevelDiagram | None] = ScaleRow.diagram,
+    ) -> None:
+        self.row = row
+        self.width = width
+        self.separation = separation
+        self._work = work
+        self._build = build
 
     def __call__(self, domain: Domain, point: Floats, seconds: float = np.inf) -> list[Cut]:
         row = self.row
@@ -89,7 +100,7 @@ class DiagramCuts:
         if least == -np.inf:
             return []
         width = _affordable_width(self.width, len(row.variables), self.separation)
-        diagram = row.diagram(domain, width)
+        diagram = self._build(row, domain, width)
         if diagram is None:  # a cut that no point meets
             return [Cut("diagram", np.zeros(0, np.int64), np.zeros(0), -1.0)]
         self._work.count(diagram.width, exact=False)

@@ -27,6 +27,7 @@ class Method(NamedTuple):
     role: Role
     supports: frozenset[str] = frozenset()
     least_size: int = 0  # the fewest variables for which it is chosen unasked
+    is_presolved: bool = True
 
     @property
     def mechanism(self) -> str:
@@ -67,9 +68,12 @@ METHODS = (
     Method("highs", "hosts.highs.host", Role.GENERAL, _ALL),
     Method("scip", "hosts.scip.host", Role.GENERAL, _ALL),
 )
+# The paper's branch-and-cut runs only when it is asked for, and over the LPs of the highs host.
+_PAPER = Method("highs", "hosts.highs.paper", Role.GENERAL, _ALL, is_presolved=False)
 
 
 def asked_for(settings: Settings) -> Method | None:
     """The host that the options name."""
-    name = "highs" if settings.method == "paper" else settings.host
-    return next((method for method in METHODS if method.name == name), None)
+    if settings.method == "paper":
+        return _PAPER
+    return next((method for method in METHODS if method.name == settings.host), None)

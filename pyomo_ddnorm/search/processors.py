@@ -74,6 +74,9 @@ class NodeProcessor(ABC):
         """A processor for another thread, which shares only what neither writes."""
         return copy.deepcopy(self)
 
+    def prepare(self, task: Task, clock: Clock) -> None:  # noqa: B027, as most need nothing
+        """Do what is due once in a task, before its first node."""
+
     def tally(self, report: Report) -> None:  # noqa: B027, as most have nothing to add
         """Move the cuts, diagrams and notes that were counted during a task into its report."""
 
@@ -95,6 +98,7 @@ class NodeLoop:
 
     def explore(self, task: Task, clock: Clock) -> Report:
         processor = self.processor
+        processor.prepare(task, clock)
         report = Report()
         cutoff = Cutoff(self._gaps.cutoff(task.best), task.best, task.point)
         waiting = _Waiting(task.nodes, processor.plunge)

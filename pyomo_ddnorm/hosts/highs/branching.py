@@ -1,19 +1,20 @@
 """Which candidate to branch on: pseudo-costs, measured by strong branching until reliable."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.mechanisms import count, is_on
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import lean_kernel
 from pyomo_ddnorm.problem.domain import Domain
 
 _RELIABLE = 8  # observations of each side
 _LOOKAHEAD = 4  # trials in a row that find no better candidate
-_NEGLIGIBLE = 0.01  # of the largest violation: the paper's rule could pick such for ever
 
 
 class Origin(NamedTuple):
@@ -25,10 +26,16 @@ class Origin(NamedTuple):
     bound: float
 
 
-class Child(NamedTuple):
+class Branch(NamedTuple):
+    """One part of a node's domain."""
+
     domain: Domain
     bound: float
     origin: Origin | None = None
+
+
+# Given a domain and its bound, parts that cover it.
+Rule = Callable[[Domain, float], list[Branch]]
 
 
 class PseudoCosts(NamedTuple):
@@ -58,22 +65,23 @@ class Brancher:
         self._rank()
         return self._gains
 
-    def branch(self, domain: Domain, bound: float) -> list[Child]:
+    def branch(self, domain: Domain, bound: float) -> list[Branch]:
         """Children that cover the domain, the more promising last. Empty if it cannot be split."""
         space = self._space
-        if space.settings.method == "paper":
-            return self._branch_near_middle(domain, bound)
         point, relaxed = space.relaxation.point.copy(), space.relaxation.bound
-        chosen: list[Child] = []
+        chosen: list[Branch] = []
         candidate, top, misses = self._rank(), -1.0, 0
         while self._scores[candidate] > 0 and misses < _LOOKAHEAD:
             score, self._scores[candidate] = self._scores[candidate], 0.0
             counts = self.history.seen[:, candidate]
             reliable = min(counts[0], counts[1]) >= _RELIABLE or relaxed == -math.inf
+            reliable |= not is_on("bounds/strong-branching")
             children = self._children(domain, bound, relaxed, candidate, point)
             if children and not reliable and not space.clock.expired:
                 children, score = self._try(children, relaxed)
-                if max(child.bound for child in children) >= space.incumbent.cutoff:
+                closes_one = max(child.bound for child in children) >= space.incumbent.cutoff
+                count("bounds/strong-branching", closes_one)
+                if closes_one:
                     return children
             if children and score > top:
                 chosen, top, misses = children, score, 0
@@ -90,7 +98,7 @@ class Brancher:
 
     def _children(
         self, domain: Domain, bound: float, relaxed: float, candidate: int, point: Floats
-    ) -> list[Child]:
+    ) -> list[Branch]:
         space = self._space
         halves = split(space.relaxation, domain, candidate, point[candidate % len(domain.lower)])
         if halves is None:
@@ -98,11 +106,11 @@ class Brancher:
         distance = space.violations.distance
         sides = (0, 1) if self._gains[0, candidate] >= self._gains[1, candidate] else (1, 0)
         return [
-            Child(halves[s], bound, Origin(s, candidate, distance[s, candidate], relaxed))
+            Branch(halves[s], bound, Origin(s, candidate, distance[s, candidate], relaxed))
             for s in sides
         ]
 
-    def _try(self, children: list[Child], relaxed: float) -> tuple[list[Child], float]:
+    def _try(self, children: list[Branch], relaxed: float) -> tuple[list[Branch], float]:
         """Strong branching: the children with the bounds of their own LPs, and their score."""
         space, tried, score = self._space, [], 1.0
         for domain, inherited, origin in children:
@@ -112,25 +120,10 @@ class Brancher:
                 self.observe(origin, reached)
             if bound < space.incumbent.cutoff:
                 space.relaxation.shrink(domain, space.incumbent.limit)
-                space.relaxation.shrink_basics(domain, space.incumbent.limit)
+                space.shrink_basics(domain)
             score *= max(reached - relaxed, 1e-6 * space.relaxation.units.objective)
-            tried.append(Child(domain, max(bound, inherited)))
+            tried.append(Branch(domain, max(bound, inherited)))
         return sorted(tried, key=lambda child: -child.bound), score
-
-    def _branch_near_middle(self, domain: Domain, bound: float) -> list[Child]:
-        """The paper's rule: the variable that is nearest to its interval's middle, at its value."""
-        space, size = self._space, len(domain.lower)
-        distance = space.violations.distance[0]
-        candidates = np.flatnonzero(distance > _NEGLIGIBLE * distance.max())
-        lower, upper, x = (
-            part[candidates % size] for part in (*domain[:2], space.relaxation.point)
-        )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            offset = np.nan_to_num(np.abs((x - lower) / (upper - lower) - 0.5))
-        for k in np.argsort(offset, kind="stable"):
-            if halves := split(space.relaxation, domain, candidates[k], x[k], True):
-                return [Child(half, bound) for half in halves]
-        return []
 
 
 @lean_kernel
@@ -143,12 +136,13 @@ def _rank(
         scores[c] = 1.0 if distance[0, c] > 0.0 else 0.0
     for begin in (0, size):
         for side in range(2):
-            total, count = least, 1e-3  # the mean of the same kind stands in for a missing history
+            total, trials = least, 1e-3  # the mean of the same kind stands in for a missing history
             for c in range(begin, begin + size):
-                total, count = total + history.total[side, c], count + history.seen[side, c]
+                total += history.total[side, c]
+                trials += history.seen[side, c]
             for c in range(begin, begin + size):
                 seen = history.seen[side, c]
-                rate = history.total[side, c] / seen if seen > 0.0 else total / count
+                rate = history.total[side, c] / seen if seen > 0.0 else total / trials
                 gains[side, c] = rate * distance[side, c]
                 scores[c] *= max(gains[side, c], least)
     for c in range(len(scores)):

@@ -5,42 +5,36 @@ from collections import Counter
 
 import numpy as np
 
-from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts, scale_rows
+from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts
 from pyomo_ddnorm.cuts.rows import RowCuts
-from pyomo_ddnorm.diagram.rows import ScaleRow
 from pyomo_ddnorm.diagram.work import DiagramWork
+from pyomo_ddnorm.hosts.highs.tightening import tightened_rows
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.shapes import CONVEX, MIXED
 
 _FARTHEST_CUT = 1e12  # along a ray, in the LP's units
+_MOST_RAY_ROUNDS = 30
 
 
 class Cutter:
     """Adds cuts to the pool, and counts them by kind."""
 
     def __init__(self, space: Workspace) -> None:
-        self._space, problem, settings = space, space.model.problem, space.settings
+        self._space = space
+        problem = space.model.problem
+        settings = space.settings
         self.counts: Counter[str] = Counter()
-        paper = settings.method == "paper"
-        self._convex, self._mixed = (
-            EnvelopeCuts(problem, members) if len(members) and not paper else None
-            for members in (np.flatnonzero(space.shapes == shape) for shape in (CONVEX, MIXED))
-        )
-        rows = scale_rows(problem) if paper or settings.diagram != "off" else []
-        if paper and (problem.entries.owner == OBJECTIVE).any():
-            rows.append(ScaleRow(problem, OBJECTIVE))
-        separation = "subgradient" if paper else settings.separation
         self.work = DiagramWork(cuts=[] if settings.record_tree else None)
-        self.diagrams = [DiagramCuts(row, settings.width, separation, self.work) for row in rows]
-        self.uses_diagrams = paper or settings.diagram == "on"
+        self._convex = _envelope_cuts(space, CONVEX)
+        self._mixed = _envelope_cuts(space, MIXED)
         self.rows = RowCuts(
             problem,
             space.root,
             settings.width,
-            separation,
+            settings.separation,
             self.work,
             lambda: space.clock.remaining,
         )
@@ -53,9 +47,12 @@ class Cutter:
             return False
         space, point = self._space, self._space.relaxation.point
         least = 1e-8 * space.relaxation.columns.unit[len(point) - len(space.tangents.variables) :]
-        shared = space.tangents.broken(point, space.root, least)
-        shared += self._convex(space.root, point) if self._convex else []
-        local = self._mixed(domain, point) if self._mixed else []
+        shared = attempt("cut/tangent", space.tangents.broken, point, space.root, least) or []
+        local: list[Cut] = []
+        if self._convex:
+            shared += attempt("cut/envelope", self._convex, space.root, point) or []
+        if self._mixed:
+            local += attempt("cut/envelope", self._mixed, domain, point) or []
         if ray is not None:
             shared, local = ([cut for cut in cuts if _stops(cut, ray)] for cuts in (shared, local))
         return self.add(shared, local=False) | self.add(local, local=not at_root)
@@ -75,22 +72,41 @@ class Cutter:
         ]
         return self.add(broken, local=False)
 
-    def separate_diagrams(self, domain: Domain, at_root: bool) -> bool:
-        """Add cuts from the diagrams of broken scale rows and linear rows. True if any."""
-        space, cuts = self._space, []
-        for callback in self.diagrams if self.uses_diagrams else ():
-            if space.violations.breaks(callback.row.row) and not space.clock.expired:
-                cuts += callback(domain, space.relaxation.point, space.clock.remaining)
-        if self.uses_rows and (self.rows.has_credit or space.settings.diagram == "on"):
-            cuts += self.rows(domain, space.relaxation.point)
-        return self.add(cuts, local=not at_root)
+    def reduce_coefficients(self, root: Domain) -> bool:
+        """Add the rows that the point breaks with smaller coefficients on binaries. True if any."""
+        problem = self._space.model.problem
+        if not problem.integer.any():
+            return False
+        cuts = attempt(
+            "cut/coefficient", tightened_rows, problem, root, self._space.relaxation.point
+        )
+        return self.add(cuts or [], local=False)
 
-    def cut_ray(self, domain: Domain, distance: float) -> bool:
+    def from_scale_rows(self, diagrams: list[DiagramCuts], domain: Domain) -> list[Cut]:
+        """A cut from the diagram of each scale row that the point breaks."""
+        space = self._space
+        cuts: list[Cut] = []
+        for diagram in diagrams:
+            if space.violations.breaks(diagram.row.row) and not space.clock.expired:
+                arguments = domain, space.relaxation.point, space.clock.remaining
+                cuts += attempt("cut/diagram", diagram, *arguments) or []
+        return cuts
+
+    def from_linear_rows(self, domain: Domain) -> list[Cut]:
+        """Cuts from the diagrams of linear rows, while they repay their work."""
+        space = self._space
+        if not (self.uses_rows and (self.rows.has_credit or space.settings.diagram == "on")):
+            return []
+        return attempt("cut/row", self.rows, domain, space.relaxation.point) or []
+
+    def cut_ray(self, domain: Domain, round_number: int) -> bool:
         """Cut far along the ray of an unbounded LP, where a term may have outgrown its tangents."""
         relaxation = self._space.relaxation
-        direction = relaxation.direction() if self.curved else None
-        if direction is None:
+        if not self.curved or round_number >= _MOST_RAY_ROUNDS:
             return False
+        if (direction := relaxation.direction()) is None:
+            return False
+        distance = 2.0**round_number
         while distance < _FARTHEST_CUT:
             relaxation.point[:] = distance * direction
             if self.approximate(domain, False, direction):
@@ -104,6 +120,16 @@ class Cutter:
             self.counts.update(cut.kind for cut in cuts)
             self._space.relaxation.pool.add(cuts, local)
         return bool(cuts)
+
+    def take_counts(self) -> Counter[str]:
+        """The cuts that have been added since the last call."""
+        counts, self.counts = self.counts, Counter()
+        return counts
+
+
+def _envelope_cuts(space: Workspace, shape: int) -> EnvelopeCuts | None:
+    members = np.flatnonzero((space.shapes == shape) & space.has_envelopes)
+    return EnvelopeCuts(space.model.problem, members) if len(members) else None
 
 
 def _stops(cut: Cut, ray: Floats) -> bool:

@@ -30,14 +30,11 @@ def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | Non
     """Search our own tree over LPs, or give a MILP to HiGHS."""
     from pyomo_ddnorm.hosts.highs.driver import search  # other hosts need not wait for HiGHS
     from pyomo_ddnorm.hosts.highs.milp.handover import may_hand_over
-    from pyomo_ddnorm.numerics.highs import RefusedError
 
-    problem, is_free = ledger.problem, ledger.settings.host == "auto" and may_hand_over(ledger)
+    problem = ledger.problem
+    is_free = ledger.settings.host == "auto" and may_hand_over(ledger)
     may_yield = is_free and len(problem.entries) > 0 and _suits_scip(problem)
-    try:
-        search(ledger, may_yield)
-    except RefusedError as error:
-        ledger.note(f"{error}, so the search stopped with the bounds that it had.")
+    search(ledger, may_yield)
     if may_yield and not ledger.done:
         return HandOver("HiGHS's own tree could not finish this MILP")
     return None

@@ -21,7 +21,7 @@ class Incumbent:
         self._problem, self._settings, self._step = problem, settings, objective_step(problem)
         self.best = self.cutoff = self.limit = self.dropped = math.inf
         self.point: Floats | None = None
-        self.found: list[Floats] = []
+        self._found: list[Floats] = []
         self._spending, self.clock = False, Clock()
 
     def adopt(self, best: float, point: Floats | None) -> None:
@@ -51,8 +51,13 @@ class Incumbent:
         if x is None or not -math.inf < (value := self._problem.objective(x)) < self.best:
             return False
         self.adopt(value, x)
-        self.found.append(x)
+        self._found.append(x)
         return True
+
+    def take_found(self) -> list[Floats]:
+        """The points that have been kept since the last call, the best last."""
+        found, self._found = self._found, []
+        return found
 
     def round_up(self, bound: float) -> float:
         """The least value at or above a bound that the objective can take."""

@@ -1,208 +1,256 @@
-"""The work at one node: solve, cut and shrink while that pays, then branch."""
+"""What every branch-and-cut over this host's LP does at a node, whatever its cuts and branches."""
 
 import math
+from abc import abstractmethod
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.highs.branching import Brancher, Child, Origin
+from pyomo_ddnorm.cuts.callbacks import Cut
+from pyomo_ddnorm.hosts.highs.branching import Branch, Brancher, Origin, PseudoCosts
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
-from pyomo_ddnorm.hosts.highs.fallbacks import bisect_integer, branch_blindly, branch_unbounded
+from pyomo_ddnorm.hosts.highs.fallbacks import branch_blindly, branch_unbounded, look_again
 from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
-from pyomo_ddnorm.hosts.highs.tightening import enclose, tighten, tightened_rows
+from pyomo_ddnorm.hosts.highs.lp.separable import Separable
+from pyomo_ddnorm.hosts.highs.tightening import bound_in_a_box, tighten_root
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.mechanisms import attempt
+from pyomo_ddnorm.numerics.arrays import Ints
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.processors import Child, Cutoff, NodeProcessor, Processed
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import Node, Report, Task
 
-_MOST_ROUNDS = 100
-_MOST_RAY_ROUNDS = 30
-_REVISIT_GROWTH, _LEAST_REVISIT_SOLVES = 2, 300
 _ROOT_WORK = 10_000_000  # LP solves between two reports, times the LP's size
+_REVISIT_GROWTH = 2
+_LEAST_REVISIT_SOLVES = 300
 # Shares of the gap that make it worth going on.
-_ROOT_PASS_GAIN, _ROOT_ROUND_GAIN, _ROUND_GAIN, _STALE = 0.05, 0.01, 0.1, 0.3
+_ROOT_PASS_GAIN = 0.05
 _REVISIT_GAIN = 0.1
-_NOISE = 1e-9  # of a bound: no branching closes a smaller gap
+_UNSOLVED = "The LP of some node was beyond HiGHS's accuracy, so that node kept a weaker bound."
 
 
-class NodeSolver:
-    """Every bound here is the larger of the node's old one and what some duals have proved."""
+class Subproblem(NamedTuple):
+    """A node's state: its domain, the local cuts that it inherits, and the branch that made it."""
 
-    def __init__(self, space: Workspace) -> None:
-        self.space, self.cutter, self.brancher = space, Cutter(space), Brancher(space)
-        self.heuristics = Heuristics(space, self.cutter, self.brancher)
-        self.paused = False
-        self.rounds: list[float] = []  # the root's bound after each round that is not yet reported
-        self.diagram_gain: tuple[float, float] | None = None  # its bounds around their first use
+    domain: Domain
+    cuts: tuple[Cut, ...] = ()
+    origin: Origin | None = None
+
+
+class RootVisit(NamedTuple):
+    """The LP solves so far, the incumbent's limit and the gap, when the root was last left."""
+
+    solves: float = math.inf
+    limit: float = math.inf
+    gap: float = math.inf
+
+
+class _Copy(NamedTuple):
+    """What a processor in another thread or process starts from."""
+
+    arguments: tuple[Problem, Separable, Settings, Domain]
+    cuts: list[Cut]
+    lifted: Ints | None  # the entries that cuts from linear rows use, if there are such cuts
+    history: PseudoCosts
+    visit: RootVisit
+
+
+class LpProcessor(NodeProcessor):
+    """A subclass has `bound` and `branch`. This adds points, derived bounds and remedies.
+
+    Every bound here is the larger of the node's old one and what some duals have proved.
+    """
+
+    work_per_task = 1_000_000  # LP solves, times a measure of the LP's size
+    plunge = 0.5
+    has_envelopes = True  # see `Workspace`
+
+    def __init__(
+        self, problem: Problem, model: Separable, settings: Settings, root: Domain
+    ) -> None:
+        self.space = Workspace(problem, model, settings, root, self.has_envelopes)
+        self.cutter = Cutter(self.space)
+        self.brancher = Brancher(self.space)
+        self.heuristics = Heuristics(self.space, self.cutter, self.brancher)
         self.floor = -math.inf  # the root's bound
-        self.visited = math.inf, math.inf, math.inf  # the LP solves, limit and gap at the root
-        self._diagrams_untried = bool(self.cutter.diagrams) and not self.cutter.uses_diagrams
+        self.visit = RootVisit()
+        self._is_paused = False  # the root's work is not finished
+        self._rounds: list[float] = []  # the root's bounds that are not yet reported
+        self._has_given_up = False
 
-    def solve(
+    @abstractmethod
+    def bound(
         self, domain: Domain, bound: float, origin: Origin | None, at_root: bool
-    ) -> tuple[float, list[Child]]:
-        """The node's bound and its children. With no children, the bound is all that is known."""
+    ) -> tuple[Outcome, float]:
+        """Solve, cut and shrink the domain. The LP is left at the last round's solution."""
+
+    @abstractmethod
+    def branch(self, domain: Domain, bound: float) -> list[Branch]:
+        """Parts that cover the domain, the more promising last. Empty if it cannot be split."""
+
+    def process(self, node: Node, cutoff: Cutoff, clock: Clock) -> Processed:
         space = self.space
+        incumbent = space.incumbent
+        bound = max(node.bound, self.floor)
+        if bound >= incumbent.cutoff:
+            return Processed(bound, work=0.0)
+        solves = space.relaxation.solves
+        space.relaxation.pool.purge()
+        space.relaxation.pool.enter(node.state.cuts)
+        domain = space.inside_root(node.state.domain)
+        at_root = node.depth == 0
         if at_root:
-            space.root = domain
-            space.incumbent.offer(np.zeros(space.problem.size))
-            self.heuristics.guess()
-            outcome, bound = self._strengthen_root(domain, bound)
-            self.floor = bound
+            outcome, bound = self._open_root(domain, bound)
         else:
-            outcome, bound = self._relax(domain, bound, origin, False)
-        if bound >= space.incumbent.cutoff or space.clock.expired or (at_root and self.paused):
-            return bound, []
+            incumbent.spend_tolerance()
+            outcome, bound = self.bound(domain, bound, node.state.origin, False)
+        branches: list[Branch] = []
+        must_wait = clock.expired or (at_root and self._is_paused)
+        if bound < incumbent.cutoff and not must_wait:
+            bound, branches = self._divide(domain, outcome, bound)
+        is_open = not branches and bound < incumbent.cutoff
+        must_wait |= clock.expired or space.unbounded
+        self._has_given_up |= is_open and not must_wait
+        cuts = space.relaxation.pool.inherited()
+        work = (space.relaxation.solves - solves) * space.relaxation.solve_cost
+        return Processed(
+            bound,
+            [Child(Subproblem(part.domain, cuts, part.origin), part.bound) for part in branches],
+            incumbent.take_found(),
+            work=math.inf if must_wait else work,
+            finished=not (is_open and must_wait),
+        )
+
+    def _divide(self, domain: Domain, outcome: Outcome, bound: float) -> tuple[float, list[Branch]]:
+        """The node's bound and its branches. With none, the bound is all that is known."""
+        space = self.space
         if outcome is Outcome.UNBOUNDED:
-            return bound, branch_unbounded(space, self.brancher, domain, bound)
+            return bound, branch_unbounded(space, self.branch, domain, bound)
         if outcome is not Outcome.SOLVED:
             return bound, branch_blindly(space, domain, bound)
         point = space.relaxation.point.copy()
-        children = self.brancher.branch(domain, bound) if space.violations.count else []
-        if not children:
-            bound, children = self._look_again(domain, bound)
-        if bound < space.incumbent.cutoff and (not children or self.heuristics.due):
+        branches = self.branch(domain, bound) if space.violations.count else []
+        if not branches:
+            bound, branches = look_again(space, self.branch, domain, bound)
+        if bound < space.incumbent.cutoff and (not branches or self.heuristics.due):
             with space.without_row_cuts():
                 self.heuristics.search(domain, point)
-        return bound, children
+        return bound, branches
 
-    def _look_again(self, domain: Domain, bound: float) -> tuple[float, list[Child]]:
-        """The domain may have shrunk past the point, or a violation have passed for rounding."""
+    def _open_root(self, domain: Domain, bound: float) -> tuple[Outcome, float]:
         space = self.space
-        outcome, proved = space.bound(domain)
-        bound = max(bound, proved)
-        if outcome is not Outcome.SOLVED:
-            return bound, []
-        space.survey()
-        if bound >= space.incumbent.cutoff:
-            return bound, []
-        if not space.violations.count:
-            outcome = space.relaxation.refine(domain, space.clock)
-            bound = max(bound, space.incumbent.round_up(space.relaxation.bound))
-            if outcome is Outcome.SOLVED:
-                space.survey()
-            if bound >= space.incumbent.cutoff:
-                return bound, []
-            space.violations.update(space.relaxation, 0.0)
-        if not space.violations.count:
-            space.relaxation.read(domain, 0.0)
-            space.violations.update(space.relaxation, 0.0)
-        children = self.brancher.branch(domain, bound)
-        if not children and space.gap(bound) > _NOISE * abs(bound):
-            children = bisect_integer(space, domain, bound)
-        return bound, children
+        space.root = domain
+        space.incumbent.offer(np.zeros(space.problem.size))
+        self.heuristics.guess()
+        return self._strengthen_root(bound)
 
-    def _strengthen_root(self, domain: Domain, bound: float) -> tuple[Outcome, float]:
+    def _strengthen_root(self, bound: float) -> tuple[Outcome, float]:
         """Better points and tighter bounds help each other, so alternate while the gap shrinks.
 
-        After much work it sets `paused`, so that the tree hears of its progress.
+        After much work it pauses, so that the tree hears of its progress.
         """
-        space, incumbent = self.space, self.space.incumbent
+        space = self.space
+        incumbent = space.incumbent
         space.rescale(bound)
-        outcome, bound = self._relax(domain, bound, None, True)
+        outcome, bound = self.bound(space.root, bound, None, True)
         if outcome is Outcome.SOLVED and space.relaxation.bound == -math.inf:
-            bound = max(bound, self._bound_in_a_box(domain))
-            outcome, bound = self._relax(domain, bound, None, True)
+            bound = max(bound, bound_in_a_box(space, space.root))
+            outcome, bound = self.bound(space.root, bound, None, True)
         allowance = _ROOT_WORK // space.relaxation.solve_cost
-        last, self.paused = space.relaxation.solves + allowance, False
+        last = space.relaxation.solves + allowance
+        self._is_paused = False
         while outcome is Outcome.SOLVED and bound < incumbent.cutoff and not space.clock.expired:
-            relaxed, limit = space.relaxation.bound, incumbent.limit
-            self.heuristics.search(domain, space.relaxation.point.copy())
+            relaxed = space.relaxation.bound
+            limit = incumbent.limit
+            self.heuristics.search(space.root, space.relaxation.point.copy())
             space.rescale(bound)
-            if bound < incumbent.cutoff and space.narrow(domain):
-                if space.relaxation.certifier.repairs or space.model.problem.integer.any():
-                    enclose(space, domain, incumbent.limit)
-                tighten(space, domain, space.nonconvex, allowance)
-            outcome, bound = self._relax(domain, bound, None, True)
+            if bound < incumbent.cutoff:
+                tighten_root(space, allowance)
+            outcome, bound = self.bound(space.root, bound, None, True)
             gain = limit - incumbent.limit if limit > incumbent.limit else 0.0
             if not gain + space.relaxation.bound - relaxed > _ROOT_PASS_GAIN * space.gap(relaxed):
                 break
             if space.relaxation.solves > last:
-                self.paused = True
+                self._is_paused = True
                 break
-        self.visited = space.relaxation.solves, incumbent.limit, space.gap(bound)
+        self.floor = bound
+        self.visit = RootVisit(space.relaxation.solves, incumbent.limit, space.gap(bound))
         return outcome, bound
 
-    def _bound_in_a_box(self, domain: Domain) -> float:
-        """For duals that prove nothing. A point is above a limit, or in that limit's box."""
-        relaxation, box = self.space.relaxation, domain.copy()
-        value = relaxation.value_found()
-        limit = value + abs(value) + relaxation.units.objective
-        enclose(self.space, box, limit)
-        relaxation.solve(box, self.space.clock)
-        return min(relaxation.bound, limit)
+    def strengthen_again(self) -> bool:
+        """True if the root's bound has risen."""
+        before = self.floor
+        self.space.relaxation.pool.enter(())
+        return self._strengthen_root(before)[1] > before
 
     def revisit_root(self) -> None:
-        """Strengthen the root again, if a better point or untried diagrams promise to repay it.
+        """A much better point will narrow the root's domain."""
+        if self.visit.limit - self.space.incumbent.limit > _REVISIT_GAIN * self.visit.gap:
+            attempt("bounds/root-again", self.strengthen_again)
 
-        A diagram cut costs as much as dozens of nodes, so `auto` waits until the tree has grown.
-        """
-        space, cutter = self.space, self.cutter
-        solves, limit, gap = self.visited
-        if space.relaxation.solves < _REVISIT_GROWTH * solves + _LEAST_REVISIT_SOLVES:
-            return
-        untried = self._diagrams_untried
-        if untried or limit - space.incumbent.limit > _REVISIT_GAIN * gap:
-            cutter.uses_diagrams |= untried
-            before = self.floor
-            self.strengthen_again()
-            if untried and cutter.counts["diagram"]:
-                self.diagram_gain = before, min(self.floor, space.incumbent.dropped)
-            cutter.uses_diagrams &= not untried
-            self._diagrams_untried = False
-
-    def strengthen_again(self) -> None:
-        self.space.relaxation.pool.enter(())
-        self.floor = self._strengthen_root(self.space.root, self.floor)[1]
-
-    def _relax(
-        self, domain: Domain, bound: float, origin: Origin | None, at_root: bool
-    ) -> tuple[Outcome, float]:
-        """Rounds of solving and strengthening. The LP is left at the last round's solution."""
-        space, incumbent, bounds = self.space, self.space.incumbent, list[float]()
-        for count in range(_MOST_ROUNDS):
-            outcome, proved = space.bound(domain)
-            bound = max(bound, proved)
-            bounds.append(proved if proved == math.inf else space.relaxation.bound)
-            if at_root:
-                self.rounds.append(min(bound, incumbent.dropped))
-            if count and self.cutter.uses_rows:
-                gain = min(bounds[-1], incumbent.limit) - bounds[-2]
-                self.cutter.rows.earn(gain / max(space.gap(bounds[-2]), 1e-300), at_root)
-            if origin is not None and not count:
-                self.brancher.observe(origin, bounds[0])
-            if (
-                outcome is Outcome.UNBOUNDED
-                and count < _MOST_RAY_ROUNDS
-                and self.cutter.cut_ray(domain, 2.0**count)
-            ):
-                continue
-            if outcome is not Outcome.SOLVED or proved >= incumbent.best:
-                break
-            improved = space.survey()
-            if self.cutter.curved and (improved or not space.violations.count) and count % 4 == 0:
-                self.heuristics.polish(space.relaxation.point)
-            if bound >= incumbent.cutoff or space.clock.expired:
-                break
-            if not self._strengthen(domain, bounds, at_root):
-                break
-        return outcome, bound
-
-    def _strengthen(self, domain: Domain, bounds: list[float], at_root: bool) -> bool:
-        """Shrink the domain and add cuts. True if the LP is then worth solving again."""
-        space, cutter, relaxation = self.space, self.cutter, self.space.relaxation
-        relaxation.shrink(domain, space.incumbent.limit)
-        if cutter.ask_user():
-            return True
-        if not space.violations.count:
-            return cutter.approximate(domain, at_root)
-        relaxation.shrink_basics(domain, space.incumbent.limit)
-        gap, thorough = space.gap(bounds[-1]), at_root or space.settings.method == "paper"
-        rounds, worthwhile = (3, _ROOT_ROUND_GAIN) if thorough else (1, _ROUND_GAIN)
-        if len(bounds) > rounds and not bounds[-1] - bounds[-1 - rounds] > worthwhile * gap:
-            return False
-        again = cutter.separate_diagrams(domain, at_root)
-        again |= cutter.approximate(domain, at_root)
+    def solve(self, domain: Domain, bound: float, at_root: bool) -> tuple[Outcome, float]:
+        """One solve of the LP, with the bound that it proves."""
+        outcome, proved = self.space.bound(domain)
         if at_root:
-            again |= cutter.add(
-                tightened_rows(space.model.problem, domain, relaxation.point), False
-            )
-        return again or relaxation.staleness(domain) > _STALE * gap
+            self._rounds.append(min(max(bound, proved), self.space.incumbent.dropped))
+        return outcome, proved
+
+    def survey(self, round_number: int) -> None:
+        """Find what the LP's point violates. Tangents converge slowly, so polish it at times."""
+        space = self.space
+        is_promising = space.survey() or not space.violations.count
+        if self.cutter.curved and is_promising and round_number % 4 == 0:
+            self.heuristics.polish(space.relaxation.point)
+
+    def prepare(self, task: Task, clock: Clock) -> None:
+        space = self.space
+        space.follow(clock, task.best, task.point)
+        space.rescale(max(node.bound for node in task.nodes))
+        if space.relaxation.solves >= _REVISIT_GROWTH * self.visit.solves + _LEAST_REVISIT_SOLVES:
+            self.revisit_root()
+
+    def tally(self, report: Report) -> None:
+        report.points += self.space.incumbent.take_found()
+        report.closed = min(report.closed, self.space.incumbent.dropped)
+        report.unbounded = self.space.unbounded
+        report.cuts.update(self.cutter.take_counts())
+        report.diagrams.take(self.cutter.work)
+        report.rounds, self._rounds = self._rounds, []
+        if self._has_given_up:
+            report.notes.append(_UNSOLVED)
+
+    def domain(self, node: Node) -> Domain:
+        return self.space.model.domain_of(node.state.domain)
+
+    def __getstate__(self) -> _Copy:
+        space = self.space
+        settings = replace(
+            space.settings, executor=None, cut_callback=None, incumbent_callback=None
+        )
+        return _Copy(
+            (space.problem, space.model, settings, space.root.copy()),
+            space.relaxation.pool.shared(),
+            space.relaxation.lifted if self.cutter.uses_rows else None,
+            deepcopy(self.brancher.history),
+            self.visit,
+        )
+
+    def __setstate__(self, copy: _Copy) -> None:
+        type(self).__init__(self, *copy.arguments)
+        if copy.lifted is not None:
+            self.space.rebuild(self.space.relaxation.value, copy.lifted, [])
+            self.cutter.uses_rows = True
+        self.space.relaxation.pool.add(copy.cuts, local=False)
+        self.brancher.history = copy.history
+        self.visit = copy.visit
+
+    def fork(self) -> "LpProcessor":
+        twin = object.__new__(type(self))
+        twin.__setstate__(self.__getstate__())
+        return twin

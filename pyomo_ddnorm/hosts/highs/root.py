@@ -47,7 +47,7 @@ def root_cuts(problem: Problem, settings: Settings, limit: float = np.inf) -> Ro
         return RootCuts(
             problem.lower, problem.upper, [Cut("diagram", np.zeros(0, np.int64), np.zeros(0), -1.0)]
         )
-    space = Workspace(linear, model, replace(settings, method="auto"), root)
+    space = Workspace(linear, model, settings, root)
     space.clock = Clock(settings.time_limit)
     if OBJECTIVE not in problem.formulas and is_convex(problem):  # or the LP's objective differs
         space.incumbent.limit = limit

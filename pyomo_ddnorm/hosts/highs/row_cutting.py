@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.search.ledger import Ledger
 
 _MOST_ROUNDS = 100
@@ -20,8 +21,7 @@ _OLD = 3  # rounds in which a cut is slack
 def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
     """Returns a bound on the root's domain. The cuts stay in the LP if they have gained enough."""
     rows, domain, incumbent, plain = cutter.rows, space.root, space.incumbent, space.relaxation
-    space.clock = incumbent.clock = ledger.clock
-    incumbent.adopt(ledger.best, ledger.point)
+    space.follow(ledger.clock, ledger.best, ledger.point)
     plain.pool.enter(())
     outcome, bound = space.bound(domain)
     bounds, gap = [plain.bound], space.gap(plain.bound)
@@ -32,7 +32,7 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
         return bound
     least = _LEAST_GAIN * gap * (0.1 if forced else 1.0)
     while len(bounds) <= _MOST_ROUNDS and bound < incumbent.cutoff and (forced or rows.has_credit):
-        if not (cuts := rows(domain, space.relaxation.point)):
+        if not (cuts := attempt("cut/row", rows, domain, space.relaxation.point)):
             break
         cutter.approximate(domain, at_root=True)
         if space.relaxation is plain:

@@ -11,7 +11,7 @@ from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.lp.columns import NONE
 from pyomo_ddnorm.hosts.highs.lp.lagrangian import shrink_domain
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
-from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.hosts.highs.workspace import Workspace, attempt_narrowing
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -19,6 +19,27 @@ from pyomo_ddnorm.problem.problem import Problem
 _MARGIN = 1e-9  # in a variable's units: rounding must not make a variable nonzero
 _MOST_RAYS = 20
 _PATIENCE, _KEPT = 30, 0.95  # LPs in a row, each of which leaves this share of its interval
+
+
+def tighten_root(space: Workspace, most_solves: int) -> None:
+    """Propagate, and then bound the variables of nonconvex terms by LPs."""
+    root = space.root
+    if not space.narrow(root):
+        return
+    if space.relaxation.certifier.repairs or space.model.problem.integer.any():
+        attempt_narrowing("bounds/enclose", root, enclose, space, root, space.incumbent.limit)
+    attempt_narrowing("bounds/tighten", root, tighten, space, root, space.nonconvex, most_solves)
+
+
+def bound_in_a_box(space: Workspace, domain: Domain) -> float:
+    """For duals that prove nothing. A point is above a limit, or in that limit's box."""
+    relaxation = space.relaxation
+    box = domain.copy()
+    value = relaxation.value_found()
+    limit = value + abs(value) + relaxation.units.objective
+    enclose(space, box, limit)
+    relaxation.solve(box, space.clock)
+    return min(relaxation.bound, limit)
 
 
 def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int) -> None:

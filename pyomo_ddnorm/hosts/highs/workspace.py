@@ -1,8 +1,9 @@
 """What the parts of one worker share: the model, its LP, the incumbent and the clock."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.lp.tangents import Tangents
 from pyomo_ddnorm.hosts.highs.violations import Violations
-from pyomo_ddnorm.numerics.arrays import Ints
+from pyomo_ddnorm.mechanisms import attempt
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
@@ -27,17 +29,31 @@ _DRIFT = 30.0  # the LP gets new units when the objective has changed size by th
 
 
 class Workspace:
-    """`root` holds every point that is still of interest, and all nodes lie inside it."""
+    """`root` holds every point that is still of interest, and all nodes lie inside it.
+
+    Without `has_envelopes`, the LP has no chord, envelope or perspective of a term. It then knows
+    terms only through the cuts that it is given, and convex ones are branched on too.
+    """
 
     def __init__(
-        self, problem: Problem, model: Separable, settings: Settings, root: Domain
+        self,
+        problem: Problem,
+        model: Separable,
+        settings: Settings,
+        root: Domain,
+        has_envelopes: bool = True,
     ) -> None:
-        self.problem, self.model, self.settings, self.root = problem, model, settings, root
-        self.clock, self.incumbent = Clock(), Incumbent(problem, settings)
+        self.problem = problem
+        self.model = model
+        self.settings = settings
+        self.root = root
+        self.has_envelopes = has_envelopes
+        self.clock = Clock()
+        self.incumbent = Incumbent(problem, settings)
         self.table = model.problem.entries.table
-        self.tangents = Tangents(model, perspective=settings.method != "paper")
+        self.tangents = Tangents(model, perspective=has_envelopes)
         self.shapes = scale_shapes(self.table)[model.problem.entries.scale]
-        self.chords = (self.shapes == CONCAVE) & (settings.method != "paper")
+        self.chords = (self.shapes == CONCAVE) & has_envelopes
         self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
         self.unbounded = False
         self.plain: Relaxation | None = None  # the LP from before row cuts lifted any entry
@@ -47,7 +63,12 @@ class Workspace:
         value = abs(problem.objective(nearest) - problem.constant) if len(model.smooth) else 0.0
         self.relaxation = Relaxation(model, root, value, self.chords, self.tangents.counts)
         self.relaxation.pool.add(self.tangents.first(root), local=False)
-        self.violations = Violations(model, self.shapes, settings.method == "paper")
+        self.violations = Violations(model, self.shapes, not has_envelopes)
+
+    def follow(self, clock: Clock, best: float, point: Floats | None) -> None:
+        """Take the search's clock, and its best point if that is better."""
+        self.clock = self.incumbent.clock = clock
+        self.incumbent.adopt(best, point)
 
     def rescale(self, bound: float) -> None:
         """Rebuild the LP if its units no longer suit the incumbent. Local cuts are lost."""
@@ -95,6 +116,12 @@ class Workspace:
         self.successes += outcome is Outcome.SOLVED
         return outcome, self.incumbent.round_up(self.relaxation.bound)
 
+    def shrink_basics(self, domain: Domain) -> None:
+        """After a solve of a small LP, narrow the basic variables by their rows of the tableau."""
+        if self.relaxation.is_small:
+            shrink = self.relaxation.shrink_basics
+            attempt_narrowing("bounds/tableau", domain, shrink, domain, self.incumbent.limit)
+
     def gap(self, bound: float) -> float:
         """What a bound has yet to gain, or its own size while there is no incumbent."""
         if self.incumbent.limit < math.inf:
@@ -116,6 +143,18 @@ class Workspace:
             np.minimum(domain.upper, root.upper),
             np.maximum(domain.hole, root.hole),
         )
+
+
+def attempt_narrowing(
+    name: str, domain: Domain, step: Callable[..., None], *arguments: Any
+) -> None:
+    """Run a mechanism, which has succeeded if it changes the domain."""
+    lower, upper = domain.lower.tobytes(), domain.upper.tobytes()
+
+    def has_changed(_: None) -> bool:
+        return lower != domain.lower.tobytes() or upper != domain.upper.tobytes()
+
+    attempt(name, step, *arguments, succeeded=has_changed)
 
 
 def root_domain(model: Separable) -> Domain | None:

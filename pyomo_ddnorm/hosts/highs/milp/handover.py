@@ -50,7 +50,7 @@ def may_hand_over(ledger: Ledger) -> bool:
     """Whether the problem suits it, and the user asks for nothing that needs our own tree."""
     settings = ledger.settings
     hooked = settings.cut_callback or settings.record_tree or settings.executor is not None
-    ours = hooked or settings.method == "paper" or settings.diagram == "on"
+    ours = hooked or settings.diagram == "on"
     return not ours and is_milp(ledger.problem)
 
 
