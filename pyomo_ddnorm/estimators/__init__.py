@@ -5,7 +5,7 @@ try:
     import tqdm as _tqdm  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        'the estimators need scikit-learn and tqdm: pip install "pyomo-ddnorm[sklearn]"'
+        "the estimators need scikit-learn and tqdm: pip install scikit-learn tqdm"
     ) from error
 
 from pyomo_ddnorm.estimators.classifier import SparseClassifier

@@ -130,13 +130,17 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
         """What to warn of, if a fit is not what it seems."""
         return None
 
+    def _takes_columns(self, y: ArrayLike) -> bool:
+        """Whether y may be a matrix. If not, a single column is flattened with a warning."""
+        return False
+
     def _read(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> list[Response]:
         self.__dict__.pop("coef_", None)  # a fit that fails leaves no stale one behind
         for name in ("fit_intercept", "standardize", "positive"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         check_indices("fit", {"X": X, "y": y, "sample_weight": sample_weight})
-        several = self.__sklearn_tags__().target_tags.multi_output
+        several = self._takes_columns(y)
         X, labels = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several)
         weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
         if not weights.any():

@@ -16,6 +16,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 
 _SURE_MARGIN = 8.0  # log odds, which a fit that is running off to infinity has passed
+_NEVER = float(np.log(np.finfo(float).tiny))  # log odds, finite so that ensembles can average them
 
 
 class SparseClassifier(ClassifierMixin, SparseModel):
@@ -37,7 +38,7 @@ class SparseClassifier(ClassifierMixin, SparseModel):
     Attributes
     ----------
     classes_ : array
-        The labels that occur with a positive weight.
+        The labels in y. One that has no weight gets no feature, and a chance of next to 0.
     coef_, intercept_ : arrays of shape (rows, n_features) and (rows,)
         One row for two classes, and else one for each class.
     objective_, bound_ : float
@@ -68,17 +69,28 @@ class SparseClassifier(ClassifierMixin, SparseModel):
 
     def _responses(self, X: Any, y: np.ndarray, weights: Floats) -> list[Response]:
         check_classification_targets(y)
-        self.classes_ = np.unique(y[weights > 0])
-        if len(self.classes_) < 2:
-            raise ValueError(f"y needs two classes or more, but has one class: {self.classes_[0]}")
+        self.classes_ = np.unique(y)
+        self._has_weight = np.isin(self.classes_, y[weights > 0])
+        labels = self.classes_[self._has_weight]
+        if len(labels) < 2:
+            raise ValueError(f"y needs two classes or more, but has one class: {labels[0]}")
         design = Design.of(X, weights, self.fit_intercept, self.fit_intercept, self.standardize)
         return [
             Response.of("logistic", design, np.where(y == label, 1.0, -1.0), self.fit_intercept)
-            for label in (self.classes_[1:] if len(self.classes_) == 2 else self.classes_)
+            for label in (labels[1:] if len(labels) == 2 else labels)
         ]
 
     def _store(self, coefficients: Floats, intercepts: Floats) -> None:
-        self.coef_, self.intercept_ = coefficients, intercepts
+        if self._has_weight.all():
+            self.coef_, self.intercept_ = coefficients, intercepts
+            return
+        if len(intercepts) == 1:  # of two classes, the first has the opposite of the second's fit
+            coefficients = np.r_[0.0 - coefficients, coefficients]
+            intercepts = np.r_[0.0 - intercepts, intercepts]
+        self.coef_ = np.zeros((len(self.classes_), coefficients.shape[1]))
+        self.coef_[self._has_weight] = coefficients
+        self.intercept_ = np.full(len(self.classes_), _NEVER)
+        self.intercept_[self._has_weight] = intercepts
 
     def _doubt(self, problem: Problem, point: Floats) -> str | None:
         if problem.ridge.any() or not _runs_off(problem, point):

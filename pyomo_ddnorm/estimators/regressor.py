@@ -123,7 +123,12 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        # Several columns of counts are fitted too, but this tag promises targets of any sign.
+        tags.target_tags.multi_output = self.loss != "poisson"
         return tags
+
+    def _takes_columns(self, y: ArrayLike) -> bool:
+        return self.loss != "poisson" or np.asarray(y).shape[1:] > (1,)
 
     def _responses(self, X: Any, y: np.ndarray, weights: Floats) -> list[Response]:
         """For squares, centring takes the place of the intercept, except in a sparse matrix."""

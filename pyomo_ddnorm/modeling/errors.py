@@ -33,6 +33,11 @@ class _Abridged(_ToStringVisitor):
             return True, "..."
         return super().visiting_potential_leaf(node)
 
+    def visit(self, node: Any, values: list[str]) -> str:
+        """A function of ours may store its arguments in another order than the user gave them."""
+        as_written = getattr(getattr(node, "_fcn", None), "as_written", None)
+        return str(as_written(values) if as_written else super().visit(node, values))
+
 
 def brief(expression: Any) -> str:
     """An expression as text that is short enough for a message."""

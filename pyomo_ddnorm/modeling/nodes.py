@@ -98,6 +98,10 @@ class Norm(Function):
         count = (len(args) - 1) // (1 + self.weighted)
         return args[0], args[1 : count + 1], args[count + 1 :] or [1.0] * count
 
+    def as_written(self, args: Sequence[str]) -> str:
+        p, entries, _ = self.split(args)
+        return f"norm([{', '.join(entries)}], {p})"
+
     def evaluate(self, args: Sequence[float]) -> float:
         p, entries, weights = self.split(args)
         sizes = np.abs(as_floats(entries))

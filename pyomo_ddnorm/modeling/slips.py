@@ -38,7 +38,7 @@ class Slips:
         varied = set()
         for _, calls in self._calls:
             for call in calls:
-                if call._fcn not in varied and not all(map(is_constant, call.args)):
+                if call._fcn not in varied and any(map(_holds_variable, call.args)):
                     varied.add(call._fcn)
         for component, calls in self._calls:
             for name in [call.getname() for call in calls if call._fcn not in varied]:
@@ -83,6 +83,11 @@ class Slips:
                         f"{len(grid)} points of '{grid.name}': those that it had before the model "
                         "was discretised. To cover all, declare the terms after discretising."
                     )
+
+
+def _holds_variable(node: Any) -> bool:
+    """Pyomo calls any external function potentially variable, even a norm of numbers."""
+    return not is_constant(node) and any(True for _ in identify_variables(node))
 
 
 def _counted_variables(calls: list[Any]) -> Iterator[Any]:

@@ -8,7 +8,6 @@ import re
 import sys
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -93,4 +92,6 @@ def _frozen(item: Any, module: str) -> str:
 
 @cache
 def _source(module: str) -> bytes:
-    return Path(inspect.getfile(sys.modules[module])).read_bytes()
+    """From its loader, since the package may be in a zip."""
+    loaded: Any = sys.modules[module]
+    return bytes(loaded.__loader__.get_data(loaded.__file__))

@@ -19,9 +19,7 @@ def axes(ax: Any, size: tuple[float, float] = (9, 5)) -> Any:
         try:
             from matplotlib import pyplot
         except ImportError as error:
-            raise ImportError(
-                'pictures need matplotlib: pip install "pyomo-ddnorm[plot]"'
-            ) from error
+            raise ImportError("pictures need matplotlib: pip install matplotlib") from error
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=SMALL)

@@ -138,10 +138,10 @@ def require_known(names: Iterable[str], known: Iterable[str] = OPTIONS) -> None:
     known = list(known)
     for name in names:
         if name not in known:
-            [nearest] = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0)
+            close = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.75)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
             raise ValueError(
-                f"ddsbc has no option {name!r}. Did you mean {nearest!r}? "
-                f"The options are {', '.join(known)}."
+                f"ddsbc has no option {name!r}. {hint}The options are {', '.join(known)}."
             )
 
 

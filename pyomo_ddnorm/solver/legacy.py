@@ -1,7 +1,7 @@
 """The interface of `pyomo.environ.SolverFactory` and `pyomo solve`. Every outcome is a status."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TextIO
 
 from pyomo.common.config import ConfigDict
@@ -17,7 +17,7 @@ from pyomo_ddnorm.search.options import OPTIONS, parse, require_known, settings_
 from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solver.contrib import Ddsbc, log_streams
-from pyomo_ddnorm.solver.outcome import Outcome
+from pyomo_ddnorm.solver.outcome import Outcome, SuffixValues
 
 _STOPPED = SolverStatus.aborted, SolutionStatus.stoppedByLimit
 _STATUSES = {
@@ -29,16 +29,15 @@ _STATUSES = {
     Status.INTERRUPTED: (Condition.userInterrupt, *_STOPPED),
     Status.STALLED: (Condition.minStepLength, SolverStatus.warning, SolutionStatus.feasible),
 }
-# They concern the files of other solvers. Suffixes are filled if the model declares them.
+# They concern the files of other solvers.
 _NO_EFFECT = (
     "keepfiles",
     "symbolic_solver_labels",
     "file_determinism",
     "solnfile",
     "solver_io",
-    "suffixes",
 )
-_KEYWORDS = ("tee", "logfile", "timelimit", "options", "load_solutions", "warmstart")
+_KEYWORDS = ("tee", "logfile", "timelimit", "options", "load_solutions", "warmstart", "suffixes")
 
 
 class LegacyDoor:
@@ -70,7 +69,7 @@ class LegacyDoor:
         raise_exception_on_nonoptimal_result: bool = False,
         **keywords: Any,
     ) -> SolverResults:
-        """Keywords are tee, logfile, load_solutions, warmstart and any option. None lingers."""
+        """Keywords are tee, logfile, load_solutions, warmstart, suffixes and any option."""
         require_known(keywords, [*_KEYWORDS, *OPTIONS, *_NO_EFFECT])
         settings = settings_from(
             *self._standing_options(),
@@ -87,11 +86,13 @@ class LegacyDoor:
         if raise_exception_on_nonoptimal_result and outcome.statistics.status is not Status.OPTIMAL:
             raise NoOptimalSolutionError()
         results = _results(model, outcome)
+        suffixes = call.get("suffixes") or ()
         if outcome.values is not None and call["load_solutions"]:
-            _load(model, outcome)
+            _record(model, outcome, outcome.load(model, suffixes))
         elif outcome.values is not None:
             with PauseGC():
-                _attach(model, outcome, list(outcome.values.pairs()), results)
+                prices = outcome.suffix_values(model, suffixes)
+                _attach(results, *_solution(outcome, outcome.values.pairs(), prices))
         return results
 
     def set_options(self, options: Any) -> None:
@@ -148,36 +149,36 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
     return results
 
 
-def _solution(outcome: Outcome, values: Sequence[tuple[Any, float]]) -> tuple[Solution, SymbolMap]:
-    statistics, solution, symbols = outcome.statistics, Solution(), SymbolMap()
+def _solution(
+    outcome: Outcome, values: Iterable[tuple[Any, float]], prices: SuffixValues
+) -> tuple[Solution, SymbolMap]:
+    statistics = outcome.statistics
+    solution, symbols = Solution(), SymbolMap()
     solution.status = _STATUSES[statistics.status][2]
     solution.gap = abs(statistics.best - statistics.bound)
-    labels = [f"x{k}" for k in range(len(values))]
-    symbols.addSymbols([(variable, label) for (variable, _), label in zip(values, labels)])
-    solution.variable.update({label: {"Value": level} for label, (_, level) in zip(labels, values)})
-    return solution, symbols
-
-
-def _attach(
-    model: Any, outcome: Outcome, values: Sequence[tuple[Any, float]], results: SolverResults
-) -> None:
-    """For `model.solutions.load_from(results)`."""
-    solution, results._smap = _solution(outcome, values)
-    symbols = results._smap
-    for name, given in outcome.suffix_values(model).items():
+    labelled = {f"x{k}": pair for k, pair in enumerate(values)}
+    symbols.addSymbols([(variable, label) for label, (variable, _) in labelled.items()])
+    solution.variable.update({label: {"Value": level} for label, (_, level) in labelled.items()})
+    for name, given in prices.items():
         entries = solution.variable if name == "rc" else solution.constraint
         for component, level in given.items():
             label = symbols.getSymbol(component, lambda _: f"c{len(symbols.bySymbol)}")
             entries.setdefault(label, {})[name.capitalize()] = level
+    return solution, symbols
+
+
+def _attach(results: SolverResults, solution: Solution, symbols: SymbolMap) -> None:
+    """For `model.solutions.load_from(results)`."""
     results.solution.insert(solution)
-    results._smap_id = id(results._smap)
+    results._smap = symbols
+    results._smap_id = id(symbols)
 
 
-def _load(model: Any, outcome: Outcome) -> None:
-    """`model.solutions.store_to`, which `pyomo solve` calls, needs a solution on record too."""
-    outcome.load(model)
+def _record(model: Any, outcome: Outcome, prices: SuffixValues) -> None:
+    """For `model.solutions.store_to`, which takes values from the model and prices from here."""
     if hasattr(model, "solutions"):
-        solution, symbols = _solution(outcome, ())
+        priced = [(variable, variable.value) for variable in prices.get("rc", ())]
+        solution, symbols = _solution(outcome, priced, prices)
         model.solutions.clear(clear_symbol_maps=False)
         model.solutions.add_symbol_map(symbols)
         model.solutions.index = model.solutions.add_solution(solution, id(symbols))

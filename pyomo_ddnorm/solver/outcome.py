@@ -1,6 +1,7 @@
 """What one solve hands to the interfaces, and how it goes into the model."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from pyomo_ddnorm.search.result import Status
 from pyomo_ddnorm.solver.prices import NoPricesError, Prices
 from pyomo_ddnorm.solver.statistics import Statistics
 from pyomo_ddnorm.solver.values import Values
+
+SuffixValues = dict[str, Mapping[Any, float]]
 
 _SUFFIXES: dict[str, Callable[[Prices], Mapping[Any, float]]] = {
     "dual": Prices.duals,
@@ -29,14 +32,14 @@ class Outcome:
     log: str
     objectives: int
     size: tuple[int, int] = (0, 0)  # variables and rows
-    _prices: Prices | None = None
+    prices_if_any: Prices | None = None
 
     @property
     def prices(self) -> Prices:
-        if self._prices is None:
+        if self.prices_if_any is None:
             unbounded = self.statistics.status is Status.UNBOUNDED
             raise NoPricesError("The model is unbounded." if unbounded else "No point was found.")
-        return self._prices
+        return self.prices_if_any
 
     def bound_and_best(self) -> tuple[float | None, float | None]:
         """As the newer interfaces report them: None for what the model or the solve lacks."""
@@ -56,24 +59,28 @@ class Outcome:
             "compile_time": statistics.compile_seconds,
         }
 
-    def load(self, model: Any) -> None:
-        """Puts the point into the model."""
+    def load(self, model: Any, also: Sequence[str] = ()) -> SuffixValues:
+        """Puts the point into the model. Returns the values of its suffixes, and of `also`."""
         for variable, level in self.values.pairs() if self.values else ():
             variable.set_value(level, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
-        self.load_suffixes(model)
+        return self.load_suffixes(model, also)
 
-    def load_suffixes(self, model: Any) -> None:
-        suffixes = _import_suffixes(model)
-        for suffix in suffixes:
+    def load_suffixes(self, model: Any, also: Sequence[str] = ()) -> SuffixValues:
+        found = self.suffix_values(model, also)
+        unfilled = dict(found)
+        for suffix in _import_suffixes(model):
             suffix.clear()
-        for name, values in self.suffix_values(model).items():
-            next(suffix for suffix in suffixes if suffix.local_name == name).update(values)
+            suffix.update(unfilled.pop(suffix.local_name, {}))
+        return found
 
-    def suffix_values(self, model: Any) -> dict[str, Mapping[Any, float]]:
-        """For those import suffixes of the model that there are values for."""
+    def suffix_values(self, model: Any, also: Sequence[str] = ()) -> SuffixValues:
+        """For the model's import suffixes, and for those that a pattern in `also` matches."""
+        names = [suffix.local_name for suffix in _import_suffixes(model)]
+        for pattern in also:
+            names += [name for name in _SUFFIXES if re.match(pattern, name)] or [pattern]
         found = {}
-        for name in dict.fromkeys(suffix.local_name for suffix in _import_suffixes(model)):
+        for name in dict.fromkeys(names):
             try:
                 if name not in _SUFFIXES:
                     raise NoPricesError(f"It fills only {', '.join(_SUFFIXES)}.")

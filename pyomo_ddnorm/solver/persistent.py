@@ -1,6 +1,7 @@
 """APPSI's persistent methods, for a solver that reads the model anew at each solve."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TextIO
 
 from pyomo.contrib.appsi import base
@@ -120,5 +121,10 @@ class Persistent(SolutionLoader, base.PersistentSolver):
             self.set_instance(model)
         self._outcome = None
         selection = Selection(self._objectives, list(self._constraints))
-        self._outcome = self._engine.solve(model, settings, streams, warmstart, selection)
+        outcome = self._engine.solve(model, settings, streams, warmstart, selection)
+        if (prices := outcome.prices_if_any) is not None:
+            if not self._update_config.treat_fixed_vars_as_params:
+                prices = prices.with_fixed_variables(model, selection)
+            prices.keep_slacks()
+        self._outcome = replace(outcome, prices_if_any=prices)
         return self._outcome

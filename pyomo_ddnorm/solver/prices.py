@@ -1,22 +1,26 @@
 """Duals, reduced costs and slacks, in terms of the model. They are worked out when asked for."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base import Var
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_ddnorm.modeling.arithmetic import value_and_size
 from pyomo_ddnorm.modeling.auxiliaries import lookup_in
 from pyomo_ddnorm.modeling.columns import Argument
-from pyomo_ddnorm.modeling.reader import Reading
+from pyomo_ddnorm.modeling.errors import ModelError, warn
+from pyomo_ddnorm.modeling.points import start_point
+from pyomo_ddnorm.modeling.reader import Reading, Selection, read_model
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.solver.values import Values
 
 
 class NoPricesError(RuntimeError):
@@ -27,7 +31,10 @@ class Prices:
     """Each is the rate at which the model's objective changes with a limit, or with a variable."""
 
     def __init__(self, reading: Reading, point: Floats, time_limit: float) -> None:
-        self._reading, self._point, self._time_limit = reading, point, time_limit
+        self._reading = reading
+        self._point = point
+        self._time_limit = time_limit
+        self._slacks: dict[Any, float] = {}
 
     def duals(self, wanted: Iterable[Any] | None = None) -> dict[Any, float]:
         duals = self._found()[0]
@@ -43,13 +50,38 @@ class Prices:
 
     def slacks(self, wanted: Iterable[Any] | None = None) -> dict[Any, float]:
         """The distance of each constraint's body from its nearer limit."""
-        lookup, slacks = lookup_in(self._reading.columns, self._point), {}
-        for constraint in self._known(wanted):
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-            level = value_and_size(body, lookup)[0]
-            above = math.inf if lower is None else level - lower
-            slacks[constraint] = min(above, math.inf if upper is None else upper - level)
-        return slacks
+        self.keep_slacks()
+        return {constraint: self._slacks[constraint] for constraint in self._known(wanted)}
+
+    def keep_slacks(self) -> None:
+        """They come from the model itself, so they must be taken before it changes."""
+        if not self._slacks:
+            lookup = lookup_in(self._reading.columns, self._point)
+            self._slacks = {row: _slack(row, lookup) for row in self._reading.limits.constraints}
+
+    def with_fixed_variables(self, model: Any, selection: Selection) -> "Prices":
+        """Prices in which a fixed variable is a column with equal bounds, so that it has one."""
+        fixed = [x for x in model.component_data_objects(Var) if x.fixed and x.value is not None]
+        if not fixed:
+            return self
+        levels = ComponentMap((x, x.value) for x in fixed)
+        levels.update(Values(self._reading.columns, self._point).pairs())
+        try:
+            for variable in fixed:
+                variable.unfix()
+            reading = read_model(model, selection=selection)
+        except ModelError as error:
+            warn(f"Fixed variables are taken as Params, and get no reduced cost. Else {error}")
+            return self
+        finally:
+            for variable in fixed:
+                variable.fix()
+        lower, upper = reading.problem.lower.copy(), reading.problem.upper.copy()
+        for variable in fixed:
+            if (j := reading.columns.find(variable)) is not None:
+                lower[j] = upper[j] = variable.value
+        reading = replace(reading, problem=replace(reading.problem, lower=lower, upper=upper))
+        return Prices(reading, start_point(reading, levels.get), self._time_limit)
 
     def _known(self, wanted: Iterable[Any] | None) -> list[Any]:
         constraints = self._reading.limits.constraints
@@ -101,4 +133,16 @@ class Prices:
         for _, j, size, _ in self._reading.limits.boxes:
             if j in self._reading.columns.auxiliary:
                 lower[j], upper[j] = max(lower[j], -size), min(upper[j], size)
+        # The corners of a loss count as those of `abs` do, so it must be a formula.
+        problem = problem.spelling_out([x for x in problem.losses if not x.function.curvature])
         return replace(problem, lower=lower, upper=upper, integer=integer)
+
+
+def _slack(constraint: Any, lookup: Callable[[Any], float]) -> float:
+    lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    try:
+        level = float(value_and_size(body, lookup)[0])
+    except (ValueError, TypeError, ArithmeticError):  # one with no finite limit need have no value
+        return math.nan
+    above = math.inf if lower is None else level - lower
+    return min(above, math.inf if upper is None else upper - level)

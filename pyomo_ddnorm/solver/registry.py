@@ -7,7 +7,7 @@ from pyomo.common.factory import Factory
 from pyomo.contrib.appsi.base import SolverFactory as AppsiFactory
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 from pyomo.core.base import TransformationFactory
-from pyomo.opt import SolverFactory as LegacyFactory
+from pyomo.opt.base.solvers import LegacySolverFactory as LegacyFactory
 
 _SOLVER = "Proves the optimum of models with sparsity and norm terms"
 _ENTRIES = [

@@ -21,6 +21,7 @@ from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
         SparseRegressor(),
         SparseRegressor(k=2, standardize=True),
         SparseRegressor("mcp", ridge=0.1),
+        SparseRegressor(loss="poisson", ridge=0.1),
         SparseClassifier(),
         SparseClassifier(k=2, standardize=True),
     ],
@@ -31,6 +32,20 @@ def test_every_check_of_scikit_learn_passes(estimator, monkeypatch):
     checks = check_estimator(estimator, on_fail=None, on_skip=None)
     assert len(checks) > 50
     assert [(c["check_name"], c["exception"]) for c in checks if c["status"] != "passed"] == []
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+def test_a_class_with_no_weight_keeps_its_column(classes):
+    X = np.random.default_rng(1).normal(size=(48, 3))
+    y = np.arange(48) % classes
+    X[:, 1] += y
+    kept = y != 1
+    weighted = SparseClassifier(k=1).fit(X, y, sample_weight=kept.astype(float))
+    without = SparseClassifier(k=1).fit(X[kept], y[kept])
+    assert weighted.classes_.tolist() == list(range(classes))
+    expected = np.insert(without.predict_proba(X), 1, 0.0, axis=1)
+    assert weighted.predict_proba(X) == pytest.approx(expected, abs=1e-4)
+    assert weighted.objective_ == pytest.approx(without.objective_, rel=1e-5)
 
 
 def planted():

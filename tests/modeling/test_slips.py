@@ -25,6 +25,7 @@ def m():
         lambda x: dd.l0(v for v in x),
         lambda x: dd.l0(x) + dd.scad(list(x)[:2], 1, 3),
         lambda x: dd.norm(x.keys(), 2),
+        lambda x: dd.l0(dd.norm(group, 2) for group in ([0, 1, 2], [3, 4])),
         lambda x: dd.squared_loss(np.eye(20), list(x), np.ones(20)),
     ],
 )
@@ -32,6 +33,11 @@ def test_a_term_over_indices(m, term, caplog):
     m.few = dd.ScaleConstraint(expr=term(m.x) <= 1e4)
     [note] = pyo.SolverFactory("ddsbc").solve(m).ddsbc.notes
     assert "'few'" in note and "holds no variable" in note and note in caplog.text
+
+
+def test_a_norm_is_named_as_it_was_written(m):
+    m.few = dd.ScaleConstraint(expr=dd.l0([dd.norm([m.x[0], m.x[1]], 2)]) <= 1)
+    assert "norm([x[0], x[1]], 2)" in read_model(m).problem.variable_names
 
 
 def test_constant_fixed_and_missing_entries_are_no_slip(m):

@@ -171,7 +171,7 @@ for attempt in (lambda: plot_envelope(abs, (0, 1)), lambda: __import__("pyomo_dd
         print(error)
 """
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert "pyomo-ddnorm[plot]" in output and "pyomo-ddnorm[sklearn]" in output
+    assert "install matplotlib" in output and "install scikit-learn" in output
 
 
 def test_a_wide_diagram_is_drawn_in_bands():

@@ -199,6 +199,7 @@ def solve_with(door, options):
     [
         ({"relgap": 0.1}, "no option 'relgap'. Did you mean 'rel_gap'"),
         ({"TimeLimit": 1}, "Did you mean 'time_limit'"),
+        ({"cutoff": 1}, "no option 'cutoff'. The options are"),
         ({"rel_gap": -1}, "'rel_gap' must be a finite number >= 0"),
         ({"time_limit": math.nan}, "'time_limit' must be a number >= 0"),
         ({"threads": 1.5}, "'threads' must be a whole number"),

@@ -42,6 +42,7 @@ MODELS = {
     ),
     "l1 of sums": lambda m: (dd.lp(deviations(m), 1), total(m) == 2 * m.b),
     "abs": lambda m: (sum(map(abs, deviations(m)[:5])), total(m) == 2 * m.b),
+    "quantile": lambda m: (dd.quantile_loss(X, m.x, Y, 0.3), total(m) == 2 * m.b),
     "max": lambda m: (MaxExpression(tuple(deviations(m))) + miss(m), total(m) == 2 * m.b),
     "budget": lambda m: (miss(m), dd.lp(m.x, 0.5) <= 2 * m.b),
     "negated budget": lambda m: (miss(m), -dd.lp(m.x, 1) >= -2 * m.b),
@@ -116,6 +117,37 @@ def test_every_interface_gives_them(caplog):
         loader = solver.solve(m).solution_loader
         assert loader.get_duals() == duals and list(loader.get_duals([m.limit])) == [m.limit]
         assert list(loader.get_reduced_costs(list(m.x.values())).values()) == costs
+
+
+def two_suppliers():
+    """The cheap one delivers all, so a unit of need costs 2, and the dear one 5 - 2 more."""
+    m = pyo.ConcreteModel()
+    m.x, m.need = pyo.Var(range(2), bounds=(0, 9)), pyo.Param(initialize=4, mutable=True)
+    m.enough = pyo.Constraint(expr=m.x[0] + m.x[1] >= m.need)
+    m.cost = pyo.Objective(expr=2 * m.x[0] + 5 * m.x[1])
+    return m
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_a_stored_solution_has_them(is_declared):
+    m = two_suppliers()
+    if is_declared:
+        m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    results = pyo.SolverFactory("ddsbc").solve(m, suffixes=[] if is_declared else ["dual|rc"])
+    m.solutions.store_to(results)
+    assert results.solution(0).constraint["enough"] == pytest.approx({"Dual": 2})
+    assert results.solution(0).variable["x[1]"] == pytest.approx({"Value": 0, "Rc": 3})
+
+
+def test_appsi_prices_the_model_as_it_was_with_its_fixed_variables():
+    m, solver = two_suppliers(), dd.AppsiDdsbc()
+    m.x[1].fix(1.5)
+    solver.update_config.treat_fixed_vars_as_params = False
+    loader = solver.solve(m).solution_loader
+    assert m.x[1].fixed and m.x[1].value == 1.5 and m.x[1].bounds == (0, 9)
+    m.need, m.x[1] = 7, 0.5
+    assert loader.get_slacks() == pytest.approx({m.enough: 0}, abs=1e-8)
+    assert loader.get_reduced_costs([m.x[1]])[m.x[1]] == pytest.approx(3)
 
 
 def test_the_reason_is_given_where_there_are_none(caplog):

@@ -10,7 +10,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.plans import Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
 
-_INSTALL = 'install it with pip install ".[minlp]"'
+_INSTALL = "install it with pip install pyscipopt"
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:

@@ -54,11 +54,12 @@ class _Reduced(Round):
         misses = np.abs(problem.misses(x)) * problem.broken_rows(x)
         is_near = 0 < misses.max(initial=0) <= ROW_TOLERANCE * np.abs(x).max(initial=0)
         if is_near and problem.objective(x) < self.true.best:
-            row = int(misses.argmax())
-            self.true.note(
-                f"A better point was refused, as it misses {problem.row_name(row)} by "
-                f"{misses[row]:.1g}. If that is near enough, give the constraint a range."
-            )
+            name = problem.row_name(int(misses.argmax()))
+            if name not in problem.variable_names:  # or the row is ours, and defines an auxiliary
+                self.true.note(
+                    f"A better point was refused, as it misses {name} by {misses.max():.1g}. "
+                    "If that is near enough, give the constraint a range."
+                )
 
     def finish(self) -> None:
         true, reduction = self.true, self.reduction
