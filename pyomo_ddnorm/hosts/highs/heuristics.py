@@ -1,9 +1,11 @@
 """Good feasible points. Nothing here is part of a proof."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -15,20 +17,22 @@ from pyomo_ddnorm.hosts.highs.drops import Drops
 from pyomo_ddnorm.hosts.highs.lp.program import LONG, Outcome
 from pyomo_ddnorm.hosts.highs.milp.kinds import is_linear
 from pyomo_ddnorm.hosts.highs.milp.runs import solve_briefly
+from pyomo_ddnorm.hosts.highs.neighbours import Neighbours
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.polish import polish
-from pyomo_ddnorm.search.supports import first_points, neighbourhood
+from pyomo_ddnorm.search.supports import first_points
 
 _ROUNDING_WIDTH = 64
 _REWEIGHTINGS = 6
 _CROWD = 60  # with more candidates than this, a dive zeroes many at once
 _WORK, _DROP_WORK = 2_000_000, 4_000_000  # LP solves times their size
-_SOLVES_BEFORE_NEIGHBOURS, _FIRST_CHOICES = 300, 21
+_SOLVES_BEFORE_NEIGHBOURS = 300
 _NEAR = 0.02  # a first point this close to the bound is good enough
 _SHARE = 0.3  # of all LP solves, which falls while the heuristics find nothing
 
@@ -37,9 +41,13 @@ class Heuristics:
     """Each leaves the LP on some other domain than the node's."""
 
     def __init__(self, space: Workspace, cutter: Cutter, brancher: Brancher) -> None:
-        self._space, self._cutter, self._brancher = space, cutter, brancher
+        self._space = space
+        self._cutter = cutter
+        self._brancher = brancher
         problem = space.model.problem
-        self._rows, self._integer = scale_rows(problem), problem.integer
+        self._rows = scale_rows(problem)
+        self._integer = problem.integer
+        self._neighbours = Neighbours(space, brancher)
         self._drops = Drops(space)
         self._scaled = self._drops.scaled
         self._may_drop = self._scaled.any() and not len(space.tangents.variables)
@@ -47,7 +55,6 @@ class Heuristics:
         self.sparse = np.zeros(problem.size)  # the last point that was cut down
         self.are_brief = False  # as HiGHS will search for points too
         self._solves = self._failures = self._searches = 0
-        self._random, self._choices = np.random.default_rng(0), _FIRST_CHOICES
 
     @property
     def due(self) -> bool:
@@ -56,35 +63,72 @@ class Heuristics:
     def search(self, domain: Domain, point: Floats) -> None:
         """Look for a better point, starting from a node's LP solution."""
         space = self._space
-        best, solves, bound = space.incumbent.best, space.relaxation.solves, space.relaxation.bound
-        large, self._searches = space.relaxation.solve_cost > LONG, self._searches + 1
-        is_late = solves > _SOLVES_BEFORE_NEIGHBOURS and best < math.inf and self._searches > 1
-        if self.are_brief and large and len(space.tangents.variables):
-            pass  # an LP with many tangents is slow to dive in, and a MILP of its support is small
-        elif self._searches == 1 and large and self._rows:
-            self._start(point)
-        elif is_late and self._searches % 3 == 0 and self._may_drop:
-            self.swap()
-        elif is_late and self._searches % 3 == 1:
-            self._search_neighbours(point)
-        elif self._rows or self._integer.any():
-            if self._rows:
-                self._round_and_descend(domain, point)
-            self._dive(domain)
-        else:
-            self._descend(point)
-        if self._searches == 1 and self._may_drop and bound < space.incumbent.cutoff:
-            self._drop(point)
-        if self._searches == 1 and space.incumbent.point is None and not (large and self._rows):
-            self._start(point)
+        best = space.incumbent.best
+        solves = space.relaxation.solves
+        self._searches += 1
+        if self._searches == 1:
+            self._search_first(domain, point)
+        elif not self._is_left_to_highs:
+            self._search_again(domain, point)
         self._solves += space.relaxation.solves - solves + 2
         improved = space.incumbent.best < space.settings.cutoff(best)
         self._failures = 0 if improved else self._failures + 1
 
+    @property
+    def _is_large(self) -> bool:
+        return self._space.relaxation.solve_cost > LONG
+
+    @property
+    def _is_left_to_highs(self) -> bool:
+        """An LP with many tangents is slow to dive in, and a MILP of its support is small."""
+        return self.are_brief and self._is_large and len(self._space.tangents.variables) > 0
+
+    def _search_first(self, domain: Domain, point: Floats) -> None:
+        """A dive in a large LP is slow, so with a budget its supports are tried instead."""
+        space = self._space
+        bound = space.relaxation.bound
+        supports_first = self._is_large and bool(self._rows)
+        if not self._is_left_to_highs:
+            if supports_first:
+                self._attempt("points/supports", self._try_supports, point)
+            else:
+                self._round(domain, point)
+        if self._may_drop and bound < space.incumbent.cutoff:
+            self._attempt("points/drops", self._drop, point)
+        if space.incumbent.point is None and not supports_first:
+            self._attempt("points/supports", self._try_supports, point)
+
+    def _search_again(self, domain: Domain, point: Floats) -> None:
+        """Once the search has proved long, searches around the incumbent take turns with dives."""
+        space = self._space
+        is_late = space.relaxation.solves > _SOLVES_BEFORE_NEIGHBOURS
+        is_late &= space.incumbent.best < math.inf
+        if is_late and self._searches % 3 == 0 and self._may_drop:
+            self.swap()
+        elif is_late and self._searches % 3 == 1:
+            self._attempt("points/neighbours", self._neighbours.search, point, self._most_solves)
+        else:
+            self._round(domain, point)
+
+    def _round(self, domain: Domain, point: Floats) -> None:
+        """Make an LP's point feasible, if it may not be, and descend from there."""
+        if self._rows:
+            self._attempt("points/restricted-diagram", self._round_into_rows, domain, point)
+        if self._rows or self._integer.any():
+            self._attempt("points/dive", self._dive, domain)
+        else:
+            self._attempt("points/reweighting", self._descend, point)
+
+    def _attempt(self, name: str, step: Callable[..., Any], *arguments: Any) -> None:
+        incumbent = self._space.incumbent
+        best = incumbent.best
+        attempt(name, step, *arguments, succeeded=lambda _: incumbent.best < best)
+
     def swap(self) -> None:
         """Trade some of the incumbent's nonzeros for others."""
         if self._may_drop:
-            self._drops.swap(_DROP_WORK // self._space.relaxation.solve_cost)
+            most_solves = _DROP_WORK // self._space.relaxation.solve_cost
+            self._attempt("points/swaps", self._drops.swap, most_solves)
 
     def _drop(self, point: Floats) -> None:
         """Cut down the support of an LP's point, and then round the integers on what is left."""
@@ -97,6 +141,9 @@ class Heuristics:
 
     def polish(self, point: Floats) -> None:
         """Offer the best point of a point's face, and make the LP exact there."""
+        self._attempt("points/face", self._polish, point)
+
+    def _polish(self, point: Floats) -> None:
         space = self._space
         size, units = space.problem.size, space.relaxation.units.variable
         x = polish(space.problem, point[:size], space.clock, units[:size])
@@ -106,14 +153,16 @@ class Heuristics:
 
     def guess(self) -> None:
         """Before a long first LP, try the support of the variables that gain most on their own."""
-        space, cost = self._space, self._space.model.problem.linear
+        space = self._space
+        cost = space.model.problem.linear
         if self._rows and space.relaxation.solve_cost > 10 * LONG and not space.relaxation.solves:
             ends = np.where(cost < 0, space.root.upper, space.root.lower)
             ends[np.isinf(ends)] = 0.0
             gains = np.maximum(-cost * ends, 0.0)
-            self._start(ends * gains / (gains.max() or 1.0), most=1)
+            guide = ends * gains / (gains.max() or 1.0)
+            self._attempt("points/guess", self._try_supports, guide, 1)
 
-    def _start(self, point: Floats, most: int | None = None) -> None:
+    def _try_supports(self, point: Floats, most: int | None = None) -> None:
         """Solve on supports that the point suggests, each from scratch, while that gains."""
         space, incumbent = self._space, self._space.incumbent
         if not is_linear(space.problem):
@@ -127,32 +176,15 @@ class Heuristics:
             if near or best == incumbent.best < math.inf:
                 break
 
-    def _search_neighbours(self, point: Floats) -> None:
-        """A small tree of our own around the incumbent, which widens when it has been exhausted."""
-        space, problem = self._space, self._space.model.problem
-        if space.incumbent.point is None:
-            return
-        best, guide = space.model.extend(space.incumbent.point), point[: problem.size]
-        around = neighbourhood(problem, best, guide, self._choices, self._random)
-        stack, last = [space.inside_root(around)], space.relaxation.solves + self._most_solves
-        while stack and space.relaxation.solves < last and not space.clock.expired:
-            outcome, bound = space.bound(domain := stack.pop())
-            if outcome is not Outcome.SOLVED or bound >= space.incumbent.cutoff:
-                continue
-            space.survey()
-            space.relaxation.shrink(domain, space.incumbent.limit)
-            children = self._brancher.branch(domain, bound) if space.violations.count else []
-            stack += [child.domain for child in children if child.bound < space.incumbent.cutoff]
-        self._choices = max(self._choices - 3, 6) if stack else self._choices + 3
-
     @property
     def _most_solves(self) -> int:
         """Of one dive, or one neighbourhood."""
         return min(max(_WORK // self._space.relaxation.solve_cost, 10), 200)
 
-    def _round_and_descend(self, domain: Domain, point: Floats) -> None:
+    def _round_into_rows(self, domain: Domain, point: Floats) -> None:
         """Round the point into each scale row through its restricted diagram."""
-        space, box = self._space, domain.copy()
+        space = self._space
+        box = domain.copy()
         for row in self._rows:
             diagram = row.restricted(box, point, _ROUNDING_WIDTH)
             if diagram is None or len(row.variables) * _ROUNDING_WIDTH**2 > 1e8:
@@ -169,8 +201,10 @@ class Heuristics:
 
     def _dive(self, domain: Domain) -> None:
         """Round integers and zero small entries one at a time, always by the cheapest move."""
-        space, domain = self._space, domain.copy()
-        size, other = len(domain.lower), None
+        space = self._space
+        domain = domain.copy()
+        size = len(domain.lower)
+        other = None  # the move that was not made
         for _ in range(2 * self._most_solves):
             outcome, bound = space.bound(domain)
             if space.clock.expired:
@@ -188,7 +222,7 @@ class Heuristics:
                 gains[0, size:] = np.inf
             side, candidate = divmod(int(gains.argmin()), 2 * size)
             if gains[side, candidate] == np.inf:
-                return self._descend(point)
+                return self._attempt("points/reweighting", self._descend, point)
             halves = self._moves(domain, candidate, point[candidate % size])
             if halves is None:
                 return

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+
+import numpy as np
 
 from pyomo_ddnorm.hosts.quadratic.engine import Engine
 from pyomo_ddnorm.hosts.quadratic.form import Form
@@ -10,6 +12,7 @@ from pyomo_ddnorm.hosts.quadratic.heuristics import LocalSearch
 from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, PAUSED, Plan
 from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Goal
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND, DEPTH, Model
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -93,25 +96,38 @@ class Explorer:
             if clock.expired:
                 break
         if height and engine.effort > self._next_search and not clock.expired:
-            state = engine.state(stack[height - 1])
-            known, spent = search.best, self.search_from(state.x, state.multipliers, clock)
-            self._patience = (
-                _PATIENCE if search.best < known else min(1.5 * self._patience, _MOST_PATIENCE)
-            )
-            self._next_search = engine.effort + _SEARCH_PAUSE + self._patience * spent
+            attempt("points/tree-descent", self._search_again, stack[height - 1], clock)
         report.open = [as_node(row.copy()) for row in stack[:height]]
         self._hopeless = report.closed == -math.inf
         report.points = [] if search.point is None else [search.point]
         return report
+
+    def _search_again(self, node: Floats, clock: Clock) -> bool:
+        """Local search from a node's point. True if it gains, and else the next waits longer."""
+        state = self.engine.state(node)
+        known = self.local_search.best
+        spent = self.search_from(state.x, state.multipliers, clock)
+        has_gained = self.local_search.best < known
+        self._patience = _PATIENCE if has_gained else min(1.5 * self._patience, _MOST_PATIENCE)
+        self._next_search = self.engine.effort + _SEARCH_PAUSE + self._patience * spent
+        return has_gained
 
     def search_from(self, x: Floats, multipliers: Floats, clock: Clock) -> float:
         """Local search. Returns the effort that it took."""
         search = self.local_search
         before = self.engine.effort
         if not self.model.smooth.stiffness.any():
-            x = search.descend(x, multipliers, self.engine.work.slope)
+            x = self._move_greedily(x, multipliers)
         search.improve(x, multipliers, clock)
         return self.engine.effort - before + _PYTHON_EFFORT * self.problem.size
+
+    def _move_greedily(self, x: Floats, multipliers: Floats) -> Floats:
+        def has_new_support(moved: Floats) -> bool:
+            return not np.array_equal(moved != 0, x != 0)
+
+        descend = partial(self.local_search.descend, x, multipliers, self.engine.work.slope)
+        moved = attempt("points/greedy-moves", descend, succeeded=has_new_support)
+        return x if moved is None else moved
 
     def _plan(self, best: float, node_budget: int, effort: float) -> Plan:
         goal = self.goal(best, _INEXACTNESS)

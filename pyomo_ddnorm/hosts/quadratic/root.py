@@ -3,6 +3,7 @@ borrow curvature anew from what is left.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pyomo_ddnorm.hosts.quadratic.form import Form
 from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND
 from pyomo_ddnorm.hosts.quadratic.restarts import restarted
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -55,24 +57,25 @@ class Root:
     def prepare(self, start: Floats | None) -> None:
         form = self.explorer.form
         if self._crowded and not self.explorer.model.smooth.stiffness.any():
-            self._search_from(None)
+            self.ledger.attempt("points/growth", self._search_from, None)
         self.bound()
         starts = [np.zeros(form.shell.size), self.x.copy()]
         for x in starts + ([] if start is None else [form.from_problem(start)]):
             if not self.finished:
-                self._search_from(x)
+                self.ledger.attempt("points/root-descent", self._search_from, x)
         for restart in range(_RESTARTS):
             self.bound()
             if self.finished:
                 return
-            smaller = restarted(self.explorer, [self.node], self.ledger.clock, first=restart == 0)
+            again = partial(restarted, self.explorer, [self.node], first=restart == 0)
+            smaller = attempt("bounds/root-restart", again, self.ledger.clock)
             if smaller is None:
                 return
             self.explorer, [self.node] = smaller
-            self._raise_floor()
+            attempt("bounds/least-loss", self._raise_floor)
             self.bound()
             if not self.finished:
-                self._search_from(self.x.copy())
+                self.ledger.attempt("points/root-descent", self._search_from, self.x.copy())
 
     def bound(self) -> None:
         """Solve the relaxation, and filter."""
@@ -100,14 +103,18 @@ class Root:
         if search.point is not None:
             self.ledger.offer(search.point)
 
-    def _raise_floor(self) -> None:
-        """The least loss in the root's domain leaves a budget for the penalty."""
-        explorer, shell = self.explorer, self.explorer.form.shell
-        if shell.size <= _MOST_FOR_LEAST_LOSS and (shell.entries.owner == OBJECTIVE).any():
-            node = self.node.copy()
-            node[BOUND], explorer.engine.state(node).multipliers[-1] = -math.inf, 0.0
-            goal, clock = explorer.goal(math.inf, 0.0), self.ledger.clock
-            explorer.engine.settle(node, goal, explorer.doubt, clock, explorer.floor)
-            explorer.floor = max(
-                explorer.floor, node[BOUND] if node[BOUND] < math.inf else -math.inf
-            )
+    def _raise_floor(self) -> bool:
+        """The least loss in the root's domain leaves a budget for the penalty. True if it rose."""
+        explorer = self.explorer
+        shell = explorer.form.shell
+        if shell.size > _MOST_FOR_LEAST_LOSS or not (shell.entries.owner == OBJECTIVE).any():
+            return False
+        node = self.node.copy()
+        node[BOUND] = -math.inf
+        explorer.engine.state(node).multipliers[-1] = 0.0  # the penalty's weight
+        goal = explorer.goal(math.inf, 0.0)
+        explorer.engine.settle(node, goal, explorer.doubt, self.ledger.clock, explorer.floor)
+        if not explorer.floor < node[BOUND] < math.inf:
+            return False
+        explorer.floor = node[BOUND]
+        return True

@@ -14,7 +14,8 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.objective import is_wide
 from pyomo_ddnorm.hosts.quadratic.restarts import restarted
 from pyomo_ddnorm.hosts.quadratic.root import Root
 from pyomo_ddnorm.hosts.quadratic.subset.explorer import SubsetExplorer
-from pyomo_ddnorm.hosts.quadratic.subset.regression import as_regression
+from pyomo_ddnorm.hosts.quadratic.subset.regression import Regression, as_regression
+from pyomo_ddnorm.mechanisms import attempt, is_on
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
@@ -22,12 +23,15 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Report
 from pyomo_ddnorm.search.tree import Tree
 
-_FIRST_TRY_TASKS, _SUBSET_BUDGET = 4, 1 << 16
+_FIRST_TRY_TASKS = 4
+_SUBSET_BUDGET = 1 << 16
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _PROMISING_GAP = 0.25  # at the root
 _LENDING_ERROR, _LEAST_CUT = 0.005, 5.0  # of the allowed gap; and how far it may be passed
 _CUT_ROUNDS = 20
-_MANY, _TASKS_BEFORE_A_PAUSE = 600, 6.0
+_RESTART = "bounds/tree-restart"
+_MANY = 600  # variables
+_TASKS_BEFORE_A_PAUSE = 6.0
 
 
 def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
@@ -35,6 +39,10 @@ def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
     squared = {loss.kind for loss in problem.losses} == {"squared"} and problem.quadratic is None
     if not (squared and problem.ridge.any() and problem.size > _MANY) or is_wide(problem):
         return
+    ledger.attempt("bounds/ridge-alone", _search_with_ridge, ledger, problem, start)
+
+
+def _search_with_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
     form = standard_form(problem, {}, ledger.clock, stream=True)
     if not form.objective.has_useful_ridge:
         return
@@ -60,7 +68,7 @@ def search(ledger: Ledger, form: Form, start: Floats | None) -> None:
     if subsets is not None and subsets.closed >= target:
         reached = min(subsets.open.bound, subsets.closed)
         if root.node[BOUND] - reached <= _DECISIVE_SHARE * (ledger.best - reached):
-            subsets.search(Report())
+            ledger.attempt("bounds/subsets", subsets.search, Report())
     _search_tree(ledger, root.explorer, [root.node], root.closed)
 
 
@@ -80,17 +88,18 @@ def _affordable_share(ledger: Ledger, explorer: Explorer) -> float | None:
 
 def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:
     """With many variables, pause now and then to see whether most have gone from all open nodes."""
-    tasks, spent = _TASKS_BEFORE_A_PAUSE, 0.0
+    tasks = _TASKS_BEFORE_A_PAUSE
+    spent = 0.0
     while True:
         tree = Tree(ledger, explorer, nodes[0].nbytes)
-        pauses = explorer.engine.size > _MANY and ledger.tree is None
+        pauses = explorer.engine.size > _MANY and ledger.tree is None and is_on(_RESTART)
         pauses &= ledger.settings.executor is None  # each pause would send the data again
         tree.search(Report(list(map(as_node, nodes)), closed), tasks if pauses else math.inf)
         if ledger.done or not tree.open:
             return
         nodes, closed = [node.state for node in tree.open.drain()], tree.closed
         spent += tasks * TASK_EFFORT
-        smaller = restarted(explorer, nodes, ledger.clock, spent)
+        smaller = attempt(_RESTART, restarted, explorer, nodes, ledger.clock, spent)
         explorer, nodes = smaller or (explorer, nodes)
         tasks = max(1.1 * tasks, len(nodes) / 4)
 
@@ -102,11 +111,19 @@ def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
     regression = as_regression(form.shell, form.objective)
     if regression is None:
         return None
-    ledger.offer(regression.fit(regression.forward_selection()))
+    return ledger.attempt("bounds/subsets", _search_subsets, ledger, regression)
+
+
+def _search_subsets(ledger: Ledger, regression: Regression) -> Tree:
+    ledger.attempt("points/forward-selection", _select_forward, ledger, regression)
     explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings)
     subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
     subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)
     return subsets
+
+
+def _select_forward(ledger: Ledger, regression: Regression) -> None:
+    ledger.offer(regression.fit(regression.forward_selection()))
 
 
 def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[str, Any]) -> Form:

@@ -15,6 +15,7 @@ from pyomo_ddnorm.hosts.highs.dense.tableau import (
     restore_basis,
 )
 from pyomo_ddnorm.hosts.highs.lp.program import HighsProgram, Outcome
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 
 MOST_CELLS = 100_000
@@ -168,6 +169,7 @@ def new_program(
     matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool
 ) -> HighsProgram | DenseProgram:
     """An LP that gets many tangents would not stay small."""
-    if often_cut or not 0 < np.prod(matrix.shape) <= MOST_CELLS:
-        return HighsProgram(matrix, row_lower, row_upper, often_cut)
-    return DenseProgram(matrix, row_lower, row_upper)
+    dense = None
+    if not often_cut and 0 < np.prod(matrix.shape) <= MOST_CELLS:
+        dense = attempt("bounds/dense-simplex", DenseProgram, matrix, row_lower, row_upper)
+    return dense or HighsProgram(matrix, row_lower, row_upper, often_cut)
