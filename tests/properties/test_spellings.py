@@ -16,7 +16,7 @@ from tests.properties.oracle import Curve, feasible_points
 ROUNDS = max(int(os.environ.get("DDNORM_MODELS", 0)) // 1000, 1)
 SEEDS = [1000 * int(os.environ.get("DDNORM_SEED", 0)) + k for k in range(ROUNDS)]
 # Without presolve a spelling may be slow. It must be true all the same.
-AS_WRITTEN = {"presolve": False, "node_limit": 15, "time_limit": 0.5 if ROUNDS > 1 else 0.1}
+AS_WRITTEN = {"presolve": False, "node_limit": 15 if ROUNDS > 1 else 5}
 
 
 def solved(m, **options):
