@@ -114,9 +114,9 @@ class _Solver:
     def _run_host(self, method: Method, ledger: Ledger, start: Floats | None) -> None:
         """A user's function is replaced by exact ones below it, each with a plan of its own."""
         if not all(scale.exact for scale in ledger.problem.entries.scales):
-            from pyomo_ddnorm.search.refinement import refine
+            from pyomo_ddnorm.reformulate.sampled import search_sampled
 
-            return refine(ledger, partial(self._run_host, method), start)
+            return search_sampled(ledger, partial(self._run_host, method), start)
         plan = self._plan(method, ledger.problem)
         if isinstance(plan, Refusal):
             hand_over: HandOver | None = HandOver(plan.cause)

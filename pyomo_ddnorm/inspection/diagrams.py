@@ -98,7 +98,7 @@ def constraint_diagram(
 def scale_problem(constraint: Any) -> Problem:
     """A problem whose row 0 is the constraint, which must be of a kind that has a diagram."""
     reading = read_constraint(constraint)
-    problem = reading.problem
+    problem = reading.problem.detailed()
     with blaming("constraint", constraint):
         if reading.contradiction:
             raise ModelError(_NO_POINT)
@@ -126,7 +126,8 @@ def _of_linear_row(
     constraint: Any, given: Mapping[str, Sequence[float]], width: int
 ) -> nx.MultiDiGraph:
     reading = read_model(constraint.model())
-    problem, domain = reading.problem, _domain(reading.problem, given)
+    problem = reading.problem.detailed()
+    domain = _domain(problem, given)
     index = next((i for i, owner in enumerate(reading.row_owners) if owner is constraint), None)
     if reading.contradiction or not propagate(
         flatten_rows(problem), problem.entries.table, *domain, 10

@@ -5,6 +5,7 @@ it is sampled every h up to its knee, and f(t) >= a (t - h)^2 >= (1 - e) a t^2 -
 """
 
 import math
+import time
 from dataclasses import replace
 from functools import lru_cache
 
@@ -18,20 +19,22 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.matrices import as_loss_matrix
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 
 _STEPS, _SHARE = 200_000, 2e-5  # the knee over h, and e
+_TRIAL_STEPS = 50
 _NEAR, _FAR = 1e-9, 1e6  # where a and c are read off
 
 
-def shift_clipped_squares(problem: Problem) -> Reduction | None:
+def shift_clipped_squares(problem: Problem, seconds: float) -> Reduction | None:
+    """Only as many functions as can be sampled in so many seconds."""
     entries, size = problem.entries, problem.size
     if not any(isinstance(scale, Custom) for scale in entries.scales):
         return None
-    shapes = np.array(
-        [_shape(s, id(s)) if isinstance(s, Custom) else (0, 0) for s in entries.scales]
-    )
+    deadline = time.perf_counter() + seconds
+    shapes = np.array([_shape(scale, deadline) for scale in entries.scales])
     chosen = (shapes[entries.scale, 0] > 0) & (entries.owner == OBJECTIVE)
     if not (count := int(chosen.sum())):
         return None
@@ -56,15 +59,30 @@ def shift_clipped_squares(problem: Problem) -> Reduction | None:
     return Reduction(shifted, work, lambda x: x[:size], forth)
 
 
-@lru_cache(maxsize=4)
-def _shape(scale: Custom, _identity: int) -> tuple[float, float]:
-    """a and c, or zeros if it is another function. It may have changed by the next solve."""
+def _shape(scale: Scale, deadline: float) -> tuple[float, float]:
+    """a and c, or zeros if it is another function, or too slow to be shown to be this one."""
+    if not isinstance(scale, Custom) or time.perf_counter() > deadline:
+        return 0.0, 0.0
     near, cap = scale.value(np.array([_NEAR, _FAR]))
     if not 0 < near < cap < math.inf:
         return 0.0, 0.0
     curve = near / _NEAR**2
-    for steps, reach in (50, 5), (_STEPS, 1):
-        t = np.linspace(-reach, reach, 2 * steps + 1) * math.sqrt(cap / curve)
-        if not np.allclose(scale.value(t), np.minimum(curve * t * t, cap), rtol=1e-9, atol=0):
-            return 0.0, 0.0
-    return curve, cap
+    t = np.linspace(-5, 5, 2 * _TRIAL_STEPS + 1) * math.sqrt(cap / curve)
+    began = time.perf_counter()
+    values = scale.value(t)
+    expected_end = began + (time.perf_counter() - began) * _STEPS / _TRIAL_STEPS
+    if expected_end < deadline and _agree(values, t, curve, cap):
+        if _agrees_up_to_knee(scale, id(scale), curve, cap):
+            return curve, cap
+    return 0.0, 0.0
+
+
+@lru_cache(maxsize=4)
+def _agrees_up_to_knee(scale: Custom, _identity: int, curve: float, cap: float) -> bool:
+    """The function may have changed by the next solve, which wraps it anew."""
+    t = np.linspace(-1, 1, 2 * _STEPS + 1) * math.sqrt(cap / curve)
+    return _agree(scale.value(t), t, curve, cap)
+
+
+def _agree(values: Floats, t: Floats, curve: float, cap: float) -> bool:
+    return np.allclose(values, np.minimum(curve * t * t, cap), rtol=1e-9, atol=0)

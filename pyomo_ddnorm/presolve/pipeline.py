@@ -39,7 +39,7 @@ class Presolve:
 
     suits: Callable[[Problem], bool]
     allows: Callable[[Reduction], bool]
-    expired: Callable[[], bool]
+    seconds_left: Callable[[], float]
 
     def reduced(self, problem: Problem, kept: Bools) -> Reduction:
         """The bounds of the variables marked as `kept` are not left out."""
@@ -65,7 +65,7 @@ class Presolve:
         }
         # These would hide the structure that a specialist needs.
         preparations: dict[str, Step] = {
-            "clipped": shift_clipped_squares,
+            "clipped": lambda now: shift_clipped_squares(now, self.seconds_left() / 2),
             "balls": square_rows,
             "dependent_rows": drop_dependent_rows,
         }
@@ -89,7 +89,7 @@ class Presolve:
 
     def _applied(self, whole: Reduction, steps: Mapping[str, Step]) -> Reduction:
         for name, step in steps.items():
-            if self.expired():
+            if not self.seconds_left():
                 break
             found = attempt(f"reduction/{name}", step, whole.problem)
             if found and self.allows(found):

@@ -57,6 +57,11 @@ class Entries:
         return side_counts.reshape(-1, 2).all(axis=1)[self.scale]
 
     @cached_property
+    def may_jump(self) -> Bools:
+        """The entries whose function may jump away from zero."""
+        return np.array([scale.may_jump for scale in self.scales], bool)[self.scale]
+
+    @cached_property
     def _by_scale(self) -> list[tuple[Scale, Ints]]:
         """Functions and their entries. Many of one kind become one, with arrays as parameters."""
         groups, merged = [], np.zeros(len(self.scales), bool)

@@ -113,6 +113,11 @@ class Problem:
         kept = tuple(loss for loss in self.losses if loss not in losses)
         return replace(self, losses=kept, formulas=self.formulas | {OBJECTIVE: whole})
 
+    def detailed(self) -> "Problem":
+        """With close pieces for a user's functions, for work that does not sample them itself."""
+        scales = tuple(scale.detailed() for scale in self.entries.scales)
+        return replace(self, entries=replace(self.entries, scales=scales))
+
     def objective(self, x: Floats) -> float:
         total = self.constant + self.linear @ x + self.ridge @ (x * x)
         if self.quadratic is not None:

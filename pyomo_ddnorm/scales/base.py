@@ -36,6 +36,15 @@ class Scale(ABC):
         """False if `pieces` only lie below the function."""
         return True
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether it may jump away from zero, so that the last digit of its argument matters."""
+        return False
+
+    def detailed(self) -> "Scale":
+        """With pieces that are close to the function, however long that takes."""
+        return self
+
     @abstractmethod
     def value(self, x: Floats) -> Floats:
         """The function at each entry of x."""
@@ -56,6 +65,13 @@ class Stretched(Scale):
     @property
     def exact(self) -> bool:
         return self.scale.exact
+
+    @property
+    def may_jump(self) -> bool:
+        return self.scale.may_jump
+
+    def detailed(self) -> Scale:
+        return Stretched(self.scale.detailed(), self.factor)
 
     def value(self, x: Floats) -> Floats:
         return self.scale.value(self.factor * x)

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.fitting import fit_below
-from pyomo_ddnorm.scales.polyline import Polyline
+from pyomo_ddnorm.scales.polyline import Line, Polyline, joined
 from pyomo_ddnorm.scales.samples import Accuracy, Samples
 
 _CHECKED = np.geomspace(1e-9, 1e6, 241)
@@ -30,8 +30,8 @@ class Custom(Scale):
         at_zero = self.value(np.zeros(1))[0]
         if at_zero != 0:
             raise self._error(f"it is {at_zero:g} at 0, not 0")
-        for sign in (1.0, -1.0):
-            self._require_rising(sign * _CHECKED, self.value(sign * _CHECKED))
+        for sign, values in self._checked.items():
+            self._require_rising(sign * _CHECKED, values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Custom) and self.function is other.function
@@ -43,6 +43,13 @@ class Custom(Scale):
     def exact(self) -> bool:
         return False
 
+    @property
+    def may_jump(self) -> bool:
+        return True
+
+    def detailed(self) -> Scale:
+        return _Detailed(self.function)
+
     def value(self, x: Floats) -> Floats:
         """Infinite where the function overflows, which says nothing of its true value there."""
         points = np.asarray(x, float)
@@ -51,7 +58,6 @@ class Custom(Scale):
         return values.reshape(points.shape)
 
     def pieces(self, negative: bool) -> list[list[float]]:
-        """Lines below the function, and within a few percent of it at ordinary sizes."""
         return self._outline.pieces(negative)
 
     def sample(self, x: Floats) -> Floats:
@@ -59,24 +65,30 @@ class Custom(Scale):
         ordinary = (_CHECKED[0] <= abs(x)) & (abs(x) <= _CHECKED[-1])
         values = np.empty(len(x))
         values[ordinary] = self.value(x[ordinary])
-        with np.errstate(all="ignore"):
-            values[~ordinary] = [self._at_extreme(point) for point in x[~ordinary]]
+        if not ordinary.all():
+            with np.errstate(all="ignore"):
+                values[~ordinary] = [self._at_extreme(point) for point in x[~ordinary]]
         self._require_rising(x[ordinary], values[ordinary])
         return np.where(np.isfinite(values), values, np.nan)
 
     @cached_property
+    def _checked(self) -> dict[float, Floats]:
+        return {sign: self.value(sign * _CHECKED) for sign in (1.0, -1.0)}
+
+    @cached_property
     def _outline(self) -> Polyline:
-        sides = []
-        for sign in (1.0, -1.0):
-            samples = Samples.sketch(self.sample, sign)
-            accuracy = Accuracy(1e-4, samples.extent(1.0, 1e4), 0.01)
-            sides.append(fit_below(samples.refined(accuracy), accuracy))
+        """The staircase under the values that were checked, which takes no further call."""
+        ends, sides = [*_CHECKED.tolist(), math.inf], []
+        for values in self._checked.values():
+            floors = np.maximum.accumulate(np.r_[0.0, np.nan_to_num(values, posinf=0.0)])
+            sides.append(joined([Line(end, low, 0.0) for end, low in zip(ends, floors.tolist())]))
         return Polyline(*sides)
 
     def _require_rising(self, x: Floats, values: Floats) -> None:
         """Raise if the values fall by more than rounding. x moves away from 0 on one side."""
         known = np.isfinite(values)
-        x, values = np.r_[0, x[known]], np.r_[0, values[known]]
+        x = np.append(0.0, x[known])
+        values = np.append(0.0, values[known])
         highest = np.maximum.accumulate(values)
         fallen = np.flatnonzero(values < highest - _ROUNDING * (highest + self._size))
         if len(fallen):
@@ -124,3 +136,15 @@ class Custom(Scale):
     def _error(self, cause: str) -> ValueError:
         name = getattr(self.function, "__name__", None) or repr(self.function)
         return ValueError(f"{name} is not a scale function: {cause}")
+
+
+class _Detailed(Custom):
+    @cached_property
+    def _outline(self) -> Polyline:
+        """Lines below the function, and within a few percent of it at ordinary sizes."""
+        sides = []
+        for sign in (1.0, -1.0):
+            samples = Samples.sketch(self.sample, sign)
+            accuracy = Accuracy(1e-4, samples.extent(1.0, 1e4), 0.01)
+            sides.append(fit_below(samples.refined(accuracy), accuracy))
+        return Polyline(*sides)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.scales.polyline import Line, Lines
+from pyomo_ddnorm.scales.polyline import Line, Lines, joined
 from pyomo_ddnorm.scales.samples import ROUNDING, STEPS_PER_TOLERANCE, Accuracy, Samples
 
 _HUGE = 1e30  # a function that overflows beyond this value has not levelled off
+_UNRESOLVED = 1e-9  # of the smallest size: below it, a slope can hide in a function's rounding
 
 
 class _Chord(NamedTuple):
@@ -37,19 +38,24 @@ class _Corridor:
 
     def __init__(self, samples: Samples, accuracy: Accuracy) -> None:
         count = int(np.searchsorted(samples.sizes, accuracy.largest, "right"))
-        self.sizes, self.values = samples.sizes[:count], samples.values[:count]
-        self.floors, base = samples.floors[:count], samples.base(accuracy.smallest)
+        base = samples.base(accuracy.smallest)
+        self.sizes = samples.sizes[:count]
+        self.values = samples.values[:count]
+        self.floors = samples.floors[:count]
         self.tolerance = accuracy.tolerance(self.sizes, self.values, base)
         self.steps = np.minimum(self.values - self.floors, self.tolerance / STEPS_PER_TOLERANCE)
         self.small = int(np.searchsorted(self.sizes, accuracy.smallest))
-        self.lowest, self.highest = self.values - self.tolerance, self.floors.copy()
+        self.lowest = self.values - self.tolerance
         self.lowest[: self.small] = -np.inf
-        # No staircase resolves a slope at zero, so the first line is below it only up to rounding.
         # A narrow dead band keeps a line of its own, as a budget of 0 must leave it open.
         is_narrow = ROUNDING * accuracy.smallest < samples.onset < accuracy.smallest
         self.dead = int(np.count_nonzero(self.values == 0)) if is_narrow else 0
+        # No staircase resolves a slope at zero, so the first line is below it only up to rounding.
+        # It never passes a flat stretch, whose value may fill a budget exactly.
+        self.highest = self.floors.copy()
         if samples.onset < accuracy.smallest:
-            self.highest[self.dead : self.small] += ROUNDING * base
+            rises = (self.floors < self.values) | (self.sizes < _UNRESOLVED * accuracy.smallest)
+            self.highest[self.dead : self.small] += ROUNDING * base * rises[self.dead : self.small]
         self.at_zero = float(self.values[0]) if self.values[0] > ROUNDING * base else 0.0
 
     def after(self, before: _Chord | None) -> _Chord:
@@ -105,7 +111,7 @@ def fit_below(samples: Samples, accuracy: Accuracy) -> Lines:
                 chords.pop()
                 _append(chords, raised, corridor)
         _append(chords, chord, corridor)
-    return _joined([*(chord.line() for chord in chords), Line(math.inf, chords[-1].top, 0.0)])
+    return joined([*(chord.line() for chord in chords), Line(math.inf, chords[-1].top, 0.0)])
 
 
 def _append(chords: list[_Chord], chord: _Chord, corridor: _Corridor) -> None:
@@ -148,9 +154,4 @@ def fit_above(samples: Samples, held: float, start: float) -> Lines | None:
     if slope * start > 1e6 * height or known[-1] < 1e300 and samples.values[-1] > _HUGE:
         return None
     near = [Line(held, samples.at(held), 0.0)] if 0 < held < start else []
-    return _joined([*near, Line(start, height, 0.0), Line(math.inf, height, slope)])
-
-
-def _joined(lines: list[Line]) -> Lines:
-    """Without the breaks between equal lines."""
-    return (*(line for line, after in zip(lines, lines[1:]) if line[1:] != after[1:]), lines[-1])
+    return joined([*near, Line(start, height, 0.0), Line(math.inf, height, slope)])

@@ -31,6 +31,10 @@ class Polyline(Scale):
     left: Lines
     name = "polyline"
 
+    @property
+    def may_jump(self) -> bool:
+        return True
+
     def value(self, x: Floats) -> Floats:
         size, sides = abs(x), []
         for lines in (self.right, self.left):
@@ -52,6 +56,11 @@ class Polyline(Scale):
             for lines in (self.right, self.left)
         )
         return Polyline(right, left) if factor > 0 else Polyline(left, right)
+
+
+def joined(lines: list[Line]) -> Lines:
+    """Without the breaks between equal lines."""
+    return (*(line for line, after in zip(lines, lines[1:]) if line[1:] != after[1:]), lines[-1])
 
 
 def _last_within(end: float, factor: float) -> float:

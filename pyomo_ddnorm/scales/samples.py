@@ -6,7 +6,7 @@ that is known, so samples are added until its steps are as small as the accuracy
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ ROUNDING = 1e-12  # differences under this share of the function's value are not
 STEPS_PER_TOLERANCE = 3
 _MOST_SAMPLES = 2_000_000
 _MOST_PARTS = 8  # into which one step is divided at a time
+_MOST_DIVIDED = 20_000  # steps at a time
+_BATCH = 256  # calls of the function between two looks at the clock
 _NEAR_ZERO = 0.004  # the relative step below the smallest size that matters
 _PAST_ONSET = 1e-4  # this close to the end of a dead band, a function's own rounding shows
 _SKETCH = np.r_[5e-324, np.geomspace(1e-300, 1e-20, 15), np.geomspace(1e-9, 1e6, 61)]
@@ -84,7 +86,7 @@ class Samples:
     @cached_property
     def values(self) -> Floats:
         """The least that the function can be at each size."""
-        return np.fmax.accumulate(np.r_[0.0, self.raw])[1:]
+        return np.fmax.accumulate(np.append(0.0, self.raw))[1:]
 
     @cached_property
     def floors(self) -> Floats:
@@ -102,13 +104,21 @@ class Samples:
         beyond = self.sizes[self.values > factor * self.at(size)]
         return float(max(size, min([factor * size, *beyond[:1]])))
 
-    def including(self, sizes: Floats) -> "Samples":
-        new = np.setdiff1d(sizes, self.sizes)
-        return self.merged(replace(self, sizes=new, raw=self.function(self.sign * new)))
+    def including(self, sizes: Floats, stop: Callable[[], bool] = bool) -> "Samples":
+        """With samples at more sizes, or at as many of them as there is time for."""
+        sizes = np.unique(sizes)
+        new = sizes[self.sizes.take(np.searchsorted(self.sizes, sizes), mode="clip") != sizes]
+        batches = [np.zeros(0)]
+        for first in range(0, len(new), _BATCH):
+            batches.append(self.function(self.sign * new[first : first + _BATCH]))
+            if stop():
+                break
+        raw = np.concatenate(batches)
+        return self.merged(Samples(self.function, self.sign, new[: len(raw)], raw))
 
     def merged(self, other: "Samples") -> "Samples":
-        sizes, first = np.unique(np.r_[self.sizes, other.sizes], return_index=True)
-        return replace(self, sizes=sizes, raw=np.r_[self.raw, other.raw][first])
+        sizes, first = np.unique(np.append(self.sizes, other.sizes), return_index=True)
+        return Samples(self.function, self.sign, sizes, np.append(self.raw, other.raw)[first])
 
     def refined(self, accuracy: Accuracy, stop: Callable[[], bool] = bool) -> "Samples":
         """With steps small enough for an accuracy. A jump ends up between adjacent floats."""
@@ -141,15 +151,13 @@ class Samples:
             with np.errstate(all="ignore"):
                 allowed = step(samples.sizes, values)
                 excess = np.diff(values) / np.minimum(allowed[:-1], allowed[1:])
-            wide = np.diff(bits) > 1
-            high = np.flatnonzero((excess > 1) & wide & (samples.sizes[1:] <= largest))[:20_000]
-            if not len(high):
+            widths = np.diff(bits)
+            high = np.flatnonzero((excess > 1) & (widths > 1) & (samples.sizes[1:] <= largest))
+            if not len(high := high[:_MOST_DIVIDED]):
                 break
             parts = np.ceil(np.minimum(1.1 * excess[high], _MOST_PARTS)).astype(np.int64)
-            owner, counts = np.repeat(high, parts - 1), np.repeat(parts, parts - 1)
-            rank = np.arange(1, len(owner) + 1) - np.repeat(
-                np.cumsum(parts - 1) - parts + 1, parts - 1
-            )
-            offsets = (np.diff(bits)[owner] * (rank / counts)).astype(np.int64)
-            samples = samples.including((bits[owner] + offsets).view(np.float64))
+            shares = np.arange(1, _MOST_PARTS) / parts[:, None]
+            offsets = (widths[high, None] * shares)[shares < 1].astype(np.int64)
+            new = np.repeat(bits[high], parts - 1) + offsets
+            samples = samples.including(new.view(np.float64), stop)
         return samples

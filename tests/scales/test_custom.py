@@ -32,8 +32,9 @@ def test_pieces_lie_just_below_a_sound_function(name):
     scale, x = Custom(SOUND[name]), np.linspace(-3, 3, 601)
     values, below = scale.value(x), np.empty(len(x))
     assert values.tolist() == [SOUND[name](point) for point in x]
-    fill_values(tabulate([scale]), np.zeros(len(x), np.int64), x, below)
-    assert not scale.exact and (below <= values + 1e-12).all()
+    for spelling in (scale, scale.detailed()):
+        fill_values(tabulate([spelling]), np.zeros(len(x), np.int64), x, below)
+        assert not spelling.exact and (below <= values + 1e-12).all()
     assert below[abs(x) > 0.5] == pytest.approx(values[abs(x) > 0.5], rel=0.03)
     assert len({scale, Custom(SOUND[name]), Custom(abs)}) == 2
 
@@ -42,7 +43,7 @@ def test_pieces_lie_just_below_a_sound_function(name):
     ("function", "cause"),
     [
         (3, "needs a function"),
-        (math.sqrt, "sqrt is not a scale function: at -1 it raises ValueError"),
+        (math.sqrt, "sqrt is not a scale function: at -1e-09 it raises ValueError"),
         (lambda x: None, "raises TypeError"),
         (lambda x, y: x, "raises TypeError"),
         (lambda x: x**0.5, "returns NaN at -1"),

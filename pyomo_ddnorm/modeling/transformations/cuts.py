@@ -59,7 +59,7 @@ class _Relaxation(Rewriting):
     def add_cuts(self, settings: Settings) -> None:
         from pyomo_ddnorm.hosts.highs.root import root_cuts  # HiGHS loads only when it is needed
 
-        problem, root = self.problem, root_cuts(self.problem, settings)
+        problem, root = self.problem, root_cuts(self.problem.detailed(), settings)
         for j in np.unique(problem.entries.variable):
             if root.upper[j] < problem.upper[j]:
                 self.add_row([j], [1.0], root.upper[j])

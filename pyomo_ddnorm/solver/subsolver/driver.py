@@ -9,12 +9,12 @@ from pyomo_ddnorm.presolve.scaling import rescale
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.sampled import search_sampled
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.reduced import search_reduced
 from pyomo_ddnorm.search.plans import UnsupportedModelError
-from pyomo_ddnorm.search.refinement import refine
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solve import go_on
@@ -66,7 +66,7 @@ def _search(ledger: Ledger, start: Floats | None) -> None:
     if all(scale.exact for scale in ledger.problem.entries.scales):
         _Rounds(ledger).run(start)
     else:
-        refine(ledger, _search, start)
+        search_sampled(ledger, _search, start)
 
 
 class _Rounds:

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.surrogates import Surrogates
 from pyomo_ddnorm.scales.base import Stretched
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.result import Observer, Status
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.surrogates import Surrogates
 from pyomo_ddnorm.solve import solve
 from tests.hosts.scip.functions import OWN
 from tests.hosts.scip.grid import Case, arrays, entries, squares

@@ -18,7 +18,7 @@ from pyomo_ddnorm.search.clock import Clock
 _FIRST_SHARE, _LAST_SHARE = 4e-3, 3e-4  # the relative error of a table far from its anchors
 _MARGIN = 30.0  # a table reaches this factor beyond the sizes that have been seen
 _FIRST_TAIL_SHARE, _LAST_TAIL_SHARE = 0.02, 2e-3
-_UNUSED: Lines = (Line(math.inf, 0.0, 0.0),)
+_ZERO: Lines = (Line(math.inf, 0.0, 0.0),)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,34 +37,39 @@ class Surrogates:
     """Builds problems in which each inexact scale is a `Polyline`."""
 
     def __init__(self, problem: Problem, clock: Clock) -> None:
-        self.problem, self._expired = problem, lambda: clock.expired
-        self._share, self._tail_share = _FIRST_SHARE, 0.0
+        self.problem = problem
+        self.cut_short = False  # the last problem was built before all its samples were in
+        self._clock = clock
+        self._reserve = 0.0  # seconds that sampling leaves for the search
+        self._share = _FIRST_SHARE
+        self._tail_share = 0.0
         self._common: dict[tuple[Custom, float], Samples] = {}
         self._own: dict[tuple[int, float], Samples] = {}  # by entry: those around its anchors
-        self._factors: dict[int, float] = {}
+        self._fitted: dict[_Side, Lines] = {}
+        self._factors: dict[int, float] = {}  # of the entries whose sampling has begun
         self._sides: dict[tuple[int, float], _Side] = {}
-        for e, scale in enumerate(problem.entries.scale):
-            if not problem.entries.scales[scale].exact:
-                self._start(e, problem.entries.scales[scale])
 
     def below(self) -> Problem:
-        """A relaxation of the problem."""
-        fitted: dict[_Side, Lines] = {}
+        """A relaxation of the problem. What half of the time left cannot sample counts as 0."""
+        entries = self.problem.entries
+        self._allot_time()
+        for e, number in enumerate(entries.scale):
+            if not (entries.scales[number].exact or e in self._factors or self._must_stop()):
+                self._start(e, entries.scales[number])
+                for side in self._used_sides(e):
+                    self._below(e, side)
+        return self._with(self._below)
 
-        def lines(e: int, side: _Side) -> Lines:
-            if side not in fitted:
-                fitted[side] = self._fit(e, side)
-            return fitted[side]
-
-        return self._with(lines)
-
-    def above(self, point: Floats) -> Problem:
-        """A restriction of the problem that keeps a given point."""
+    def above(self, point: Floats) -> Problem | None:
+        """A restriction of the problem that keeps a given point. None if the time ran out."""
+        self._allot_time()
         lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
 
         def lines(e: int, side: _Side) -> Lines:
             j, factor = self.problem.entries.variable[e], side.sign * self._factors[e]
             held = max(float(factor * point[j]), 0.0)
+            if self._must_stop():
+                return _ZERO
             if fitted := fit_above(self._far_samples(side), held, side.largest):
                 return fitted
             if factor > 0:  # no line is above it, so the variable goes no further this way
@@ -73,7 +78,8 @@ class Surrogates:
                 lower[j] = max(lower[j], min(point[j], 0))
             return (Line(math.inf, float(side.function.value(np.array(side.sign * held))), 0.0),)
 
-        return dataclasses.replace(self._with(lines), lower=lower, upper=upper)
+        restricted = dataclasses.replace(self._with(lines), lower=lower, upper=upper)
+        return None if self.cut_short else restricted
 
     def sharpen(self, point: Floats, errors: Floats) -> None:
         """Make each entry's weighted error at a point at most errors[e], where that is finite."""
@@ -89,16 +95,38 @@ class Surrogates:
     def sharpen_everywhere(self) -> None:
         """So that near ties do not take a round each."""
         self._share = max(self._share / 2.5, _LAST_SHARE)
+        self._fitted.clear()
 
     def reach_out(self) -> None:
         """Extend the tables of unbounded variables, and let them rise beyond their ends."""
         self._tail_share = (
             max(self._tail_share / 3, _LAST_TAIL_SHARE) if self._tail_share else _FIRST_TAIL_SHARE
         )
+        self._fitted.clear()
         for key, side in self._sides.items():
             if side.limit == math.inf:
                 largest = self._samples(side).extent(side.largest, _MARGIN)
                 self._sides[key] = dataclasses.replace(side, largest=largest)
+
+    def _allot_time(self) -> None:
+        self.cut_short = False
+        self._reserve = self._clock.remaining / 2 if self._clock.limit < math.inf else 0.0
+
+    def _must_stop(self) -> bool:
+        self.cut_short |= self._clock.remaining <= self._reserve
+        return self.cut_short
+
+    def _used_sides(self, e: int) -> list[_Side]:
+        sides = (self._sides.get((e, sign)) for sign in (1.0, -1.0))
+        return [side for side in sides if side is not None and side.limit > 0]
+
+    def _below(self, e: int, side: _Side) -> Lines:
+        if side in self._fitted or self._must_stop():
+            return self._fitted.get(side, _ZERO)
+        lines = self._fit(e, side)
+        if not self.cut_short:
+            self._fitted[side] = lines
+        return lines
 
     def _start(self, e: int, scale: Scale) -> None:
         factor = 1.0
@@ -120,7 +148,7 @@ class Surrogates:
         return self._common[side.function, side.sign]
 
     def _far_samples(self, side: _Side) -> Samples:
-        samples = self._samples(side).to_infinity(side.largest, self._tail_share, self._expired)
+        samples = self._samples(side).to_infinity(side.largest, self._tail_share, self._must_stop)
         self._common[side.function, side.sign] = samples
         return samples
 
@@ -142,12 +170,12 @@ class Surrogates:
 
     def _fit(self, e: int, side: _Side) -> Lines:
         accuracy = Accuracy(side.smallest, side.largest, self._share)
-        samples = self._samples(side).refined(accuracy, self._expired)
+        samples = self._samples(side).refined(accuracy, self._must_stop)
         self._common[side.function, side.sign] = samples
         if side.anchors:
             accuracy = accuracy._replace(anchors=side.anchors)
             samples = samples.merged(self._own.get((e, side.sign), samples))
-            samples = self._own[e, side.sign] = samples.refined(accuracy, self._expired)
+            samples = self._own[e, side.sign] = samples.refined(accuracy, self._must_stop)
         lines = fit_below(samples, accuracy)
         if self._tail_share and side.limit == math.inf:
             return with_rising_tail(lines, self._far_samples(side), side.largest)
@@ -157,12 +185,10 @@ class Surrogates:
         entries, numbers, scales = self.problem.entries, [], dict[Scale, int]()
         for e, number in enumerate(entries.scale):
             scale = entries.scales[number]
-            if e in self._factors:
-                sides = self._sides[e, 1.0], self._sides[e, -1.0]
-                used = [side for side in sides if side.limit > 0 and not self._expired()]
-                fitted = [lines(e, side) for side in used] or [_UNUSED]
+            if not scale.exact:
+                fitted = [lines(e, side) for side in self._used_sides(e)] or [_ZERO]
                 scale = Polyline(fitted[0], fitted[-1])  # a side out of bounds mirrors the other
-                if self._factors[e] != 1:
+                if self._factors.get(e, 1) != 1:
                     scale = scale.stretched(self._factors[e])
             numbers.append(scales.setdefault(scale, len(scales)))
         entries = dataclasses.replace(entries, scales=tuple(scales), scale=np.array(numbers, int))
