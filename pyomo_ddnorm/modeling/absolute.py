@@ -1,9 +1,10 @@
 """Entries that are sizes: abs(x - y), which a term takes as it takes x - y, and norms."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core.expr import AbsExpression, DivisionExpression, NegationExpression, ProductExpression
 
@@ -11,38 +12,65 @@ from pyomo_ddnorm.modeling.arithmetic import is_constant, number
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.nodes import Norm, function_of
 
+Steps = tuple[tuple[Callable[[float, float], float], float], ...]  # operations, each by a constant
+
 
 @dataclass(frozen=True)
 class OfSize:
-    """A user's function, applied to |x| with the sign of `sign`."""
+    """A user's function, applied to |x| after some steps."""
 
     function: Callable[[float], float]
-    sign: float
+    steps: Steps
 
     def __call__(self, x: float) -> float:
-        return self.function(math.copysign(x, self.sign))
+        return self.function(_after(self.steps, abs(x)))
 
 
-def without_abs(entry: Any) -> tuple[Any, float] | None:
-    """(e, c), if the entry is c * abs(e) for a constant c. A norm is its own absolute value."""
-    found, node, factor = None, entry, 1.0
+class Size(NamedTuple):
+    """What `steps` make of abs(inside), or of `inside` itself if that is a norm."""
+
+    inside: Any
+    steps: Steps
+
+    @property
+    def multiple(self) -> float:
+        return _after(self.steps, 1.0)
+
+    @property
+    def is_one_product(self) -> bool:
+        """Whether the steps round as one multiplication by `multiple` does."""
+        return [step for step, by in self.steps if abs(by) != 1] in ([], [operator.mul])
+
+
+def as_size(entry: Any) -> Size | None:
+    """None unless the entry is a constant multiple of an absolute value, or of a norm."""
+    found, node = None, entry
+    steps: Steps = ()
     while node is not None and not is_constant(node):
-        if (is_norm := isinstance(function_of(node), Norm)) or isinstance(node, AbsExpression):
-            node = node if is_norm else node.arg(0)
-            found = node, factor if found is None else math.copysign(factor, found[1])
-            if is_norm:
-                break
+        if isinstance(function_of(node), Norm):
+            found = Size(node, steps)
+            break
+        if isinstance(node, AbsExpression):
+            found = Size(node.arg(0), steps)
+            node, step = node.arg(0), (math.copysign, 1.0)
         elif node.is_named_expression_type():
-            node = node.expr
+            node, step = node.expr, (operator.mul, 1.0)
         elif isinstance(node, NegationExpression):
-            node, factor = node.arg(0), -factor
+            node, step = node.arg(0), (operator.mul, -1.0)
         elif isinstance(node, ProductExpression) and any(map(is_constant, node.args)):
             node, multiplier = sorted(node.args, key=is_constant)
-            factor *= number(multiplier)
+            step = operator.mul, number(multiplier)
         elif isinstance(node, DivisionExpression) and is_constant(divisor := node.arg(1)):
-            node, factor = node.arg(0), factor / (number(divisor) or math.nan)
+            node, step = node.arg(0), (operator.truediv, number(divisor) or math.nan)
         else:
             break
-    if found and not math.isfinite(found[1]):
-        raise ModelError(f"the factor in {brief(entry)} is {found[1]}")
+        steps = (step, *steps)
+    if found and not math.isfinite(found.multiple):
+        raise ModelError(f"the factor in {brief(entry)} is {found.multiple}")
     return found
+
+
+def _after(steps: Steps, size: float) -> float:
+    for step, by in steps:
+        size = step(size, by)
+    return size

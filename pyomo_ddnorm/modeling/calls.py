@@ -1,6 +1,7 @@
 """Reading the calls of our own functions: entries of terms, norms and losses."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import repeat
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import LinearExpression, is_fixed
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, is_fixed
 from scipy import sparse
 
-from pyomo_ddnorm.modeling.absolute import OfSize, without_abs
+from pyomo_ddnorm.modeling.absolute import OfSize, Size, Steps, as_size
 from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value, number, value_and_size
 from pyomo_ddnorm.modeling.columns import Columns, Radius
 from pyomo_ddnorm.modeling.data_matrix import read_only
@@ -35,10 +36,14 @@ from pyomo_ddnorm.scales.lp import Lp
 
 
 class CallReader:
-    """`read` turns an argument into a `Form`."""
+    """`read` turns an argument into a `Form`, and `poll` may raise to stop the reading."""
 
-    def __init__(self, columns: Columns, read: Callable[[Any], Form]) -> None:
-        self._columns, self._read = columns, read
+    def __init__(
+        self, columns: Columns, read: Callable[[Any], Form], poll: Callable[[], None]
+    ) -> None:
+        self._columns = columns
+        self._read = read
+        self._poll = poll
         self._scales: dict[tuple[Any, ...], Scale] = {}
         self._heard: list[Any] = []
 
@@ -87,6 +92,8 @@ class CallReader:
         maker = id(function.function) if function.__class__ is UsersOwn else function.scale
         key = (maker, *parameters)
         if key not in self._scales:
+            if function.__class__ is UsersOwn:  # which is checked at hundreds of points
+                self._poll()
             try:
                 self._scales[key] = function.scale(*map(float, parameters))
             except ValueError as error:
@@ -102,11 +109,11 @@ class CallReader:
         column = self._columns.free.get(id(argument))
         if column is None:
             netted = node.__class__ is NettedScaleTerm and is_netted(argument)
-            if argument.__class__ is not LinearExpression and (inside := without_abs(argument)):
-                argument, multiple = inside
-                if not multiple:
+            if argument.__class__ is not LinearExpression and (size := as_size(argument)):
+                if not size.multiple:
                     return
-                scale, weight = _stretched(self._of_size(scale, multiple), weight, abs(multiple))
+                argument = size.inside
+                scale, weight = self._of_size(scale, weight, size)
                 if isinstance(function_of(argument), Norm):
                     return self._add_group(node, self._norm(argument, 1.0), scale, weight, form)
             affine = self._affine(node, argument)
@@ -115,11 +122,13 @@ class CallReader:
                 level = _constant_argument(argument, affine, netted)
                 form.constant += weight * float(scale.value(np.array([level]))[0])
                 return
-            if len(linear) == 1 and affine.constant == 0:
+            if len(linear) == 1 and affine.constant == 0 and _may_stretch(scale, argument):
                 [(column, stretch)] = linear.items()
                 scale, weight = _stretched(scale, weight, stretch)
             elif weight:
                 column = self._columns.argument(linear, affine.constant, argument, netted)
+                if scale.may_jump:
+                    self._columns.admit_corners(column, argument)
         if weight and column is not None:
             form.terms.append(Term(weight, scale, column, node))
 
@@ -146,13 +155,21 @@ class CallReader:
             column = self._columns.radius(Radius(norm.source, p, norm.floor, members))
             form.terms.append(Term(weight, scale, column, node))
 
-    def _of_size(self, scale: Scale, sign: float) -> Scale:
-        """scale(|x|), or scale(-|x|). Only a user's function can differ from side to side."""
-        if not isinstance(scale, Custom):
-            return scale
-        if (key := (scale, sign > 0)) not in self._scales:
-            self._scales[key] = Custom(OfSize(scale.function, sign))
-        return self._scales[key]
+    def _of_size(self, scale: Scale, weight: float, size: Size) -> tuple[Scale, float]:
+        """weight * scale(size), as a term on its inside.
+
+        Only a user's function can differ from side to side. It may jump, so it sees the very floats
+        that `value()` gives it.
+        """
+        stretch = abs(size.multiple)
+        if isinstance(scale, Custom):
+            steps: Steps = ((operator.mul, math.copysign(1.0, size.multiple)),)
+            if not size.is_one_product:
+                steps, stretch = size.steps, 1.0
+            if (key := (scale, steps)) not in self._scales:
+                self._scales[key] = Custom(OfSize(scale.function, steps))
+            scale = self._scales[key]
+        return _stretched(scale, weight, stretch)
 
     def _affine(self, node: Any, argument: Any) -> Form:
         try:
@@ -227,6 +244,13 @@ def _constant_argument(argument: Any, affine: Form, netted: bool) -> float:
     if affine.linear:  # variables that cancel
         return affine.constant
     return net_value(argument, number) if netted else value_and_size(argument, number)[0]
+
+
+def _may_stretch(scale: Scale, multiple: Any) -> bool:
+    """Not if a jump could tell this multiple of x from one product, as 3 / 10 from 0.1 * 3."""
+    if not scale.may_jump or multiple.is_variable_type():
+        return True
+    return multiple.__class__ is MonomialTermExpression and not isinstance(scale, Stretched)
 
 
 def _stretched(scale: Scale, weight: float, stretch: float) -> tuple[Scale, float]:

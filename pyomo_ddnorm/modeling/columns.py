@@ -8,7 +8,7 @@ from typing import Any, overload
 import numpy as np
 from pyomo.core.expr import LinearExpression
 
-from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number, value_and_size
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.numerics.arrays import Floats
 
@@ -58,9 +58,11 @@ class Radius:
         if self.p == math.inf:
             return max(self.floor, *(weight * abs(x[j]) for j, weight in self.members))
         columns, weights = zip(*self.members)
+        sizes = np.abs([x[j] for j in columns])
+        # Relative to the largest, as `value()` has it.
+        unit = sizes.max() if 0 < sizes.max() < math.inf and not self.floor else 1.0
         with np.errstate(over="ignore"):
-            total = self.floor + np.abs([x[j] for j in columns]) ** self.p @ weights
-            return float(total ** (1 / self.p))
+            return float(unit * (self.floor + (sizes / unit) ** self.p @ weights) ** (1 / self.p))
 
 
 class Names(Sequence[str]):
@@ -132,6 +134,25 @@ class Columns:
         owner.is_short &= netted and parts <= _SHORT
         owner.is_exact &= not netted and parts == 2 and _UNITS.issuperset(linear.values())
         return column
+
+    def admit_corners(self, column: int, spelling: Any) -> None:
+        """Widens an argument's range to its ends as `value()` rounds them, for a jump's sake."""
+        linear = self.owners[column].linear
+
+        def at_corner(sign: float) -> float:
+            def lookup(variable: Any) -> float:
+                if (j := self.free.get(id(variable), -1)) not in linear:
+                    return number(variable) if variable.fixed else 0.0
+                return self.upper[j] if sign * linear[j] > 0 else self.lower[j]
+
+            return value_and_size(spelling, lookup)[0]
+
+        if self.integer[column]:
+            return
+        if at_corner(-1.0) < self.lower[column] != 0:
+            self.lower[column] = at_corner(-1.0)
+        if at_corner(1.0) > self.upper[column] != 0:
+            self.upper[column] = at_corner(1.0)
 
     def radius(self, owner: Radius) -> int:
         """Equal norms share a column, as all that hold it push it down."""

@@ -57,7 +57,7 @@ class Walker:
 
     def __init__(self, columns: Columns, poll: Callable[[], None]) -> None:
         self.columns, self._poll, self._until_poll = columns, poll, 0
-        self.calls = CallReader(columns, self.read)
+        self.calls = CallReader(columns, self.read, poll)
         # By id, each named expression that has been met, and its form once it has been met twice.
         self._named: dict[int, tuple[Any, Form | None]] = {}
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.presolve.editing import (
     is_coupled,
     is_linear_row,
@@ -31,7 +31,9 @@ def merge_aliases(problem: Problem) -> Reduction | None:
     cells = matrix.indptr[rows] + np.array([[0], [1]])
     cells = np.where(alias[matrix.indices[cells[1]]], cells[::-1], cells)
     (w, x), (own, other) = matrix.indices[cells], matrix.data[cells]
-    exact = alias[w] & (np.abs(np.frexp(own)[0]) == 0.5)
+    # The row has a tolerance, and a rounded product can land beyond a jump that w need not cross.
+    may_jump = marked(problem.size, entries.variable[entries.may_jump])
+    exact = alias[w] & _is_power_of_two(own) & (_is_power_of_two(other) | ~may_jump[w])
     rows, w, x, own, ratio = (part[exact] for part in (rows, w, x, own, -other / own))
     if not len(rows):
         return None
@@ -54,3 +56,7 @@ def merge_aliases(problem: Problem) -> Reduction | None:
     merged = without_columns(replace(problem, entries=moved, row_lower=lower, row_upper=upper), w)
     work = {"merged {n} copied variable{s}": len(w)}
     return Reduction(merged, work, back, zeroing(w), changed=w.astype(np.int64))
+
+
+def _is_power_of_two(factors: Floats) -> Bools:
+    return np.abs(np.frexp(factors)[0]) == 0.5

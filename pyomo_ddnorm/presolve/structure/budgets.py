@@ -10,6 +10,7 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 
 NOT_A_BUDGET = -2
+_ROOM = 1e-10  # of a limit, so that flat charges which fill it, as 0.1 + 0.2 fills 0.3, still fit
 
 
 class Budgets(NamedTuple):
@@ -30,6 +31,7 @@ def read_budgets(problem: Problem, rows: Ints) -> Budgets:
     numbers = np.r_[np.full(len(problem.row_upper), NOT_A_BUDGET), OBJECTIVE]
     numbers[rows] = np.arange(len(rows))
     owner, weight, limit = numbers[entries.owner], entries.weight.copy(), problem.row_upper[rows]
+    limit = limit + _ROOM * np.abs(limit)
     is_l0 = np.array([isinstance(scale, L0) for scale in entries.scales], bool)[entries.scale]
     counts = np.zeros(len(rows), bool)
     for b, row in enumerate(rows):
@@ -38,7 +40,7 @@ def read_budgets(problem: Problem, rows: Ints) -> Budgets:
         for unit in (weight[members].min(), 1.0) if only_counts else ():
             steps = weight[members] / unit
             if np.all(np.abs(steps - np.round(steps)) <= 1e-13 * steps):
-                room = (limit[b] + problem.row_tolerance[row]) / unit
+                room = (problem.row_upper[row] + problem.row_tolerance[row]) / unit
                 weight[members], limit[b], counts[b] = np.round(steps), np.floor(room), True
                 break
     return Budgets(owner, weight, limit, counts)

@@ -65,6 +65,7 @@ class Forms:
     squares: Squares
     products: Any  # the objective's x' products x, over the vertices, or None
     exact: bool  # no substitution rounded
+    moves_jumps: bool  # a term that may jump is on a column that a row ties to others
     long_rows: Ints  # the rows that are neither forms nor definitions
     budgets: Ints  # those of them that hold scale terms alone
     left_out: int  # how many other constraints there are
@@ -99,6 +100,11 @@ def short_forms(problem: Problem) -> Forms | None:
     fixed = np.abs(shift * (np.diff(change.indptr) == 0))[problem.entries.variable]
     if ((0 < fixed) & (fixed <= ROW_TOLERANCE)).any():  # the problem may accept a 0 there
         return None
+    jumping = problem.entries.variable[problem.entries.may_jump]
+    cells = sparse.coo_array(change[jumping])
+    rounds = (cells.data % 1 != 0) | (shift[jumping][cells.row] % 1 != 0)
+    if (rounds & problem.integer[cells.col]).any():  # as 0.1 * 3 lands beyond a jump at 0.3
+        return None
     others, moved = _stacked([fits, rows[short]]) if short.any() else fits, np.zeros(1)
     if defined[others.indices].any():
         others, moved, exact = _product(others, change), others @ shift, False
@@ -114,6 +120,7 @@ def short_forms(problem: Problem) -> Forms | None:
         Squares(problem.size + np.arange(len(weights)), weights, targets),
         None if coupling is None else sparse.csr_array(coupling)[vertices][:, vertices],
         exact,
+        bool(np.isin(jumping, rows.indices).any()),
         long_rows,
         budgets,
         len(long_rows) - len(budgets) + len(problem.sos),

@@ -67,6 +67,11 @@ def site_ranges(forms: Forms, placed: Placement, count: int) -> tuple[Floats, Fl
     lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
     np.maximum.at(lower, site, np.minimum(*ends))
     np.minimum.at(upper, site, np.maximum(*ends))
+    if forms.moves_jumps:  # rounding must not put all of a range beyond a jump that it reaches
+        shifts = np.zeros(count)
+        np.maximum.at(shifts, placed.site, np.abs(forms.offset / placed.factor))
+        lower -= ROW_ROUNDING * (np.abs(lower) + shifts)
+        upper += ROW_ROUNDING * (np.abs(upper) + shifts)
     return lower, upper
 
 
