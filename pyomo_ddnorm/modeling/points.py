@@ -1,4 +1,4 @@
-"""Points on their way in and out: a start from the model's values, and zeros in arguments."""
+"""Points on their way in and out: a start from the model's values, and exact arguments."""
 
 import heapq
 import math
@@ -15,12 +15,17 @@ from pyomo_ddnorm.modeling.columns import Argument, Columns, Radius
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.matrices import as_rows
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.polish import accepted
+from pyomo_ddnorm.search.polish import accepted, restore
 
 _LARGEST_DENSE = 250_000  # entries of a system that LAPACK solves
 _ULPS = 4
+_TRAIL_LENGTH = 32  # beyond it, the earlier points are thinned out
 _NOISE = 1e-11  # relative to the largest entry of a point
+_EDGE = 1e-9  # a jump that is nearer than this share of an argument puts it on an edge
+_JUMP = 1e-7  # a smaller rise, as a share of the term, is within the tolerance of a limit
+_MARGINS = 0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6  # by which an argument is moved off its edge
 
 
 def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Floats:
@@ -31,40 +36,112 @@ def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Float
     return reading.auxiliaries.completed(reading.problem.snap(point))
 
 
+class Trail:
+    """The incumbents of a search, to fall back on. `then` is the callback that hears them next."""
+
+    def __init__(self, reading: Reading, then: Callable[..., bool | None] | None) -> None:
+        self._reading = reading
+        self._then = then
+        self._points: list[Floats] = []
+
+    def add(self, point: Floats, best: float, bound: float) -> bool | None:
+        if len(self._points) >= _TRAIL_LENGTH:
+            del self._points[1 : _TRAIL_LENGTH // 2 : 2]
+        self._points.append(point.copy())
+        return self._then is not None and self._then(point, best, bound)
+
+    def best_settled(self, last: Floats, tolerance: float, clock: Clock) -> Floats | None:
+        """`last`, settled. If that fails or loses value, an earlier point may do better."""
+        problem = self._reading.problem
+        found, best = None, math.inf
+        for point in [last, *(x for x in reversed(self._points) if not np.array_equal(x, last))]:
+            if problem.objective(point) >= best - tolerance or found is not None and clock.expired:
+                break
+            candidate = settled(self._reading, point)
+            if candidate is not None and problem.objective(candidate) < best:
+                found, best = candidate, problem.objective(candidate)
+        return found
+
+
 def settled(reading: Reading, point: Floats) -> Floats | None:
     """A host's point as the model will see it, or None if it is then not feasible.
 
     A host meets the row z = a'x + c only within a tolerance, but l0 tells z = 0 from a'x + c =
-    1e-12. So the model's variables are nudged until such arguments vanish.
+    1e-12, and a step tells its edge from the next float. So the model's variables are nudged until
+    such arguments vanish, or lie on the cheap side.
     """
     if not reading.columns.auxiliary:
         return point
     problem, auxiliaries = reading.problem, reading.auxiliaries
     point = auxiliaries.emptied(point)
-    zeros, candidates = auxiliaries.all[point[auxiliaries.all] == 0], []
-    for nudged in _nudges(reading, point):
-        candidate = problem.snap(auxiliaries.completed(nudged))
-        if problem.is_feasible(candidate):
-            if not candidate[zeros].any():
-                return candidate
-            candidates.append(candidate)
-        elif (clean := accepted(problem, candidate, Clock())) is not None:
-            # A nudge can leave noise in a row whose other parts are 0.
-            if problem.is_feasible(clean := problem.snap(auxiliaries.completed(clean))):
+    zeros = auxiliaries.all[point[auxiliaries.all] == 0]
+    edges = _dearer(reading, point, point * (1 + _EDGE))
+    edges |= _dearer(reading, point, auxiliaries.completed(point))
+    candidates = []
+    for start in _starts(reading, point, edges):
+        for nudged in _nudges(reading, start, edges):
+            if (candidate := _judged(reading, nudged)) is not None:
+                if not (candidate[zeros].any() or _dearer(reading, point, candidate).any()):
+                    return candidate
+                candidates.append(candidate)
+            elif (clean := _cleaned(reading, nudged)) is not None:
                 candidates.append(clean)
+        if candidates and not edges.any():
+            break
     return min(candidates, key=problem.objective, default=None)
 
 
-def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
+def _judged(reading: Reading, point: Floats) -> Floats | None:
+    """The point with its auxiliary variables worked out again, if the problem then accepts it."""
+    worked_out = reading.auxiliaries.completed(point)
+    within = reading.problem.snap(worked_out)
+    hides_a_jump = _dearer(reading, within, worked_out).any()
+    return within if reading.problem.is_feasible(within) and not hides_a_jump else None
+
+
+def _cleaned(reading: Reading, point: Floats) -> Floats | None:
+    """A nudge can leave noise in a row whose other parts are 0."""
+    clean = accepted(reading.problem, reading.auxiliaries.completed(point), Clock())
+    return None if clean is None else _judged(reading, clean)
+
+
+def _dearer(reading: Reading, before: Floats, after: Floats) -> Bools:
+    """The auxiliary variables whose terms may have jumped between two points that are close."""
+    entries = reading.problem.entries
+    dearer = np.zeros(len(before), bool)
+    moved = entries.may_jump & np.isin(entries.variable, reading.auxiliaries.all)
+    if (moved := moved & (before != after)[entries.variable]).any():
+        entries = entries.select(moved).pruned()
+        dearer[entries.variable[entries.values(after) > (1 + _JUMP) * entries.values(before)]] = (
+            True
+        )
+    return dearer
+
+
+def _starts(reading: Reading, point: Floats, edges: Bools) -> Iterator[Floats]:
+    """The point, and then ever further inside its edges: as it is, and with its rows met closely.
+
+    A norm's variable can lie under the norm by its row's tolerance, which a limit may not allow.
+    """
+    for margin in _MARGINS if edges.any() else _MARGINS[:1]:
+        inside = np.where(edges, (1 - margin) * point, point)
+        yield inside
+        close = restore(reading.problem, reading.problem.snap(inside), Clock(), ROW_ROUNDING)
+        if close is not None and not np.array_equal(close, inside):
+            yield close
+
+
+def _nudges(reading: Reading, point: Floats, edges: Bools) -> Iterator[Floats]:
     """Points near this one, the most promising first.
 
-    The point itself may need nothing. The next ones mend only the zeros. The later ones match
-    every argument to its column, which a tight budget may need.
+    The point itself may need nothing. The next ones mend only the zeros and the edges. The later
+    ones match every argument to its column, which a tight budget may need.
     """
     yield point
     problem, columns = reading.problem, reading.columns
     arguments = {j: owner for j, owner in columns.auxiliary.items() if isinstance(owner, Argument)}
     zeros = {j: argument for j, argument in arguments.items() if point[j] == 0}
+    sharp = zeros | {j: argument for j, argument in arguments.items() if edges[j]}
     counted = np.zeros(problem.size, bool)
     for members in (problem.entries.variable, *(group.variables for group in problem.sos)):
         counted[members] = True
@@ -73,7 +150,7 @@ def _nudges(reading: Reading, point: Floats) -> Iterator[Floats]:
             counted[[j for j, _ in owner.members]] = True
     rigid = problem.integer | (problem.lower == problem.upper) | counted & (point == 0)
     at_bound = (point == problem.lower) | (point == problem.upper)
-    for matched in (zeros, arguments):
+    for matched in (sharp, arguments):
         for locked in (rigid | at_bound, rigid):
             near = problem.snap(_projected(matched, point, locked))
             yield _pivoted(list(zeros.values()), columns, near, locked)

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 from pyomo.core.base import Objective
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_ddnorm.modeling.points import settled, start_point
+from pyomo_ddnorm.modeling.points import Trail, start_point
 from pyomo_ddnorm.modeling.reader import (
     Reading,
     Selection,
@@ -79,7 +79,6 @@ class Engine:
             log.model_read(reading, read_seconds)
             StaleFlagManager.mark_all_as_stale()
             result = self._search(reading, settings, self._start(reading, warmstart), clock, log)
-            result = _as_the_model_sees_it(result, reading, settings)
         result = replace(result, seconds=clock.elapsed, notes=[*reading.warnings, *result.notes])
         values = prices = None
         if result.point is not None:
@@ -99,11 +98,17 @@ class Engine:
             return _without_search(reading, Ledger(problem, settings, clock, Observer()))
         require_room(settings, problem)
         self._matrices = [loss.matrix for loss in problem.losses]
+        trail = Trail(reading, settings.incumbent_callback)
+        if reading.columns.auxiliary:
+            settings = replace(settings, incumbent_callback=trail.add)
         # An exception may leave the memory half written, so it is kept only on success.
         memory, self._memory = self._memory, {}
         result = solve(problem, settings, start, clock, log, memory)
         self._memory = memory
-        return result
+        if result.point is None or not reading.columns.auxiliary:
+            return result
+        point = trail.best_settled(result.point, settings.tolerance(result.best), clock)
+        return _as_the_model_sees_it(result, point, problem, settings)
 
     def _start(self, reading: Reading, warmstart: bool) -> Floats | None:
         """The model's values if asked for, and else the last point, if it was of this model."""
@@ -129,25 +134,31 @@ def _without_search(reading: Reading, ledger: Ledger) -> Result:
     return ledger.result(_NO_HOST, "reading the model settled it")
 
 
-def _as_the_model_sees_it(result: Result, reading: Reading, settings: Settings) -> Result:
-    """Values the point as `value()` will. The proof stands only if the gap is still closed."""
-    if result.point is None or not reading.columns.auxiliary:
-        return result
-    point = settled(reading, result.point)
-    best = math.inf if point is None else reading.problem.objective(point)
-    # The host's point has been audited, but this one may be worth less.
-    ledger = Ledger(reading.problem, settings, Clock(), Observer())
-    ledger.point, ledger.best, ledger.bound = point, best, result.bound
-    ledger.root_bound, ledger.history = result.root_bound, result.history
-    ledger.audit()
-    bound = min(ledger.bound, best)
-    notes, root_bound = [*result.notes, *ledger.notes], min(ledger.root_bound, bound)
-    result = replace(result, point=point, best=best, bound=bound, root_bound=root_bound)
-    result = replace(result, notes=notes, history=ledger.history)
-    is_open = result.bound < best - settings.tolerance(best)
-    if is_open and result.status is Status.OPTIMAL:
-        note = "The best point lost value when the arguments of its terms were evaluated exactly."
-        return replace(
-            result, status=Status.STALLED, notes=notes if ledger.notes else [*notes, note]
-        )
-    return result
+def _as_the_model_sees_it(
+    result: Result, point: Floats | None, problem: Problem, settings: Settings
+) -> Result:
+    """With the settled point for the host's. The proof stands only if the gap is still closed."""
+    ledger = Ledger(problem, settings, Clock(), Observer())
+    ledger.point = point
+    ledger.best = math.inf if point is None else problem.objective(point)
+    ledger.bound, ledger.root_bound = result.bound, result.root_bound
+    ledger.history = result.history
+    ledger.audit()  # the host's point has been audited, but this one may be worth less
+    status = result.status
+    if status is Status.OPTIMAL and (point is None or not ledger.closed):
+        status = Status.STALLED
+        if not ledger.notes:
+            ledger.note(
+                "The best point lost value when the arguments of its terms were evaluated exactly."
+            )
+    bound = min(ledger.bound, ledger.best)
+    return replace(
+        result,
+        status=status,
+        point=point,
+        best=ledger.best,
+        bound=bound,
+        root_bound=min(ledger.root_bound, bound),
+        notes=[*result.notes, *ledger.notes],
+        history=ledger.history,
+    )
