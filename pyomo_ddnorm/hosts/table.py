@@ -57,10 +57,10 @@ _SMALL = 24
 METHODS = (
     Method("budget", "hosts.budget.host", Role.SPECIALIST, _ALL - {CUTS}, _SMALL),
     Method("chain", "hosts.chain.host", Role.SPECIALIST, least_size=_SMALL),
-    Method("groups", "hosts.groups.host", Role.SPECIALIST, _ALL - {TREE, CUTS}),
+    Method("groups", "hosts.groups.host", Role.SPECIALIST, _ALL - {CUTS}),
     Method("linked", "hosts.linked.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("apart", "search.outer.apart", Role.OUTER, _ALL - {TREE, CUTS}),
-    Method("group_choices", "search.outer.groups", Role.OUTER, _ALL - {TREE, CUTS}),
+    Method("group_choices", "search.outer.groups", Role.OUTER, _ALL - {CUTS}),
     Method("levels", "search.outer.levels", Role.OUTER, _ALL - {TREE}),
     Method("tradeoff", "search.outer.tradeoff", Role.OUTER, _ALL - {TREE}),
     Method("tangents", "reformulate.lengths", Role.OUTER, _ALL - {TREE}),

@@ -1,7 +1,6 @@
 """Finds counted groups: variables that l0 counts as one, through a radius that lies above them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from pyomo_ddnorm.presolve.editing import (
     upright,
     without_rows,
 )
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import BUDGET_TOLERANCE, Problem
@@ -42,18 +42,16 @@ class Grouping:
     rest: Problem
     members: list[Ints]
 
-    @cached_property
-    def overlap(self) -> bool:
-        return bool(np.bincount(np.concatenate(self.members)).max() > 1)
-
 
 @dataclass(frozen=True, eq=False)
 class Groups(Grouping):
     """Minimise `rest` + the prices of the groups in use, for costs @ used <= limits.
 
-    A group is in use unless all its members are 0.
+    A group is in use unless all its members are 0. Its term is on the variable `counted`, which is
+    its radius or its only member.
     """
 
+    counted: Ints
     price: Floats
     costs: Floats
     limits: Floats
@@ -64,6 +62,16 @@ class Groups(Grouping):
         x, ties = x.copy(), self.ties
         np.maximum.at(x, ties.radius, ties.slope * x[ties.member])
         return x
+
+    def domain(self, box: Domain, inside: Bools | Ints, outside: Bools | Ints) -> Domain:
+        """What is left of the whole problem's box once some groups are in use, and some are not."""
+        domain = box.copy()
+        domain.hole[self.counted[inside]] = 0.0
+        zero = marked(len(box.lower), self.counted[outside])
+        zero[self.ties.member[zero[self.ties.radius]]] = True
+        domain.lower[zero] = np.maximum(domain.lower[zero], 0.0)
+        domain.upper[zero] = np.minimum(domain.upper[zero], 0.0)
+        return domain
 
 
 def find_groups(problem: Problem) -> Groups | None:
@@ -90,7 +98,7 @@ def find_groups(problem: Problem) -> Groups | None:
     ]
     limits = problem.row_upper[budgets]
     limits = limits + np.minimum(problem.row_tolerance[budgets], BUDGET_TOLERANCE * abs(limits)) / 2
-    return Groups(_rest(problem, ties), members, weights[0], weights[1:], limits, ties)
+    return Groups(_rest(problem, ties), members, counted, weights[0], weights[1:], limits, ties)
 
 
 def _ties(problem: Problem) -> Ties:
@@ -101,9 +109,9 @@ def _ties(problem: Problem) -> Ties:
     is_bare &= ~(is_coupled(problem) | is_opaque(problem))
     is_cone = (problem.row_upper == 0) & np.isinf(problem.row_lower) & is_linear_row(problem)
     pairs = np.flatnonzero(is_cone & (np.diff(rows.indptr) == 2))
-    cells = rows.indptr[pairs]
-    is_second = is_bare[rows.indices[cells + 1]] & (rows.data[cells + 1] < 0)
-    own, other = cells + is_second, cells + 1 - is_second
+    first = rows.indptr[pairs]
+    is_second = is_bare[rows.indices[first + 1]] & (rows.data[first + 1] < 0)
+    own, other = first + is_second, first + 1 - is_second
     slopes = -rows.data[other] / rows.data[own]
     ties = Ties(pairs, rows.indices[other], rows.indices[own], slopes).select(rows.data[own] < 0)
     is_bare &= np.bincount(ties.radius, minlength=size) == np.bincount(rows.indices, minlength=size)

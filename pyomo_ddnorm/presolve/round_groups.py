@@ -8,6 +8,7 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.presolve.editing import is_coupled, marked, with_entries, without_rows
 from pyomo_ddnorm.presolve.groups import Grouping
 from pyomo_ddnorm.presolve.sums import read_sum
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.matrices import pruned
@@ -31,6 +32,19 @@ class RoundGroups(Grouping):
             if j != members[0]:
                 x[j] = np.linalg.norm(self.stretch[members] * x[members])
         return x
+
+    def domain(self, box: Domain, lower: Floats, upper: Floats) -> Domain:
+        """What is left of the whole problem's box once each length lies in an interval."""
+        domain = box.copy()
+        for j, members, low, high in zip(self.entries.variable, self.members, lower, upper):
+            reach = high / self.stretch[members]
+            domain.narrow(members, Domain.box(-reach, reach))
+            if j != members[0]:
+                domain.lower[j] = max(domain.lower[j], low)
+                domain.upper[j] = min(domain.upper[j], high)
+            elif len(members) == 1 and low > 0:
+                domain.hole[j] = np.nextafter(low / self.stretch[j], 0.0)
+        return domain
 
 
 def find_round_groups(problem: Problem) -> RoundGroups | None:

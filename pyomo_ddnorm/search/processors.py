@@ -57,6 +57,7 @@ class NodeProcessor(ABC):
     """Bounds and splits nodes. It can be pickled, and holds no callback when it is."""
 
     compiled = False  # most of its time goes to kernels that release the interpreter lock
+    local = False  # it uses the ledger, so it stays in the ledger's thread and need not be pickled
     work_per_task = 1.0  # about a tenth of a second's worth
     # With None the least bound goes first. Otherwise a task dives, and leaves for later a node
     # whose bound has closed more than this share of the gap.
@@ -69,6 +70,12 @@ class NodeProcessor(ABC):
     @abstractmethod
     def domain(self, node: Node) -> Domain:
         """A node's domain in the problem's own variables."""
+
+    def defers(self, node: Node, least: float, cutoff: Cutoff) -> bool:
+        """Whether a task that began at the bound `least` should leave the node to a later one."""
+        if self.plunge is None or least == -math.inf:
+            return False
+        return node.bound - least > self.plunge * (cutoff.value - least)
 
     def fork(self) -> "NodeProcessor":
         """A processor for another thread, which shares only what neither writes."""
@@ -101,7 +108,8 @@ class NodeLoop:
         processor.prepare(task, clock)
         report = Report()
         cutoff = Cutoff(self._gaps.cutoff(task.best), task.best, task.point)
-        waiting = _Waiting(task.nodes, processor.plunge)
+        waiting = _Waiting(task.nodes, dives=processor.plunge is not None)
+        least = min(node.bound for node in task.nodes)
         work = 0.0
         while waiting and report.nodes < task.node_budget and work < processor.work_per_task:
             if clock.expired:
@@ -110,7 +118,7 @@ class NodeLoop:
             if node.bound >= cutoff.value:
                 report.closed = min(report.closed, node.bound)
                 continue
-            if waiting.is_too_far(node, cutoff.value):
+            if processor.defers(node, least, cutoff):
                 report.open.append(node)
                 continue
             processed = processor.process(node, cutoff, clock)
@@ -136,7 +144,8 @@ class NodeLoop:
 
 def tree_for(ledger: Ledger, processor: NodeProcessor, node_bytes: int = 1) -> Tree:
     """For a search that pauses, or that starts from more than a root."""
-    return Tree(ledger, NodeLoop(processor, ledger.problem, ledger.settings), node_bytes)
+    loop = NodeLoop(processor, ledger.problem, ledger.settings)
+    return Tree(ledger, loop, node_bytes, local=processor.local)
 
 
 def search(ledger: Ledger, processor: NodeProcessor, root: Any, node_bytes: int = 1) -> None:
@@ -161,9 +170,8 @@ def _left_open(node: Node, processed: Processed, cutoff: float, report: Report) 
 class _Waiting:
     """A task's open nodes: the newest first in a dive, and otherwise the least bound first."""
 
-    def __init__(self, nodes: list[Node], plunge: float | None) -> None:
-        self._plunge = plunge
-        self._least = min(node.bound for node in nodes)
+    def __init__(self, nodes: list[Node], dives: bool) -> None:
+        self._dives = dives
         self._heap: list[tuple[float, int, Node]] = []
         self._order = itertools.count()
         self.extend(sorted(nodes, key=lambda node: -node.bound))
@@ -173,7 +181,7 @@ class _Waiting:
 
     def extend(self, nodes: list[Node]) -> None:
         for node in nodes:
-            rank = node.bound if self._plunge is None else 0.0
+            rank = 0.0 if self._dives else node.bound
             heapq.heappush(self._heap, (rank, -next(self._order), node))
 
     def pop(self) -> Node:
@@ -182,9 +190,3 @@ class _Waiting:
     def nodes(self) -> list[Node]:
         """From the oldest to the newest."""
         return [node for _, _, node in sorted(self._heap, key=lambda item: -item[1])]
-
-    def is_too_far(self, node: Node, cutoff: float) -> bool:
-        """Whether a dive should leave the node to a later task."""
-        if self._plunge is None or self._least == -math.inf:
-            return False
-        return node.bound - self._least > self._plunge * (cutoff - self._least)

@@ -55,12 +55,22 @@ class Tree:
     """The state of one search."""
 
     def __init__(
-        self, ledger: Ledger, explorer: Explorer, node_bytes: int = 1, first_budget: int = 1
+        self,
+        ledger: Ledger,
+        explorer: Explorer,
+        node_bytes: int = 1,
+        first_budget: int = 1,
+        *,
+        depth_first: bool = False,
+        local: bool = False,
     ) -> None:
+        """A `local` tree does its tasks in this thread, whatever the options say."""
         self.ledger = ledger
         self.explorer = explorer
         self.first_budget = first_budget
-        self.open = OpenNodes(min(ledger.settings.max_open_nodes, _MOST_OPEN_BYTES // node_bytes))
+        self._start_workers = Workers if local else workers_for
+        capacity = min(ledger.settings.max_open_nodes, _MOST_OPEN_BYTES // node_bytes)
+        self.open = OpenNodes(0 if depth_first else capacity)
         self.closed = math.inf  # no discarded point is worth less
         self._record_of: dict[int, int] = {}
 
@@ -71,7 +81,7 @@ class Tree:
         """
         ledger = self.ledger
         self._absorb(start, [])
-        with blas_threads(1), closing(workers_for(self.explorer, ledger)) as workers:
+        with blas_threads(1), closing(self._start_workers(self.explorer, ledger)) as workers:
             while True:
                 running = [node.bound for task in workers.running for node in task.nodes]
                 ledger.prove(min(self.closed, self.open.bound, *running), len(self.open))

@@ -4,23 +4,30 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.groups.design import as_design, is_least_squares
+from pyomo_ddnorm.hosts.groups.design import OutOfTime, as_design, design_shape, fitted_variables
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.groups import Groups, find_groups
+from pyomo_ddnorm.presolve.groups import Grouping, Groups, find_groups
 from pyomo_ddnorm.presolve.round_groups import RoundGroups, find_round_groups
+from pyomo_ddnorm.presolve.structure.causes import other_loss
+from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
 
-_MOST_COLUMNS = {Groups: 3000, RoundGroups: 600}  # both searches keep dense matrices
+_MOST_COLUMNS = {Groups: 3000, RoundGroups: 600}  # both searches keep a dense Gram matrix
+_MOST_PRODUCTS = 1e11  # to form it
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
-    if (groups := _groups(problem)) is None:
-        return Refusal(
-            "it takes only least squares over separate groups, with no signs or other constraints"
-        )
+    if cause := other_loss(problem):
+        return Refusal(cause)
+    if not problem.losses:
+        return Refusal(f"{problem.objective_name} has no squared_loss")
+    if (groups := find_groups(problem) or find_round_groups(problem)) is None:
+        return Refusal(_why_no_groups(problem))
+    if cause := _beyond_least_squares(groups) or _too_large(groups):
+        return Refusal(cause)
     return Plan(partial(_run, groups), "least squares with terms on groups")
 
 
@@ -34,15 +41,62 @@ def _run(
     design = as_design(groups)
     ledger.offer(np.zeros(ledger.problem.size))
     ledger.prove(design.constant)
-    if isinstance(groups, Groups):
-        search_counts(ledger, groups, design)
-    else:
-        search_lengths(ledger, groups, design)
-    if ledger.done:
-        return None
-    return HandOver("the best fit breaks a bound, or the columns are too nearly dependent")
+    reason = "the best fit breaks a bound, or the columns are too nearly dependent"
+    try:
+        if isinstance(groups, Groups):
+            search_counts(ledger, groups, design)
+        else:
+            search_lengths(ledger, groups, design)
+    except OutOfTime:
+        reason = "the groups could not be factorised within the time limit"
+    return None if ledger.done else HandOver(reason)
 
 
-def _groups(problem: Problem) -> Groups | RoundGroups | None:
-    groups = (find_groups(problem) or find_round_groups(problem)) if problem.losses else None
-    return groups if groups and is_least_squares(groups, _MOST_COLUMNS[type(groups)]) else None
+def _why_no_groups(problem: Problem) -> str:
+    """A group's own rows tie two variables with no constant, or bound a length by a variable."""
+    rows = np.arange(len(problem.row_upper))
+    lengths = np.diff(problem.rows.indptr)
+    is_bounded_by_zero = np.isinf(problem.row_lower) & (problem.row_upper == 0)
+    is_bounded_by_zero |= np.isinf(problem.row_upper) & (problem.row_lower == 0)
+    is_tie = is_bounded_by_zero & (lengths == np.where(np.isin(rows, [*problem.formulas]), 1, 2))
+    is_budget = np.isin(rows, problem.entries.rows)
+    if (others := rows[~is_tie & ~(is_budget & (lengths == 0))]).size:
+        return f"{problem.row_name(others[0])} is a constraint other than a count of groups"
+    if not (is_tie.any() or OBJECTIVE in problem.formulas):
+        return "no term is on the norm of a group"
+    if is_budget.any():
+        name = problem.row_name(problem.entries.rows[0])
+        return f"{name} is a limit, and beside one it takes only l0 terms"
+    return f"{problem.objective_name} has more than a loss and terms on groups' counts or lengths"
+
+
+def _beyond_least_squares(groups: Grouping) -> str | None:
+    """Bounds are left out, which only relaxes. That would be in vain if they set a sign."""
+    rest = groups.rest
+    if len(rest.row_upper):
+        return f"{rest.row_name(0)} is a constraint other than a count of groups"
+    if rest.sos:
+        return "it has an SOS constraint"
+    if rest.formulas or rest.quadratic is not None or (rest.ridge < 0).any():
+        return f"{rest.objective_name} has a nonlinear part beside its squared_loss and a ridge"
+    fitted = fitted_variables(rest)
+    memberships = np.bincount(np.concatenate(groups.members))
+    for variables, fault in (
+        (np.flatnonzero(rest.integer), "integer variables"),
+        (np.flatnonzero(memberships > 1), "variables that are in several groups"),
+        (np.flatnonzero((rest.linear != 0) & (rest.ridge == 0)), "linear costs"),
+        (fitted[(rest.lower[fitted] >= 0) | (rest.upper[fitted] <= 0)], "bounds that set a sign"),
+    ):
+        if len(variables):
+            return f"it takes no {fault} ({rest.listed(variables)})"
+    return None
+
+
+def _too_large(groups: Groups | RoundGroups) -> str | None:
+    rows, columns = design_shape(groups)
+    name = groups.rest.objective_name
+    if columns > (most := _MOST_COLUMNS[type(groups)]):
+        return f"the loss in {name} has {columns:,} columns, and it takes up to {most:,}"
+    if rows * columns**2 > _MOST_PRODUCTS:
+        return f"the loss in {name} has too many observations for its {columns:,} columns"
+    return None

@@ -14,6 +14,9 @@ from pyomo_ddnorm.numerics.cholesky import eliminate
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.vectors import add_multiple, copy
 
+_WORK_PER_SET = 100.0  # in products, as all work is
+_MOST_BOUNDING_WORK = 2e8  # for the children of one set
+
 
 class Path(NamedTuple):
     """The sets from the root down. That of depth d holds the groups child[:d].
@@ -43,12 +46,22 @@ class Charges(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """The set of `depth` is a candidate, if it `is_due`. The search is over at depth -1."""
+    """The search stands at the set of `depth`, which is a candidate if it `is_due`."""
 
     depth: int
     is_due: bool
     nodes: int
+    work: float
     closed: float
+
+
+class Limits(NamedTuple):
+    """The search stays at or below the set of depth `top`."""
+
+    top: int
+    cutoff: float
+    nodes: int
+    work: float
 
 
 @inner
@@ -65,47 +78,89 @@ def _fill_rows(gram: Gram, path: Path, first: int, last: int, begin: int, end: i
 
 
 @inner
-def _add_group(gram: Gram, path: Path, depth: int, g: int) -> None:
-    """The set of depth + 1, with its factor over its own columns and the targets only."""
-    first, begin, end, width = path.height[depth], gram.start[g], gram.start[g + 1], gram.start[-1]
-    path.height[depth + 1], path.loss[depth + 1] = -1, 0.0
+def _add_group(gram: Gram, charges: Charges, path: Path, depth: int, g: int) -> float:
+    """The set of depth + 1, with its factor over its own columns and the targets only.
+
+    Returns the work, as do the next two.
+    """
+    first = path.height[depth]
+    begin, end = gram.start[g], gram.start[g + 1]
+    width = gram.start[-1]
+    for k in range(path.spent.shape[1]):
+        path.spent[depth + 1, k] = path.spent[depth, k] + charges.own[g, k]
+    path.child[depth] = g
+    path.child[depth + 1] = -1
+    path.height[depth + 1] = -1
+    path.loss[depth + 1] = 0.0
     if first < 0:
-        return
+        return _WORK_PER_SET
+    last = first + end - begin
+    work = _WORK_PER_SET + (end - begin) * last * (end - begin + len(gram.sizes))
     for c in range(begin, end):
         r = first + c - begin
         pivot = gram.matrix[c, c]
         for k in range(r):
             pivot -= path.factor[k, c] ** 2
         if not pivot > 0.0:
-            return
-        path.columns[r], path.factor[r, c] = c, math.sqrt(pivot)
+            return work
+        path.columns[r] = c
+        path.factor[r, c] = math.sqrt(pivot)
         _fill_rows(gram, path, r, r + 1, c + 1, end)
-    last, loss = first + end - begin, path.loss[depth]
+    loss = path.loss[depth]
     _fill_rows(gram, path, first, last, width, len(gram.matrix))
     for r in range(first, last):
         for t in range(len(gram.sizes)):
             loss -= gram.sizes[t] * path.factor[r, width + t] ** 2
-    path.height[depth + 1], path.loss[depth + 1] = last, loss
+    path.height[depth + 1] = last
+    path.loss[depth + 1] = loss
+    return work
 
 
 @inner
-def _bound_children(gram: Gram, path: Path, depth: int, first: int) -> None:
-    """Takes the later groups out of the set's columns and the targets, from the last one back."""
-    height, width, count = path.height[depth], gram.start[-1], len(gram.sizes)
-    size, columns, complement = height + count, path.columns, path.complement
+def _extend_factor(gram: Gram, path: Path, depth: int) -> float:
+    """Fill in the rows of a set's newest group over all later groups, as its children need."""
+    if depth == 0 or path.height[depth] < 0:
+        return 0.0
+    first, last = path.height[depth - 1], path.height[depth]
+    begin, end = gram.start[path.child[depth - 1] + 1], gram.start[-1]
+    _fill_rows(gram, path, first, last, begin, end)
+    return float((last - first) * last * (end - begin))
+
+
+@inner
+def _bound_children(gram: Gram, path: Path, depth: int, first: int) -> float:
+    """Takes the later groups out of the set's columns and the targets, from the last one back.
+
+    Each bound needs a factorisation. So a large set gets only some, or none, and the children in
+    between take that of an earlier sibling.
+    """
+    height = path.height[depth]
+    width = gram.start[-1]
+    size = height + len(gram.sizes)
+    first = max(first, gram.regular)
+    work = (width - gram.start[first]) * size**2 / 2.0
+    each = size * (height + 1.0) ** 2 / 6.0
+    if max(work, each) > _MOST_BOUNDING_WORK:
+        return 0.0
+    stride = int((len(gram.order) - first) * each / _MOST_BOUNDING_WORK) + 1
+    columns = path.columns
+    complement = path.complement
     column, factor = path.spare[:size], path.spare[size:]
     for i in range(size):
         own = columns[i] if i < height else width + i - height
         for k in range(min(i, height)):
             complement[i, k] = gram.matrix[own, columns[k]]
         complement[i, min(i, height)] = gram.matrix[own, own]
-    for g in range(len(gram.order) - 1, max(first, gram.regular) - 1, -1):
+    for g in range(len(gram.order) - 1, first - 1, -1):
         for c in range(gram.start[g], gram.start[g + 1]):
             for i in range(size):
                 column[i] = gram.tail[c, columns[i] if i < height else width + i - height]
                 last = min(i, height)
                 add_multiple(-column[i], column[:last], complement[i])
                 complement[i, last] -= column[i] ** 2
+        if (g - first) % stride:
+            continue
+        work += each
         bound = 0.0
         for i in range(size):
             last = min(i, height)
@@ -116,8 +171,10 @@ def _bound_children(gram: Gram, path: Path, depth: int, first: int) -> None:
             elif pivot > 0.0:
                 factor[i * size + i] = math.sqrt(pivot)
             else:
-                return
-        path.bounds[depth, g] = max(path.bounds[depth, g], bound)
+                return work
+        for later in range(g, min(g + stride, len(gram.order))):
+            path.bounds[depth, later] = max(path.bounds[depth, later], bound)
+    return work
 
 
 @inner
@@ -129,42 +186,54 @@ def _fits(charges: Charges, spent: Floats, added: Floats, times: float) -> bool:
 
 
 @lean_kernel
-def sift(gram: Gram, charges: Charges, path: Path, stop: Stop, cutoff: float, most: int) -> Stop:
-    """Goes on from a stop, for up to `most` sets. A set's `child` is -1 until it is opened."""
-    depth, closed, count, nodes = stop.depth, stop.closed, len(gram.order), 0
-    while depth >= 0 and nodes < most:
-        spent, g = path.spent[depth], path.child[depth] + 1
+def descend(gram: Gram, charges: Charges, path: Path, chosen: Ints, known: int) -> float:
+    """Lead the path to a set, of whose groups it holds the first `known`. Returns the work."""
+    work = 0.0
+    for depth in range(known, len(chosen)):
+        work += _add_group(gram, charges, path, depth, chosen[depth])
+        work += _extend_factor(gram, path, depth + 1)
+    return work
+
+
+@lean_kernel
+def sift(gram: Gram, charges: Charges, path: Path, stop: Stop, limits: Limits) -> Stop:
+    """Goes on from a stop. A set's `child` is -1 until it is opened."""
+    depth, _, nodes, work, closed = stop
+    count = len(gram.order)
+    while depth >= limits.top and nodes < limits.nodes:
+        spent = path.spent[depth]
+        g = path.child[depth] + 1
         if g == 0:
             g = path.child[depth - 1] + 1 if depth else 0
             inherited = path.bounds[depth - 1, g - 1] if depth else 0.0
             for later in range(g, count):
                 path.bounds[depth, later] = inherited
+            work += count - g
             if (
                 g < count
                 and path.height[depth] >= 0
                 and _fits(charges, spent, charges.least[g], 1.0)
             ):
-                if depth:
-                    rows = path.height[depth - 1], path.height[depth]
-                    _fill_rows(gram, path, rows[0], rows[1], gram.start[g], gram.start[-1])
+                work += _extend_factor(gram, path, depth)
                 if _fits(charges, spent, charges.least[g], 2.0):
-                    _bound_children(gram, path, depth, g)
+                    work += _bound_children(gram, path, depth, g)
         if g == count or not _fits(charges, spent, charges.least[g], 1.0):
             depth -= 1
             continue
-        bound = path.bounds[depth, g] + spent[0]
-        if bound + charges.least[g, 0] >= cutoff:
-            depth, closed = depth - 1, min(closed, bound + charges.least[g, 0])
+        bound = path.bounds[depth, g] + spent[0] + charges.least[g, 0]
+        if bound >= limits.cutoff:
+            closed = min(closed, bound)
+            depth -= 1
             continue
         path.child[depth] = g
         if _fits(charges, spent, charges.own[g], 1.0):
-            for k in range(len(spent)):
-                path.spent[depth + 1, k] = spent[k] + charges.own[g, k]
-            _add_group(gram, path, depth, g)
-            depth, nodes = depth + 1, nodes + 1
-            path.child[depth] = -1
+            work += _add_group(gram, charges, path, depth, g)
+            depth += 1
+            nodes += 1
             value = max(path.loss[depth], path.bounds[depth - 1, g]) + path.spent[depth, 0]
-            if value < cutoff:
-                return Stop(depth, True, nodes, closed)
+            if value < limits.cutoff:
+                return Stop(depth, True, nodes, work, closed)
             closed = min(closed, value)
-    return Stop(depth, False, nodes, closed)
+            if work >= limits.work:
+                break
+    return Stop(depth, False, nodes, work, closed)

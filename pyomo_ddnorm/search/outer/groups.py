@@ -3,8 +3,6 @@
 A host would branch on the radii too, but must carry two rows for each member through every node.
 """
 
-import heapq
-import itertools
 import math
 from dataclasses import replace
 from functools import partial
@@ -14,20 +12,25 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.presolve.groups import Groups, find_groups
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Aside, Run
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
+from pyomo_ddnorm.search.processors import Child, Cutoff, NodeProcessor, Processed, search
 from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import Node
+
+_FIT_GAP = 0.05  # the share of the gap allowed to which each fit is solved
 
 
 class _Choice(NamedTuple):
-    """`fit` is the best point with all that is not left out, if known. None is below `least`."""
+    """A node. No fit with all that is not left out is worth less than `least`."""
 
     inside: Bools
     undecided: Bools
     least: float
-    fit: Floats | None
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -39,71 +42,90 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
 
 
 def _run(groups: Groups, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
-    _Search(ledger, groups, solver.host).run()
+    ledger.offer(np.zeros(ledger.problem.size))
+    if (groups.limits < 0).any():
+        ledger.prove(math.inf)
+    else:
+        none = np.zeros(len(groups.members), bool)
+        root = _Choice(none, ~none, -math.inf)
+        search(ledger, ChoiceProcessor(ledger, groups, solver.host), root, 2 * len(none) + 500)
     return HandOver()
 
 
-class _Search:
-    def __init__(self, ledger: Ledger, groups: Groups, search: Run) -> None:
-        self.ledger, self.groups, self._search = ledger, groups, search
-        self._closed = math.inf  # no discarded point is worth less
-        self._open: list[tuple[float, int, _Choice]] = []
-        self._order = itertools.count()
+class ChoiceProcessor(NodeProcessor):
+    """A node is one fit, with all groups that are not left out. A task is one dive."""
 
-    def run(self) -> None:
-        """Each dive starts from the least bound, and puts groups in until none fits."""
-        ledger, none = self.ledger, np.zeros(len(self.groups.members), bool)
-        ledger.offer(np.zeros(ledger.problem.size))
-        if (self.groups.limits >= 0).all():
-            self._keep(_Choice(none, ~none, -math.inf, None))
-        while True:
-            least = self._open[0][0] if self._open else math.inf
-            ledger.prove(min(self._closed, least), len(self._open))
-            if ledger.done or not self._open:
-                return
-            choice: _Choice | None = heapq.heappop(self._open)[-1]
-            while choice is not None and not ledger.done:
-                choice = self._step(choice)
-            if choice is not None:
-                self._keep(choice)
+    local = True
+    plunge = 1.0
+
+    def __init__(self, ledger: Ledger, groups: Groups, host: Run) -> None:
+        self._ledger = ledger
+        self._groups = groups
+        self._host = host
+
+    def domain(self, node: Node) -> Domain:
+        problem = self._ledger.problem
+        inside, undecided, _ = node.state
+        box = Domain.box(problem.lower, problem.upper)
+        return self._groups.domain(box, inside, ~(inside | undecided))
+
+    def process(self, node: Node, cutoff: Cutoff, clock: Clock) -> Processed:
+        choice = node.state._replace(undecided=node.state.undecided & self._fitting(node.state))
+        least, fit = self._solve(choice, cutoff.point)
+        choice = choice._replace(least=max(choice.least, least))
+        bound = self._bound(choice)
+        points = [] if fit is None else [self._groups.with_radii(fit)]
+        if clock.expired:
+            return Processed(bound, points=points, finished=False)
+        children, rest = self._children(choice, fit, cutoff.value)
+        if not children:
+            return Processed(bound, points=points)
+        return Processed(bound, children, points, dropped=rest, work=float(rest < math.inf))
+
+    def _children(
+        self, choice: _Choice, fit: Floats | None, cutoff: float
+    ) -> tuple[list[Child], float]:
+        """Put groups in, the longest first, for as long as the same fit stays the best.
+
+        Each gives a child that leaves it out. Also returns a bound on what no child holds.
+        """
+        members = self._groups.members
+        lengths = np.array([1.0 if fit is None else np.linalg.norm(fit[own]) for own in members])
+        children = []
+        while self._bound(choice) < cutoff and (lengths * choice.undecided).any():
+            picked = np.arange(len(members)) == (lengths * choice.undecided).argmax()
+            choice = choice._replace(undecided=choice.undecided & ~picked)
+            children.append(Child(choice, self._bound(choice)))
+            choice = choice._replace(inside=choice.inside | picked)
+            if (choice.undecided & ~self._fitting(choice)).any():
+                return [*children, Child(choice, self._bound(choice))], math.inf
+        return children, self._bound(choice)
 
     def _bound(self, choice: _Choice) -> float:
-        return choice.least + float(self.groups.price @ choice.inside)
+        return choice.least + float(self._groups.price @ choice.inside)
 
-    def _keep(self, choice: _Choice) -> None:
-        heapq.heappush(self._open, (self._bound(choice), -next(self._order), choice))
+    def _fitting(self, choice: _Choice) -> Bools:
+        """Whether the limits have room for each group."""
+        room = self._groups.limits - self._groups.costs @ choice.inside
+        return (self._groups.costs <= room[:, None]).all(axis=0)
 
-    def _step(self, choice: _Choice) -> _Choice | None:
-        """Keeps the child that leaves a group out, and returns the one that puts it in."""
-        groups, cutoff = self.groups, self.ledger.settings.cutoff(self.ledger.best)
-        room = groups.limits - groups.costs @ choice.inside
-        fits = (groups.costs <= room[:, None]).all(axis=0)
-        if (choice.undecided & ~fits).any():
-            choice = choice._replace(undecided=choice.undecided & fits, fit=None)
-        if choice.fit is None and self._bound(choice) < cutoff:
-            choice = self._solved(choice)
-        sizes = np.ones(len(groups.members))
-        if (fit := choice.fit) is not None:
-            sizes = np.array([np.linalg.norm(fit[members]) for members in groups.members])
-        if self._bound(choice) >= cutoff or not (sizes := sizes * choice.undecided).any():
-            self._closed = min(self._closed, self._bound(choice))
-            return None
-        picked = np.arange(len(sizes)) == sizes.argmax()
-        choice = choice._replace(undecided=choice.undecided & ~picked)
-        self._keep(choice._replace(fit=None))
-        return choice._replace(inside=choice.inside | picked)
-
-    def _solved(self, choice: _Choice) -> _Choice:
-        ledger, groups, rest = self.ledger, self.groups, self.groups.rest
-        lower, upper = rest.lower.copy(), rest.upper.copy()
-        for g in np.flatnonzero(~(choice.inside | choice.undecided)):
-            members = groups.members[g]
-            lower[members], upper[members] = lower[members].clip(min=0), upper[members].clip(max=0)
+    def _solve(self, choice: _Choice, start: Floats | None) -> tuple[float, Floats | None]:
+        """A bound on the fit, and its best point."""
+        ledger = self._ledger
+        rest = self._groups.rest
+        outside = ~(choice.inside | choice.undecided)
+        box = Domain.box(rest.lower, rest.upper)
+        lower, upper, _ = self._groups.domain(box, choice.inside, outside)
         if (lower > upper).any():
-            return choice._replace(least=math.inf)
-        gaps = {name: getattr(ledger.settings, name) / 20 for name in ("rel_gap", "abs_gap")}
-        fit = Aside(ledger, replace(rest, lower=lower, upper=upper), **gaps)
-        fit.run(self._search, ledger.point)
-        if fit.point is not None:
-            ledger.offer(groups.with_radii(fit.point))
-        return choice._replace(least=max(choice.least, fit.proved), fit=fit.point)
+            return math.inf, None
+        fit = Aside(
+            ledger,
+            replace(rest, lower=lower, upper=upper),
+            rel_gap=_FIT_GAP * ledger.settings.rel_gap,
+            abs_gap=_FIT_GAP * ledger.settings.abs_gap,
+            record_tree=False,
+        )
+        nodes = ledger.nodes
+        fit.run(self._host, start)
+        ledger.nodes = nodes  # the tree counts the fit as one
+        return fit.proved, fit.point

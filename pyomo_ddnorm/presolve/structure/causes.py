@@ -1,0 +1,10 @@
+"""Why a problem lacks a structure, in the model's own names. None says that no cause is seen."""
+
+from pyomo_ddnorm.problem.problem import Problem
+
+
+def other_loss(problem: Problem) -> str | None:
+    for loss in problem.losses:
+        if loss.kind != "squared":
+            return f"{problem.objective_name} has a {loss.kind}_loss, and it takes only squares"
+    return None
