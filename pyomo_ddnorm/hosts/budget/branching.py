@@ -19,8 +19,11 @@ class Order:
     """Variable j has a place, among the places first[j]:stop[j] of its like. Values fall there."""
 
     def __init__(self, found: Separable, scales: Ints) -> None:
-        costs, size, rows = found.costs, len(found.origin), len(found.limit) + 1
-        terms, row = np.zeros((3, rows, size)), found.owner + 1
+        costs = found.costs
+        size = len(found.origin)
+        rows = len(found.limit) + 1
+        row = found.owner + 1
+        terms = np.zeros((3, rows, size))
         terms[:, row, found.variable] = scales, found.factor, found.weight
         several = (
             np.bincount(found.variable * rows + row, None, size * rows).reshape(size, rows) > 1
@@ -38,7 +41,8 @@ class Order:
 
     def of(self, variables: Ints) -> "Order":
         some = copy.copy(self)
-        some.place, some.first = self.place[variables], self.first[variables]
+        some.place = self.place[variables]
+        some.first = self.first[variables]
         some.stop = self.stop[variables]
         return some
 
@@ -47,7 +51,9 @@ class Order:
 
         `variables` are those of the box's parts. A lone point of j at t goes to one side only.
         """
-        place, here, own = self.place[variables], self.place[j], variables == j
+        place = self.place[variables]
+        here = self.place[j]
+        own = variables == j
         lone = (box.left == t) & (box.right == t)
         later, earlier = (here <= place) & (place < self.stop[j]), place <= here
         sides = (

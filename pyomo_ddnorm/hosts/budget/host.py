@@ -26,23 +26,21 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
 def _run(found: Separable, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | None:
     """Price the budgets at the root, look for points among the undecided, and then branch."""
     from pyomo_ddnorm.hosts.budget.core import search_cores  # other hosts need not load these
-    from pyomo_ddnorm.hosts.budget.explorer import Explorer
-    from pyomo_ddnorm.hosts.budget.segments import cut_segments
-    from pyomo_ddnorm.search.tree import Tree
+    from pyomo_ddnorm.hosts.budget.processor import BudgetProcessor
+    from pyomo_ddnorm.search.processors import tree_for
 
-    problem, settings = ledger.problem, ledger.settings
+    problem = ledger.problem
     costs = found.costs
     least = found.forms.columns(np.clip(found.origin, costs.lower, costs.upper), problem.size)
     if not problem.is_feasible(least := problem.snap(least)):
         return HandOver("the point that uses the least breaks a budget")
     ledger.offer(least)
-    gaps = Settings(rel_gap=settings.rel_gap, abs_gap=settings.abs_gap)
     span = max(problem.objective(least) - costs.floor, 0.0)
-    explorer = Explorer(problem, found, cut_segments(found, problem.entries), gaps, span)
-    tree = Tree(ledger, explorer, 24 * len(explorer.segments.left))
-    tree.search(Report([explorer.root()]), most_tasks=1)
+    processor = BudgetProcessor(problem, found, ledger.settings, span)
+    tree = tree_for(ledger, processor, node_bytes=24 * len(processor.segments.left))
+    tree.search(Report([processor.root()]), most_tasks=1)
     if not ledger.done:
-        search_cores(ledger, explorer)
+        ledger.attempt("points/budget_cores", search_cores, ledger, processor)
         tree.search(Report())
     if ledger.done:
         return None

@@ -35,31 +35,47 @@ class Mixture(NamedTuple):
     scratch: Floats
 
 
+class Aims(NamedTuple):
+    """As `maximise` takes them."""
+
+    radius: float
+    cutoff: float
+    accuracy: float
+    share: float
+
+
+class Solved(NamedTuple):
+    bound: float
+    trials: int
+    cost: float  # of the mixture's point
+    parts: int  # how many are left of the box
+    variable: int  # to split, or -1
+    at: float
+    leftward: bool  # a lone point at the split goes to the left
+
+
 @lean_kernel
-def process(
+def solve_box(
     segments: Segments,
     box: Box,
     choices: Choices,
     master: Master,
     mixture: Mixture,
     prices: Floats,
-    limits: tuple[float, float, float, float],
-) -> tuple[float, int, float, int, int, float, bool]:
-    """`limits` are the radius, cutoff, accuracy and share of `maximise`. The box shrinks in place.
-
-    Returns the bound, the trials, the point's cost, the parts that are left, and the split: its
-    variable or -1, its place, and whether a lone point there goes to the left.
-    """
-    radius, cutoff, accuracy, share = limits
+    aims: Aims,
+) -> Solved:
+    """The prices improve and the box shrinks, both in place."""
+    radius, cutoff, accuracy, share = aims
     prepare(segments, box, choices)
     bound, trials = maximise(
         segments, box, choices, master, prices, radius, cutoff, accuracy, share
     )
     if bound >= cutoff:
-        return bound, trials, np.inf, 0, -1, 0.0, False
+        return Solved(bound, trials, np.inf, 0, -1, 0.0, False)
     _mix(segments, box, choices, master, mixture)
     j = _round(segments, choices, mixture, prices)
-    low, high, t = mixture.span[j, 0], mixture.span[j, 1], mixture.point[j]
+    low, high = mixture.span[j, 0], mixture.span[j, 1]
+    t = mixture.point[j]
     if mixture.parts[j, 0] == mixture.parts[j, 1]:
         t = min(max(t, low + _LEAST_STEP * (high - low)), high - _LEAST_STEP * (high - low))
         j = j if low < t < high else -1
@@ -70,12 +86,14 @@ def process(
     cost = _fill_up(segments, box, choices, mixture)
     choose(segments, box, choices, prices, mixture.scratch[0])
     count = _tighten(segments, box, choices, prices, cutoff - bound)
-    return bound, trials, cost, count, j, t, t < high
+    return Solved(bound, trials, cost, count, j, t, t < high)
 
 
 @inner
 def _mix(segments: Segments, box: Box, choices: Choices, master: Master, mixture: Mixture) -> None:
-    rows, span, cheapest = len(master.basis), mixture.span, mixture.point
+    rows = len(master.basis)
+    span = mixture.span
+    cheapest = mixture.point
     for j in range(len(span)):
         span[j, 0], span[j, 1], cheapest[j] = np.inf, -np.inf, np.inf
         for row in range(rows):
@@ -108,7 +126,8 @@ def _round(segments: Segments, choices: Choices, mixture: Mixture, prices: Float
         low, high = mixture.span[j, 0], mixture.span[j, 1]
         mixture.point[j] = low
         if low < high:
-            base, column = min(max(0.0, low), high), choices.columns[j]
+            base = min(max(0.0, low), high)
+            column = choices.columns[j]
             for row in range(1, len(prices)):
                 if prices[row] == 0.0:
                     mixture.mean[j, row] = np.inf
@@ -141,7 +160,8 @@ def _reach(
 def _fill_up(segments: Segments, box: Box, choices: Choices, mixture: Mixture) -> float:
     """Spend what is left of the budgets. Returns the point's cost, or infinity if it overspends."""
     left, allowed, column = mixture.scratch[0], mixture.scratch[1], mixture.scratch[2]
-    columns, rows = choices.columns, len(left)
+    columns = choices.columns
+    rows = len(left)
     left[0] = 0.0
     for row in range(1, rows):
         left[row] = segments.limit[row - 1] * (1.0 + _SPARE)
@@ -187,8 +207,10 @@ def _tighten(segments: Segments, box: Box, choices: Choices, prices: Floats, gap
     count = 0
     for i in range(len(box.segment)):
         k = box.segment[i]
-        j, (sign, near, far) = segments.variable[k], sizes(box, i)
-        h, most = priced(segments, k, sign, prices), choices.value[j] * (1.0 + 1e-13) + gap
+        j = segments.variable[k]
+        sign, near, far = sizes(box, i)
+        h = priced(segments, k, sign, prices)
+        most = choices.value[j] * (1.0 + 1e-13) + gap
         dip = inner_minimum(h, near, far) if choices.curved[i] else near
         first, last = np.inf, -np.inf
         for s in (near, dip, far):
@@ -204,7 +226,9 @@ def _tighten(segments: Segments, box: Box, choices: Choices, prices: Floats, gap
 @inner
 def _edge(h: Priced, good: float, bad: float, most: float) -> float:
     """A point past which h stays above `most` all the way to `bad`."""
-    for _ in range(5 if good != bad else 0):
+    if good == bad:
+        return bad
+    for _ in range(5):
         s = 0.5 * (good + bad)
         good, bad = (s, bad) if value_at(h, s) <= most else (good, s)
     return bad

@@ -6,16 +6,17 @@ import numpy as np
 
 from pyomo_ddnorm.diagram.linked import Linked
 from pyomo_ddnorm.hosts.linked.chords import price_values, solve_chords
-from pyomo_ddnorm.hosts.linked.explorer import Explorer, State
 from pyomo_ddnorm.hosts.linked.linking import link_rows
 from pyomo_ddnorm.hosts.linked.network import Unsuited
 from pyomo_ddnorm.hosts.linked.nodes import NodeSolver, Relaxed
+from pyomo_ddnorm.hosts.linked.processor import Allowed, LinkedProcessor
 from pyomo_ddnorm.hosts.linked.rises import row_rises
 from pyomo_ddnorm.hosts.linked.values import Values
+from pyomo_ddnorm.mechanisms import count, is_on
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.processors import tree_for
 from pyomo_ddnorm.search.result import TreeRecord
 from pyomo_ddnorm.search.tasks import Node, Report
-from pyomo_ddnorm.search.tree import Tree
 
 _MOST_ARCS = 5_000_000
 _ROUNDS, _GAINS = 60, (0.15, 0.03)  # shares of the gap that earn a stage, before a dive and after
@@ -25,35 +26,49 @@ _TRIAL_TASKS = 12
 
 def search(ledger: Ledger, values: Values) -> None:
     """Raises `Unsuited` if another host should go on."""
-    settings, work = ledger.settings, ledger.diagrams
-    explorer = Explorer(ledger.problem, values, settings)
-    solver, rises = explorer.solver, row_rises(ledger.problem, values)
-    duals = solve_chords(ledger, values, rises)
-    solver.clock, solver.best = ledger.clock, ledger.best - ledger.problem.constant
-    bound, excess = price_values(values, rises, duals)
-    ledger.prove(solver.reported(bound))
-    before = ledger.bound
-    relaxed, merged = None, work.built - work.exact
-    if not ledger.done and bound <= solver.cutoff:
-        kept = excess <= solver.cutoff - bound
-        linked = link_rows(values, rises, kept, duals, settings.width, _MOST_ARCS, work)
-        relaxed = _strengthen_root(ledger, solver, linked)
-        ledger.cut_root(before, ledger.bound)
-        work.values += len(values.x)
-        left = relaxed and len(relaxed.linked.value) - len(relaxed.linked.variable)
-        work.dropped += len(values.x) - ledger.problem.size - (left or 0)
+    processor = LinkedProcessor(ledger.problem, values, ledger.settings)
+    solver = processor.solver
+    work = ledger.diagrams
+    merged_before = work.built - work.exact
+    relaxed = _solve_root(ledger, solver, values)
     ledger.root_bound = ledger.bound
     if relaxed is None or ledger.closed:
         return _close_root(ledger, values)
     # In a recorded tree, every node's bound must hold for its whole domain.
-    aim = _FIRST_AIM * solver.gap(relaxed.paths.bound) if ledger.tree is None else 0.0
-    root = State(relaxed.linked, np.ones(len(relaxed.linked.value), bool), aim=aim)
-    tree = Tree(ledger, explorer, node_bytes=2 * len(relaxed.linked.tail) + 1000)
-    on_trial = settings.host == "auto" and work.built - work.exact > merged and ledger.tree is None
+    aims = ledger.tree is None and is_on("bounds/linked_aims")
+    aim = _FIRST_AIM * solver.gap(relaxed.paths.bound) if aims else 0.0
+    root = Allowed(relaxed.linked, np.ones(len(relaxed.linked.value), bool), aim=aim)
+    tree = tree_for(ledger, processor, node_bytes=2 * len(relaxed.linked.tail) + 1000)
+    has_merged = work.built - work.exact > merged_before
+    on_trial = has_merged and ledger.settings.host == "auto" and ledger.tree is None
     start = Report([Node(ledger.bound, 0, root)], solver.beyond(solver.cutoff))
     tree.search(start, _TRIAL_TASKS if on_trial else math.inf)
+    if aims:
+        count("bounds/linked_aims", ledger.closed)
     if tree.open and not ledger.done:
         raise Unsuited("the diagrams had to merge states, and have not closed the gap")
+
+
+def _solve_root(ledger: Ledger, solver: NodeSolver, values: Values) -> Relaxed | None:
+    """Price the rows by an LP, and link their diagrams over the values that those prices leave."""
+    rises = row_rises(ledger.problem, values)
+    duals = solve_chords(ledger, values, rises)
+    solver.clock = ledger.clock
+    solver.best = ledger.best - ledger.problem.constant
+    bound, excess = price_values(values, rises, duals)
+    ledger.prove(solver.reported(bound))
+    if ledger.done or bound > solver.cutoff:
+        return None
+    before = ledger.bound
+    work = ledger.diagrams
+    kept = excess <= solver.cutoff - bound
+    linked = link_rows(values, rises, kept, duals, ledger.settings.width, _MOST_ARCS, work)
+    relaxed = _strengthen_root(ledger, solver, linked)
+    ledger.cut_root(before, ledger.bound)
+    left = 0 if relaxed is None else len(relaxed.linked.value) - len(relaxed.linked.variable)
+    work.values += len(values.x)
+    work.dropped += len(values.x) - ledger.problem.size - left
+    return relaxed
 
 
 def _close_root(ledger: Ledger, values: Values) -> None:
@@ -64,7 +79,8 @@ def _close_root(ledger: Ledger, values: Values) -> None:
 
 
 def _strengthen_root(ledger: Ledger, solver: NodeSolver, linked: Linked) -> Relaxed | None:
-    relaxed, temperature = solver.narrow(linked), solver.hottest
+    relaxed = solver.narrow(linked)
+    temperature = solver.hottest
     for dived, least_gain in enumerate(_GAINS):
         if dived and relaxed is not None and not ledger.done:
             solver.dive(relaxed)

@@ -10,6 +10,7 @@ from pyomo_ddnorm.diagram.ascent import ascend
 from pyomo_ddnorm.diagram.linked import Linked, Paths, restrict, shortest_paths
 from pyomo_ddnorm.hosts.linked.choices import commitments, likeliest
 from pyomo_ddnorm.hosts.linked.values import Values
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -33,15 +34,19 @@ class NodeSolver:
     """Its bounds and values are sums of costs. Add `values.constant` for the problem's."""
 
     def __init__(self, problem: Problem, values: Values, settings: Settings) -> None:
-        self._problem, self._values, self._settings = problem, values, settings
+        self._problem = problem
+        self._values = values
+        self._settings = settings
         dearest = np.maximum.reduceat(values.cost, values.start[:-1])
         spread = dearest - np.minimum.reduceat(values.cost, values.start[:-1])
         self.hottest = 0.25 * float(spread[spread > 0].mean()) if spread.any() else 1.0
         self._floor = float((dearest - spread).sum())
         self._ceiling = float(np.ceil(dearest.sum() + 0.01 * abs(dearest).sum() + self.hottest))
         self._whole = not (values.cost % 1).any() and abs(values.cost).sum() < 2**52
-        self.best, self.target = math.inf, math.inf
-        self.found, self.clock = list[Floats](), Clock()
+        self.best = math.inf
+        self.target = math.inf
+        self.found: list[Floats] = []
+        self.clock = Clock()
         self.work = self.dive_work = self._dives = 0
 
     @property
@@ -75,7 +80,8 @@ class NodeSolver:
 
     def narrow(self, linked: Linked, allowed: Bools | None = None) -> Relaxed | None:
         """Drop values by their marginals. None if nothing within the limit is left to search."""
-        cost, paths = self._values.cost, shortest_paths(linked, self._values.cost)
+        cost = self._values.cost
+        paths = shortest_paths(linked, cost)
         if paths.bound > self.limit:
             return None
         allowed = np.ones(len(linked.value), bool) if allowed is None else allowed
@@ -120,19 +126,26 @@ class NodeSolver:
 
     def dive(self, start: Relaxed) -> None:
         """Fix likely values until a point or a dead end is reached."""
+        attempt("points/linked_dives", self._dive, start)
+
+    def _dive(self, start: Relaxed) -> bool:
         own = start.linked._replace(share=start.linked.share.copy())
         relaxed: Relaxed | None = Relaxed(own, start.paths)
         temperature = _DIVE_HEATS[self._dives % len(_DIVE_HEATS)] * self.gap(start.paths.bound)
-        before, self._dives = self.work, self._dives + 1
+        self._dives += 1
+        work_before = self.work
+        best_before = self.best
         while relaxed is not None and not self.clock.expired:
             belief = self.ascend(relaxed, temperature, _DIVE_ROUNDS)
             relaxed = self.narrow(
                 relaxed.linked, commitments(relaxed.linked, belief, self._values.x)
             )
-        self.dive_work += self.work - before
+        self.dive_work += self.work - work_before
+        return self.best < best_before
 
     def _offer(self, chosen: Ints) -> None:
-        value, x = float(self._values.cost[chosen].sum()), self._values.x[chosen]
+        value = float(self._values.cost[chosen].sum())
+        x = self._values.x[chosen]
         if value < self.best and self._problem.is_feasible(x):
             self.best = value
             self.found.append(x)

@@ -1,4 +1,4 @@
-"""A worker of the tree.
+"""The linked host's nodes.
 
 A small gap drops most values, and a good incumbent is hard to come by. So the search *aims*: it
 looks only for points up to a target just above the bound, and doubles the distance if there are
@@ -18,17 +18,16 @@ from pyomo_ddnorm.numerics.arrays import Bools
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.processors import Child, Cutoff, NodeProcessor, Processed
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import Node, Report, Task
+from pyomo_ddnorm.search.tasks import Node
 
 _ROUNDS = 15  # in each of a node's stages
 _HEAT, _LEAST_GAIN = 0.05, 0.15  # shares of the gap
 _DIVE_SHARE = 0.2  # of all work
-_PLUNGE = 0.3  # a child waits for a later task if it has closed more of the gap than this
-_WORK_PER_TASK = 50_000_000
 
 
-class State(NamedTuple):
+class Allowed(NamedTuple):
     """The points of some diagrams that have only allowed values, and are within a target.
 
     If `aim` is set, the node is to be parted at that distance above its diagrams' bound.
@@ -40,53 +39,57 @@ class State(NamedTuple):
     aim: float = 0.0
 
 
-class Explorer:
-    """The `Explorer` of `search.tasks`."""
+class LinkedProcessor(NodeProcessor):
+    """Its solver has a cutoff of its own, which is lower if all costs are whole."""
 
     compiled = True
+    work_per_task = 5e7  # arcs visited
+    plunge: float = 0.3
 
     def __init__(self, problem: Problem, values: Values, settings: Settings) -> None:
-        self._problem, self._values = problem, values
-        self._settings = Settings(settings.rel_gap, settings.abs_gap)  # which has no callbacks
-        self.solver = NodeSolver(problem, values, self._settings)
+        self._problem = problem
+        self._values = values
+        self._gaps = Settings(rel_gap=settings.rel_gap, abs_gap=settings.abs_gap)
+        self.solver = NodeSolver(problem, values, self._gaps)
 
-    def fork(self) -> "Explorer":
-        return Explorer(self._problem, self._values, self._settings)
+    def fork(self) -> "LinkedProcessor":
+        return LinkedProcessor(self._problem, self._values, self._gaps)
 
     def domain(self, node: Node) -> Domain:
-        linked, values = node.state.linked, self._values
+        linked = node.state.linked
+        values = self._values
         left = np.append(linked.value[node.state.allowed], linked.fixed[linked.fixed != FREE])
         domain = Domain.box(np.full(len(linked.fixed), np.inf), np.full(len(linked.fixed), -np.inf))
         np.minimum.at(domain.lower, values.variable[left], values.x[left])
         np.maximum.at(domain.upper, values.variable[left], values.x[left])
         return domain
 
-    def explore(self, task: Task, clock: Clock) -> Report:
-        solver, last = self.solver, self.solver.work + _WORK_PER_TASK
-        solver.clock, solver.best = clock, min(solver.best, task.best - self._problem.constant)
-        report, stack = Report(), sorted(task.nodes, key=lambda node: -node.bound)
-        horizon = stack[-1].bound
-        while (
-            stack and report.nodes < task.node_budget and solver.work < last and not clock.expired
-        ):
-            node = stack.pop()
-            solver.target = node.state.target
-            room = 0.0 if node.state.aim else _PLUNGE * (solver.reported(solver.limit) - horizon)
-            if node.bound > solver.reported(solver.cutoff):
-                report.closed = min(report.closed, node.bound)
-            elif node.bound > horizon and node.bound - horizon > room:
-                report.open.append(node)
-            else:
-                report.nodes += 1
-                stack += self._process(node)
-                report.closed = min(report.closed, solver.beyond(solver.cutoff))
-        report.open += stack
-        report.points, solver.found = solver.found, []
-        return report
+    def defers(self, node: Node, least: float, cutoff: Cutoff) -> bool:
+        """The gap ends at the node's target. The rest of the root waits until it is the least."""
+        solver = self._solver_for(node, cutoff)
+        room = 0.0 if node.state.aim else self.plunge * (solver.reported(solver.limit) - least)
+        return node.bound > least and node.bound - least > room
 
-    def _process(self, node: Node) -> list[Node]:
-        """The children of a node, with the more promising last."""
-        solver, (linked, allowed, _, aim) = self.solver, node.state
+    def process(self, node: Node, cutoff: Cutoff, clock: Clock) -> Processed:
+        solver = self._solver_for(node, cutoff)
+        solver.clock = clock
+        if node.bound > solver.reported(solver.cutoff):
+            return Processed(node.bound, work=0.0)
+        work_before = solver.work
+        children = self._children(node)
+        points, solver.found = solver.found, []
+        bound = min((child.bound for child in children), default=math.inf)
+        dropped = solver.beyond(solver.cutoff)
+        return Processed(bound, children, points, dropped, solver.work - work_before)
+
+    def _solver_for(self, node: Node, cutoff: Cutoff) -> NodeSolver:
+        self.solver.best = min(self.solver.best, cutoff.best - self._problem.constant)
+        self.solver.target = node.state.target
+        return self.solver
+
+    def _children(self, node: Node) -> list[Child]:
+        solver = self.solver
+        linked, allowed, _, aim = node.state
         # Siblings share their diagrams, and pricing them writes to the shares.
         relaxed = solver.narrow(linked._replace(share=linked.share.copy()), allowed)
         if relaxed is None:
@@ -97,7 +100,7 @@ class Explorer:
         *_, (relaxed, temperature) = solver.cool(relaxed, temperature, _ROUNDS, _LEAST_GAIN)
         if relaxed is None:
             return []
-        bound = max(node.bound, solver.reported(relaxed.paths.bound))
+        bound = solver.reported(relaxed.paths.bound)
         if solver.dive_work < _DIVE_SHARE * solver.work:
             solver.dive(relaxed)
         belief = solver.ascend(relaxed, temperature, 1)
@@ -106,17 +109,16 @@ class Explorer:
         for dropped in slice(first, middle), slice(middle, last):
             allowed = np.ones(len(belief), bool)
             allowed[dropped] = False
-            state = State(relaxed.linked, allowed, solver.target)
-            children.append(Node(bound, node.depth + 1, state))
+            children.append(Child(Allowed(relaxed.linked, allowed, solver.target), bound))
         return children if below > 0.5 else children[::-1]
 
-    def _aim(self, node: Node, relaxed: Relaxed) -> list[Node]:
-        solver, aim = self.solver, node.state.aim
+    def _aim(self, node: Node, relaxed: Relaxed) -> list[Child]:
+        aim = node.state.aim
         if node.depth:
-            solver.dive(relaxed)
-        target, allowed = relaxed.paths.bound + aim, np.ones(len(relaxed.linked.value), bool)
-        rest = State(relaxed.linked, allowed, aim=2 * aim)
+            self.solver.dive(relaxed)
+        target = relaxed.paths.bound + aim
+        allowed = np.ones(len(relaxed.linked.value), bool)
         return [
-            Node(max(node.bound, solver.beyond(target)), node.depth + 1, rest),
-            Node(node.bound, node.depth + 1, State(relaxed.linked, allowed, target)),
+            Child(Allowed(relaxed.linked, allowed, aim=2 * aim), self.solver.beyond(target)),
+            Child(Allowed(relaxed.linked, allowed, target), node.bound),
         ]
