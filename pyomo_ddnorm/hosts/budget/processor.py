@@ -134,4 +134,5 @@ class BudgetProcessor(NodeProcessor):
         solved = solve_box(
             self.segments, box, self.choices, self._master, self._mixture, prices, aims
         )
-        return solved, PricedBox(Box(*(part[: solved.parts] for part in box)), prices)
+        kept = slice(solved.parts)
+        return solved, PricedBox(Box(box.segment[kept], box.left[kept], box.right[kept]), prices)

@@ -107,7 +107,7 @@ class ChoiceProcessor(NodeProcessor):
     def _fitting(self, choice: _Choice) -> Bools:
         """Whether the limits have room for each group."""
         room = self._groups.limits - self._groups.costs @ choice.inside
-        return (self._groups.costs <= room[:, None]).all(axis=0)
+        return np.asarray((self._groups.costs <= room[:, None]).all(axis=0))
 
     def _solve(self, choice: _Choice, start: Floats | None) -> tuple[float, Floats | None]:
         """A bound on the fit, and its best point."""
