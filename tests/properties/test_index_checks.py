@@ -1,4 +1,4 @@
-"""Some property tests again, with numba checking every index. Unchecked, a bad one is silent."""
+"""Some property tests again, with every index checked. Unchecked, a bad one is silent."""
 
 import os
 import subprocess
@@ -10,18 +10,21 @@ import pytest
 
 from pyomo_ddnorm.numerics.rounding import accurate_dot
 
-# Checked kernels are compiled anew, and the quadratic host's take a minute.
-HOSTS = "" if "DDNORM_MODELS" in os.environ else " and highs and (l0 or scad)"
+# Python checks indices by itself. numba's checks need every kernel compiled again, which is
+# worth it only for many models.
+IS_LONG = "DDNORM_MODELS" in os.environ
+CHECKS = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"} if IS_LONG else {"NUMBA_DISABLE_JIT": "1"}
+CASES = "" if IS_LONG else " and (highs or quadratic) and (l0 or scad)"
 
 
 def test_no_kernel_leaves_its_arrays(tmp_path):
-    if os.environ.get("NUMBA_BOUNDSCHECK"):
+    if os.environ.items() >= CHECKS.items():
         with pytest.raises(IndexError):
             accurate_dot(np.ones(3), np.ones(2))
         return
     here = Path(__file__)
-    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
-    selection = f"leaves_its_arrays or optimum_is_proved{HOSTS}"
+    checked = CHECKS | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    selection = f"leaves_its_arrays or optimum_is_proved{CASES}"
     files = [str(here), str(here.with_name("test_properties.py"))]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-x", "--tb=short", "-k", selection, *files],
