@@ -4,6 +4,7 @@ Beside its class, a smooth loss has a kernel `sample(fit, rest, target, paramete
 fit + rest, that returns a `Sample`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -30,9 +31,30 @@ class Sample(NamedTuple):
     steering: float
 
 
+class Part(NamedTuple):
+    """A variable v that adds share v to the argument, and cost v + square v^2 to the loss."""
+
+    share: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    cost: float = 0.0
+    square: float = 0.0
+
+
+class RowForm(NamedTuple):
+    """The loss is the least cost of parts that add up to its argument, in a plainly convex form.
+
+    Each of the `limits` is a formula that must be at most 0, in which ("x", k) is part k.
+    """
+
+    parts: tuple[Part, ...]
+    limits: tuple[Any, ...] = ()
+
+
 class LossKind:
     name: ClassVar[str]
     curvature: ClassVar[float]  # a typical second derivative, or 0 if the loss is not smooth
+    is_quadratic: ClassVar[bool] = False  # whether it has a row form with no limits
     target_rule: ClassVar[str] = "finite"
     parameter_name: ClassVar[str | None] = None
     parameter_rule: ClassVar[str] = ""
@@ -57,3 +79,11 @@ class LossKind:
     def formula(self, fit_plus: Callable[[float], Any], target: float, parameter: float) -> Any:
         """As nested tuples; see `problem.formula`. `fit_plus` gives the fit plus a number."""
         raise NotImplementedError
+
+    def argument(self, target: Floats) -> tuple[Floats, Floats]:
+        """The sign and the shift that make sign fit + shift the argument of the row form."""
+        return np.ones(len(target)), -target
+
+    def row_form(self, parameter: float) -> RowForm:
+        """For solvers that take rows. A kind without one can only be written as its formula."""
+        raise NotImplementedError(f"the {self.name} loss has no form as rows")

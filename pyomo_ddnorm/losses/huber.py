@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddnorm.losses.base import LossKind, Sample
+from pyomo_ddnorm.losses.base import LossKind, Part, RowForm, Sample
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner
 
@@ -16,6 +16,7 @@ _RIM = 1e-4  # of delta; a residual this near to it has too little leeway to be 
 
 class Huber(LossKind):
     name, curvature = "huber", 2.0
+    is_quadratic = True
     parameter_name, parameter_rule = "delta", "finite and above 0"
 
     def admits_parameter(self, parameter: float) -> bool:
@@ -35,6 +36,12 @@ class Huber(LossKind):
         beyond = ("abs", ("+", size, -parameter))
         clipped = ("*", 0.5, ("+", size, parameter, ("*", -1.0, beyond)))
         return ("*", clipped, ("+", ("*", 2.0, size), ("*", -1.0, clipped)))
+
+    def row_form(self, parameter: float) -> RowForm:
+        """The least u^2 + 2 delta (over + under), where u + over - under = r."""
+        clipped = Part(1.0, -parameter, parameter, square=1.0)
+        over = Part(1.0, lower=0.0, cost=2 * parameter)
+        return RowForm((clipped, over, over._replace(share=-1.0)))
 
 
 @inner

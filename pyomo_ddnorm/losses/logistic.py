@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pyomo_ddnorm.losses.base import FLAT, LossKind, Sample
+from pyomo_ddnorm.losses.base import FLAT, LossKind, Part, RowForm, Sample
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.numerics.jit import inner
 
@@ -27,6 +27,16 @@ class Logistic(LossKind):
 
     def formula(self, fit_plus: Callable[[float], Any], target: float, parameter: float) -> Any:
         return ("softplus", fit_plus(0.0) if target < 0 else ("*", -1.0, fit_plus(0.0)))
+
+    def argument(self, target: Floats) -> tuple[Floats, Floats]:
+        return -target, np.zeros(len(target))
+
+    def row_form(self, parameter: float) -> RowForm:
+        """s >= log(1 + exp(m)) as exp(-s) + exp(m - s) <= 1, beside its asymptote s >= m."""
+        less_paid = ("*", -1.0, ("x", 1))
+        excess = ("+", ("x", 0), less_paid)
+        cone = ("+", ("exp", less_paid), ("exp", excess), -1.0)
+        return RowForm((Part(1.0), Part(0.0, lower=0.0, cost=1.0)), (excess, cone))
 
 
 @inner

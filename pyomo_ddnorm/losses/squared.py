@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddnorm.losses.base import LossKind, Sample
+from pyomo_ddnorm.losses.base import LossKind, Part, RowForm, Sample
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner
 
 
 class Squared(LossKind):
     name, curvature = "squared", 2.0
+    is_quadratic = True
 
     def value(self, fit: Floats, target: Floats, parameter: float) -> Floats:
         return (fit - target) ** 2
@@ -21,6 +22,9 @@ class Squared(LossKind):
 
     def formula(self, fit_plus: Callable[[float], Any], target: float, parameter: float) -> Any:
         return ("^", fit_plus(-target), 2.0)
+
+    def row_form(self, parameter: float) -> RowForm:
+        return RowForm((Part(1.0, square=1.0),))
 
 
 @inner

@@ -1,11 +1,11 @@
-"""Squared losses and convex forms as short sums of squares, for solvers that cut each square."""
+"""Convex forms as sums of squares, for solvers that cut each square."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
@@ -14,27 +14,12 @@ from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form, coupled_varia
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
-_LARGEST_FACTORED = 2e7  # cells of a matrix that may be made dense
-
 
 def affine_rows(matrix: Any, columns: Ints, shift: Floats) -> Iterator[tuple[Ints, Floats, float]]:
     """Each entry of matrix @ x[columns] + shift, as its columns, coefficients and constant."""
     rows = sparse.csr_array(matrix)
     for begin, end, constant in zip(rows.indptr, rows.indptr[1:], shift):
         yield columns[rows.indices[begin:end]], rows.data[begin:end], float(constant)
-
-
-def factored_loss(loss: Loss) -> tuple[Any, Floats]:
-    """(R, b) with few rows, such that a squared loss is |R x + b|^2."""
-    root = np.sqrt(loss.weights)
-    matrix = sparse.diags(root) @ loss.matrix
-    shift = root * (loss.offset - loss.target)
-    count, width = matrix.shape
-    if count <= width + 1 or count * width > _LARGEST_FACTORED and sparse.issparse(matrix):
-        return matrix, shift
-    stacked = np.column_stack([matrix.toarray() if sparse.issparse(matrix) else matrix, shift])
-    triangle = _without_noise(linalg.qr(stacked, mode="r")[0][: width + 1])
-    return triangle[:, :-1], triangle[:, -1]
 
 
 def with_squares_completed(problem: Problem) -> Problem:
@@ -64,9 +49,9 @@ def factored_form(problem: Problem) -> tuple[Ints, Floats]:
     """The variables of a convex quadratic form, and R such that with their ridge it is |R x|^2."""
     used, form = coupled_form(problem)
     factor, order = pivoted_cholesky(form, ROUNDING * len(used))
-    return used[order], _without_noise(factor)
+    return used[order], without_noise(factor)
 
 
-def _without_noise(factor: Floats) -> Floats:
+def without_noise(factor: Floats) -> Floats:
     """Zero what a factorisation cannot tell from zero, column by column."""
     return np.where(abs(factor) > 1e-14 * np.linalg.norm(factor, axis=0), factor, 0.0)

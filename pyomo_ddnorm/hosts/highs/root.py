@@ -13,7 +13,7 @@ from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
 from pyomo_ddnorm.hosts.highs.tightening import tighten
 from pyomo_ddnorm.hosts.highs.workspace import Workspace, root_domain
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.convexity import is_convex
+from pyomo_ddnorm.problem.convexity import LP_LOSSES, is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
@@ -60,7 +60,11 @@ def root_cuts(problem: Problem, settings: Settings, limit: float = np.inf) -> Ro
 
 
 def _linear_part(problem: Problem) -> Problem:
-    """The problem with its nonlinear rows freed, and an objective that only has to steer the LP."""
+    """The problem with its nonlinear rows freed, and an objective that only has to steer the LP.
+
+    No loss is below 0, so a limit on the objective still holds without those that an LP lacks.
+    """
+    problem = replace(problem, losses=tuple(k for k in problem.losses if k.kind in LP_LOSSES))
     lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
     nonlinear = [row for row in problem.formulas if row != OBJECTIVE]
     lower[nonlinear], upper[nonlinear] = -np.inf, np.inf

@@ -14,18 +14,17 @@ from pyomo_ddnorm.hosts.scip.columns import INFINITY, Columns, least_sum
 from pyomo_ddnorm.hosts.scip.frame import Frame
 from pyomo_ddnorm.hosts.scip.translation import Part, Translator
 from pyomo_ddnorm.hosts.scip.units import power_of_two
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.losses.squared import Squared
+from pyomo_ddnorm.mechanisms import attempt
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.presolve.structure.switches import find_switches
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.problem.squares import (
-    affine_rows,
-    factored_form,
-    factored_loss,
-    with_squares_completed,
-)
+from pyomo_ddnorm.problem.squares import affine_rows, factored_form, with_squares_completed
+from pyomo_ddnorm.reformulate import rows
+from pyomo_ddnorm.reformulate.losses import LossRows, fewest_rows
+from pyomo_ddnorm.reformulate.rows import Rows, picking
 from pyomo_ddnorm.scales.envelope import envelope_support
 from pyomo_ddnorm.scales.pieces import C2, COEF, FORM, PARAM, POWER
 from pyomo_ddnorm.search.clock import Clock
@@ -53,12 +52,15 @@ class Builder:
         self.outgrowing = np.zeros(len(problem.entries), bool)
         self.is_whole = True  # whether the constraints written say all of t >= scale(x)
         self._squares: list[Any] = []
-        self._counts: dict[int, int] = {}  # the first t that counts each variable
+        self._count = np.full(problem.size, -1)  # the first t that counts each variable
 
     def build(self) -> None:
         self._add_rows()
-        self._add_supports()
-        self._add_switches()
+        is_tied = self._add_counts()
+        self.is_whole = bool(is_tied.all())
+        for e in np.flatnonzero(~is_tied).tolist():
+            self._add_supports(e)
+        attempt("cut/scip_switches", self._add_switches)
         self._add_objective()
         for group in self.problem.sos:
             add = self.model.addConsSOS1 if group.level == 1 else self.model.addConsSOS2
@@ -85,8 +87,8 @@ class Builder:
         count, own = len(problem.row_upper), np.flatnonzero(entries.owner != OBJECTIVE)
         paid = entries.weight[own], (entries.owner[own], own)
         matrix = sparse.hstack([problem.rows, sparse.coo_array(paid, (count, len(entries)))])
-        rows = affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(count))
-        for i, (columns, coefficients, _) in enumerate(rows):
+        lines = affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(count))
+        for i, (columns, coefficients, _) in enumerate(lines):
             parts = self._translator.summands(problem.formulas[i]) if i in problem.formulas else ()
             self._add_row(columns, coefficients, problem.row_lower[i], problem.row_upper[i], parts)
             self._hear_doubt(i)
@@ -126,34 +128,28 @@ class Builder:
             body = body + self._translator.total(parts, 1 / factor)
         self._constrain(body, factor * lower, factor * upper)
 
-    def _auxiliary(self, columns: Ints, coefficients: Floats, constant: float) -> Any:
-        """A new variable that equals an affine expression."""
-        variable = self.model.addVar(lb=None)
-        # Substituting it would square its coefficients, and SCIP would read small ones as zero.
-        self.model.markDoNotAggrVar(variable)
-        self.model.markDoNotMultaggrVar(variable)
-        itself = Part(-1.0, variable, -math.inf, math.inf)
-        self._add_row(columns, coefficients, -constant, -constant, [itself])
-        return variable
+    def _add_family(self, family: Rows) -> None:
+        """Rows in x and t."""
+        matrix, lower, upper = family
+        lines = affine_rows(matrix, np.arange(matrix.shape[1]), np.zeros(len(lower)))
+        for (columns, coefficients, _), low, high in zip(lines, lower, upper):
+            self._add_row(columns, coefficients, low, high)
+
+    def _pick(self, columns: Ints) -> Any:
+        return picking(columns, len(self.columns.original))
 
     def _add_objective(self) -> None:
         problem, units = self.problem, self.columns.unit[: self.problem.size]
         for loss in problem.losses:
-            if loss.kind == "squared":
-                matrix, shift = factored_loss(loss)
-                self._add_squares(matrix, loss.columns, shift)
-            elif loss.kind == "huber":
-                self._add_huber(loss)
-            else:
-                self._add_logistic(loss)
+            self._add_loss(fewest_rows(loss))
         ridge, coupled = problem.ridge.copy(), problem.quadratic
         if coupled is not None and coupled.nnz and is_convex(problem):
             used, factor = factored_form(problem)
-            self._add_squares(factor, used, np.zeros(len(factor)))
+            zeros = np.zeros(len(factor))
+            self._add_loss(LossRows(factor, used, zeros, zeros + 1, Squared().row_form(0.0)))
             ridge[used], coupled = 0.0, None
         if coupled is None:
-            for j in np.flatnonzero(ridge > 0).tolist():
-                self._add_square(j, self.gain * ridge[j])
+            self._add_squares(self.gain * ridge)
             ridge = np.minimum(ridge, 0)
         if self._squares:
             self._minimise(pyscipopt.quicksum(self._squares), least=0.0)
@@ -170,95 +166,117 @@ class Builder:
     def _minimise(self, expression: Any, least: float | None = None) -> None:
         self.model.addCons(expression - self.model.addVar(lb=least, obj=1.0) <= 0)
 
-    def _add_square(self, j: int, weight: float) -> None:
-        """With a count t it stands alone, above tangents of its perspective weight x^2 / t."""
-        square = weight * self._variable(j) ** 2
-        if j not in self._counts:
-            return self._squares.append(square)
-        paid, count = self.model.addVar(obj=1.0), self.columns.original[self._counts[j]]
-        self.model.addCons(square - paid <= 0)
-        for end in self.columns.lower[j], self.columns.upper[j]:
-            for a in (share * float(end) for share in _TANGENTS):
-                if 1e-4 < weight * a * a < 1e4:
-                    self.model.addCons(weight * a * (2 * self._variable(j) - a * count) <= paid)
-
-    def _add_switches(self) -> None:
-        """A count is at most the model's own binary that switches its variable, or equal to it."""
-        binary, on, tied = find_switches(self.problem)
-        for j, t in self._counts.items():
-            if binary[j] >= 0:
-                pair, line = np.array([t, binary[j]]), np.array([1.0, 1 - 2 * on[j]])
-                self._add_row(pair, line, 1 - on[j] if tied[j] else -math.inf, 1 - on[j])
-
-    def _add_squares(self, matrix: Any, columns: Ints, shift: Floats) -> None:
-        """|matrix @ x[columns] + shift|^2, with a variable for each row so that each is cut."""
-        root = math.sqrt(self.gain)
-        for used, coefficients, constant in affine_rows(matrix, columns, shift):
-            if len(used):
-                self._squares.append(
-                    self._auxiliary(used, root * coefficients, root * constant) ** 2
-                )
+    def _add_squares(self, weights: Floats) -> None:
+        """Of single variables. One with a count stands alone, so that it can have a perspective."""
+        counted, paid = list[int](), []
+        for j in np.flatnonzero(weights > 0).tolist():
+            square = weights[j] * self._variable(j) ** 2
+            if self._count[j] < 0:
+                self._squares.append(square)
             else:
-                self.offset += constant**2
+                counted.append(j)
+                paid.append(self.model.addVar(obj=1.0))
+                self.model.addCons(square - paid[-1] <= 0)
+        if counted:
+            attempt("cut/scip_perspectives", self._add_perspectives, counted, weights, paid)
 
-    def _add_huber(self, loss: Loss) -> None:
-        """The least u^2 + 2 delta |r - u|, which SCIP can see is convex."""
-        roots = np.sqrt(self.gain * loss.weights)
-        rows = affine_rows(loss.matrix, loss.columns, loss.offset - loss.target)
-        for (used, coefficients, constant), root in zip(rows, roots.tolist()):
-            if root > 0:
-                residual = self._auxiliary(used, root * coefficients, root * constant)
-                over, under = (self.model.addVar(obj=2 * root * loss.parameter) for _ in range(2))
-                inner = self.model.addVar(lb=-root * loss.parameter, ub=root * loss.parameter)
-                self.model.markDoNotMultaggrVar(inner)
-                self.model.addCons(residual - inner - over + under == 0)
-                self._squares.append(inner**2)
+    def _add_perspectives(self, counted: list[int], weights: Floats, paid: list[Any]) -> bool:
+        """A few tangents along each side. `paid` has SCIP's variable for each weighted square."""
+        columns = self.columns
+        ends = np.column_stack([columns.lower[counted], columns.upper[counted]])
+        places = np.kron(ends, _TANGENTS)
+        heights = weights[counted, None] * places**2
+        is_tame = (1e-4 < heights) & (heights < 1e4)
+        owner, place = np.nonzero(is_tame)[0], places[is_tame]
+        j, variables = np.array(counted)[owner], [*columns.original, *paid]
+        x = rows.times(columns.unit[j], picking(j, len(variables)))
+        used = picking(self._count[j], len(variables))
+        square = rows.times(1 / weights[j], picking(len(columns.original) + owner, len(variables)))
+        family = rows.perspective_rows(x, used, square, place, np.ones(len(j), bool))
+        matrix = rows.times(2 * np.abs(place) * weights[j], family.matrix)
+        for some, cells, _ in affine_rows(matrix, np.arange(len(variables)), family.upper):
+            self.model.addCons(expressions.linear([variables[k] for k in some], cells) <= 0)
+        return len(j) > 0
 
-    def _add_logistic(self, loss: Loss) -> None:
-        """s >= log(1 + exp(m)) as exp(-s) + exp(m - s) <= 1, which SCIP can see is convex."""
-        rows = affine_rows(loss.matrix, loss.columns, loss.offset)
-        for (used, coefficients, constant), label, weight in zip(rows, loss.target, loss.weights):
-            if weight > 0:
-                margin = self._auxiliary(used, -label * coefficients, -label * constant)
-                paid = self.model.addVar(obj=self.gain * weight)
-                self.model.addCons(paid >= margin)
-                self.model.addCons(pyscipopt.exp(-paid) + pyscipopt.exp(margin - paid) <= 1)
+    def _add_loss(self, loss: LossRows) -> None:
+        """Each observation has variables of its own, so that each square is cut."""
+        form, lines = loss.form, affine_rows(loss.matrix, loss.columns, loss.shift)
+        for (used, cells, constant), weight in zip(lines, (self.gain * loss.weights).tolist()):
+            if not len(used) and len(form.parts) == 1:
+                self.offset += weight / self.gain * form.parts[0].square * constant**2
+                continue
+            scale = 1.0 if form.limits else math.sqrt(weight)  # then a square has the weight 1
+            own, summands = [], []
+            for part in form.parts:
+                low, high = (scale * end for end in (part.lower, part.upper))
+                variable = self.model.addVar(lb=low, ub=high, obj=weight * part.cost / scale)
+                own.append(variable)
+                if part.share:
+                    summands.append(Part(-part.share, variable, low, high))
+                if part.square:
+                    self._squares.append(
+                        (weight if form.limits else 1.0) * part.square * variable**2
+                    )
+            # Substituting it would square its coefficients, and SCIP would read small ones as zero.
+            self.model.markDoNotAggrVar(own[0])
+            self.model.markDoNotMultaggrVar(own[0])
+            self._add_row(used, scale * cells, -scale * constant, -scale * constant, summands)
+            for limit in form.limits:
+                self.model.addCons(expressions.plain(limit, own) <= 0)
 
-    def _add_supports(self) -> None:
+    def _add_counts(self) -> Bools:
+        """|x| <= bound t, for the counts of bounded variables. Returns which entries those are."""
+        entries, columns = self.problem.entries, self.columns
+        lower, upper, _ = columns.root
+        is_bounded = np.maximum(-lower, upper) <= _LARGEST_M * columns.unit[: columns.size]
+        is_tied = entries.is_count & is_bounded[entries.variable]
+        variable, t = entries.variable[is_tied], columns.size + np.flatnonzero(is_tied)
+        counted, first = np.unique(variable, return_index=True)
+        self._count[counted] = t[first]
+        is_first = self._count[variable] == t
+        j, sign = np.repeat(variable[is_first], 2), np.tile([1.0, -1.0], len(counted))
+        reach = np.where(sign > 0, upper[j], -lower[j])
+        j, sign, reach = (part[reach > 0] for part in (j, sign, reach))
+        size, used = rows.times(sign, self._pick(j)), self._pick(self._count[j])
+        self._add_family(rows.capacity_rows(size, used, np.maximum(reach, 1e-3 * columns.unit[j])))
+        same = self._pick(self._count[variable]) - self._pick(t)
+        self._add_family(rows.between(0.0, same[~is_first], 0.0))
+        return is_tied
+
+    def _add_switches(self) -> bool:
+        binary, on, tied = find_switches(self.problem)
+        j = np.flatnonzero((self._count >= 0) & (binary >= 0))
+        j = j[np.argsort(self._count[j])]
+        used, switch = self._pick(self._count[j]), self._pick(binary[j])
+        self._add_family(rows.switch_rows(used, switch, on[j], tied[j]))
+        return len(j) > 0
+
+    def _add_supports(self, e: int) -> None:
         """What SCIP's own presolve and heuristics can use of t >= scale(x).
 
         The supports at the far ends make t grow as fast as scale(x) does, but for `outgrowing`.
         """
         entries, columns = self.problem.entries, self.columns
-        for e, (scale, j) in enumerate(zip(entries.scale, entries.variable)):
-            pair = np.array([j, columns.size + e])
-            lower, upper, hole = (part[j] for part in columns.root)
-            if columns.integer[pair[1]] and max(-lower, upper) <= _LARGEST_M * columns.unit[j]:
-                if (first := self._counts.setdefault(j, pair[1])) != pair[1]:
-                    self._add_row(np.array([first, pair[1]]), np.array([1.0, -1.0]), 0.0, 0.0)
-                    continue
-                for sign, reach in ((1.0, upper), (-1.0, -lower)):
-                    if reach > 0:
-                        line = np.array([sign, -max(reach, 1e-3 * columns.unit[j])])
-                        self._add_row(pair, line, -math.inf, 0.0)
-                continue
-            self.is_whole = False
-            if power := _convex_power(self.problem, e):
-                size = abs(self._variable(j)) if power[1] % 2 else self._variable(j)
-                height = float(power[0] / columns.unit[pair[1]]) * size ** power[1]
-                self.model.addCons(height - columns.original[pair[1]] <= 0)
+        j = entries.variable[e]
+        pair = np.array([j, columns.size + e])
+        lower, upper, hole = (part[j] for part in columns.root)
+        if power := _convex_power(self.problem, e):
+            size = abs(self._variable(j)) if power[1] % 2 else self._variable(j)
+            height = float(power[0] / columns.unit[pair[1]]) * size ** power[1]
+            self.model.addCons(height - columns.original[pair[1]] <= 0)
+            self.outgrowing[e] = True
+            return
+        ends = np.clip([lower, upper], -_FAR, _FAR) * (1 - 1e-9)
+        for slope, intercept in {
+            envelope_support(entries.table, entries.scale[e], lower, upper, hole, end)
+            for end in ends
+        }:
+            line = np.array([slope, -1.0])
+            cut = columns.scaled_cut(pair, line, -intercept, columns.lower, columns.upper)
+            if cut and len(cut[0]) == 2:
+                self._constrain(self._linear(*cut[:2]), -math.inf, cut[2])
+            elif slope and math.isinf(upper if slope > 0 else lower):
                 self.outgrowing[e] = True
-                continue
-            ends = np.clip([lower, upper], -_FAR, _FAR) * (1 - 1e-9)
-            for slope, intercept in {
-                envelope_support(entries.table, scale, lower, upper, hole, end) for end in ends
-            }:
-                line = np.array([slope, -1.0])
-                cut = columns.scaled_cut(pair, line, -intercept, columns.lower, columns.upper)
-                if cut and len(cut[0]) == 2:
-                    self._constrain(self._linear(*cut[:2]), -math.inf, cut[2])
-                elif slope and math.isinf(upper if slope > 0 else lower):
-                    self.outgrowing[e] = True
 
 
 def _convex_power(problem: Problem, e: int) -> tuple[float, float] | None:

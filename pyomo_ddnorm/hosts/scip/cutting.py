@@ -9,6 +9,7 @@ from pyscipopt import SCIP_RESULT
 from pyomo_ddnorm.cuts.callbacks import Cut, DiagramCuts, EnvelopeCuts, scale_rows
 from pyomo_ddnorm.cuts.rows import RowCuts
 from pyomo_ddnorm.hosts.scip.terms import Box, Terms
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.ledger import Ledger
@@ -59,13 +60,19 @@ class Cutter:
                 self.ledger.cut_root(self._before, self._bound())
         result = self._add(self._user_cuts(point), box, point, local=False)
         budgets: list[Any] = self._budgets if forced or not deep else []
-        for callback in [self._envelopes, *budgets]:
+        named = [
+            ("cut/scip_envelope", self._envelopes),
+            *(("cut/scip_diagram", b) for b in budgets),
+        ]
+        for name, callback in named:
             if result == SCIP_RESULT.DIDNOTFIND and not self.ledger.clock.expired:
-                result = self._add(callback(box.domain, point), box, point, local=deep)
+                cuts = attempt(name, callback, box.domain, point) or []
+                result = self._add(cuts, box, point, local=deep)
         if result != SCIP_RESULT.CUTOFF and self._uses_rows and (forced or self._rows_are_due()):
             self._pending = self.model.getCurrentNode().getNumber(), self.model.getLPObjVal()
             self._root = self._root if deep else box.domain.copy()
-            more = self._add(self._rows(self._root, point), box, point, local=False)
+            cuts = attempt("cut/scip_row", self._rows, self._root, point) or []
+            more = self._add(cuts, box, point, local=False)
             result = result if more == SCIP_RESULT.DIDNOTFIND else more
         return result
 

@@ -98,7 +98,8 @@ class ScaleHandler(Conshdlr):
             return self._feasible_unless_behind()
         if not (unbounded or broken_elsewhere):
             self.monitor.incumbents.consider(point[: self.terms.size])
-            self.monitor.incumbents.improve(point[: self.terms.size])
+            improve = self.monitor.incumbents.improve
+            self.monitor.ledger.attempt("points/scip_descent", improve, point[: self.terms.size])
         return self._resolve(box, point, values, missed) or self.monitor.give_up_node()
 
     @guarded(SCIP_RESULT.CUTOFF)

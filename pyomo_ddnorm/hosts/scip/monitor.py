@@ -152,7 +152,7 @@ class Monitor(Eventhdlr):
             clock = self.ledger.clock
             if self.model.getDepth() > 0 or clock.elapsed > _ROOT_SHARE * clock.limit:
                 rescue, self.rescue = self.rescue, None
-                rescue()
+                self.ledger.attempt("points/scip_first_point", rescue)
                 self.send_limits()
 
     def eventinit(self) -> None:
@@ -171,10 +171,11 @@ class Monitor(Eventhdlr):
             self._watch_rays(kind)
             if kind == SCIP_EVENTTYPE.NODEFOCUSED:
                 self.seek_point()
-                self.incumbents.improve_best()
+                self.ledger.attempt("points/scip_descent", self.incumbents.improve_best)
             is_solved = model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL
             if kind == SCIP_EVENTTYPE.LPSOLVED and is_solved and self.neighbourhoods:
-                self.neighbourhoods.search_if_due(self.terms.columns.lp_point)
+                search, point = self.neighbourhoods.search_if_due, self.terms.columns.lp_point
+                self.ledger.attempt("points/scip_neighbourhood", search, point)
             if kind in (SCIP_EVENTTYPE.NODEFOCUSED, SCIP_EVENTTYPE.LPSOLVED):
                 self.send_limits()
                 self.report()

@@ -20,7 +20,8 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import Formula, degree, is_operation, loss_formula, nodes
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.problem.squares import affine_rows, factored_loss
+from pyomo_ddnorm.problem.squares import affine_rows
+from pyomo_ddnorm.reformulate.losses import fewest_rows
 
 _DEEPEST = 100
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -119,7 +120,7 @@ class Algebra:
         parts += [a * self.x[i] * self.x[j] for a, i, j in cells if a]
         for loss in problem.losses:
             if loss.kind == "squared":
-                matrix, shift = factored_loss(loss)
+                matrix, _, shift, *_ = fewest_rows(loss)
                 parts += [self._square(*row) for row in affine_rows(matrix, loss.columns, shift)]
             elif loss.kind == "huber":
                 parts += self._huber(loss)

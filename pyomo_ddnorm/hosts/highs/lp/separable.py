@@ -17,6 +17,7 @@ from pyomo_ddnorm.problem.copies import one_atom_each
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.losses import loss_rows
 
 _MOST_DENSE_CELLS = 20_000_000
 _LEAST_PIVOT, _MOST_CUT = 1e-11, 1e-5
@@ -105,14 +106,13 @@ def _factored_form(used: Ints, form: Any) -> _Block:
 
 
 def _loss_block(loss: Loss) -> _Block:
-    kept = np.flatnonzero(loss.weights)
+    matrix, columns, offset, weights, _ = loss_rows(loss)
     if loss.kind == "logistic":
-        signs = -loss.target[kept]
-        matrix = sparse.diags(signs) @ loss.matrix[kept]
-        return _Block(matrix, loss.columns, signs * loss.offset[kept], softplus=loss.weights[kept])
-    matrix, offset = loss.matrix[kept], (loss.offset - loss.target)[kept]
-    plain = _Block(matrix, loss.columns, offset, ridge=loss.weights[kept])
-    (height, width), roots = matrix.shape, np.sqrt(loss.weights[kept])
+        return _Block(matrix, columns, offset, softplus=weights)
+    if loss.kind != "squared":
+        raise NotImplementedError(f"an LP cannot hold the {loss.kind} loss")
+    plain = _Block(matrix, columns, offset, ridge=weights)
+    (height, width), roots = matrix.shape, np.sqrt(weights)
     if not 0 < width < height:
         return plain
     if sparse.issparse(matrix):
