@@ -125,38 +125,31 @@ class _Executor(Workers):
 
 
 class _Processes(_Executor):
-    """This thread works too, and works alone until the other processes have started."""
+    """An executor of our own. Tasks run in this thread until its processes have started."""
 
     def __init__(self, explorer: Explorer, ledger: Ledger) -> None:
         super().__init__(explorer, ledger, None)
-        self._others = ledger.settings.threads - 1
         self._pool: ProcessPool | None = None
-        self._waiting = True
+        self._is_waiting = True
 
     def close(self) -> None:
         """Tasks that were sent run to their end, which is soon, and the pool stays usable."""
         if self._pool is not None:
             self._pool.release()
 
-    @property
-    def idle(self) -> bool:
-        return not self._local
-
     def submit(self, task: Task) -> None:
-        """Each process has a task in hand for the time that this thread is busy with its own."""
-        if self._waiting and self._ledger.clock.elapsed > _SECONDS_BEFORE_PROCESSES:
+        if self._is_waiting and self._ledger.clock.elapsed > _SECONDS_BEFORE_PROCESSES:
             self._connect()
-        if len(self._futures) < 2 * self._others:
-            super().submit(task)
-        else:
-            self._local.append(task)
+        super().submit(task)
 
     def _connect(self) -> None:
+        threads = self._ledger.settings.threads
         try:
-            self._pool = self._pool or ProcessPool(self._others)
+            self._pool = self._pool or ProcessPool(threads)
             if self._pool.ready:
-                self._remote = Remote(self._pool.executor, self._explorer, self._others)
-                self._waiting, self.count = False, self._others + 1
+                self._remote = Remote(self._pool.executor, self._explorer, threads)
+                self.count = threads
+                self._is_waiting = False
         except Exception as error:  # a daemon, for one, may have no children
-            self._waiting = False
+            self._is_waiting = False
             self._ledger.note(f"No process could be started ({error}), so one thread did the work.")
