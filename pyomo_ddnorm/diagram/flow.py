@@ -7,7 +7,6 @@ from scipy import sparse
 
 from pyomo_ddnorm.diagram.explicit import Diagram
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.numerics.simplex import iteration_limit
 
 
 class Flow(NamedTuple):
@@ -39,17 +38,20 @@ def deepest_direction(diagram: Diagram, point: Floats, seconds: float = np.inf) 
     max point @ gamma - theta[terminal]
     s.t. theta[tail] - theta[head] + label gamma[layer] <= 0 on each arc, and theta[root] = 0.
     """
-    from scipy.optimize import linprog  # slow to import, and only this separator needs it
+    from pyomo_ddnorm.numerics.lp import solve_lp  # only this separator needs HiGHS
 
-    flow, size = flow_formulation(diagram), len(point)
-    columns = size + len(diagram.state)
-    gammas = [(-1, 1 if i < diagram.variables else 0) for i in range(size)]  # costs may rise
-    solved = linprog(
+    flow = flow_formulation(diagram)
+    size = len(point)
+    upper = np.r_[np.ones(size), 0.0, np.full(len(diagram.state) - 1, np.inf)]
+    lower = -upper
+    upper[diagram.variables : size] = 0.0  # costs may rise
+    arcs = np.zeros(len(diagram.tail))
+    solved = solve_lp(
         np.concatenate([-point, -flow.supply]),
-        A_ub=sparse.hstack([flow.labels.T, flow.balance.T]),
-        b_ub=np.zeros(len(diagram.tail)),
-        bounds=gammas + [(0, 0)] + [(None, None)] * (len(diagram.state) - 1),
-        # The LP is very degenerate, and after presolve the simplex method can stall on it.
-        options={"time_limit": seconds, "presolve": False, "maxiter": iteration_limit(columns)},
+        sparse.hstack([flow.labels.T, flow.balance.T]),
+        (arcs - np.inf, arcs),
+        (lower, upper),
+        time_limit=float(max(seconds, 0.0)),
+        presolve="off",  # the LP is very degenerate, and can stall once it is presolved
     )
-    return solved.x[:size].copy() if solved.status == 0 else np.zeros(size)
+    return np.zeros(size) if solved is None else solved.x[:size].copy()

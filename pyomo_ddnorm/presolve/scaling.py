@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.units import power_of_two
 from pyomo_ddnorm.presolve.editing import is_linear_row, marked
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.problem.problem import Problem
@@ -36,7 +37,7 @@ def rescale(problem: Problem) -> Reduction | None:
     stretch = sparse.diags_array(unit)
     rows = sparse.csr_array(problem.rows @ stretch)
     peaks = np.where(linear, abs(rows).max(axis=1).toarray().ravel(), 1.0)
-    row_unit = np.exp2(np.round(np.log2(peaks)))
+    row_unit = power_of_two(peaks)
     if np.abs(np.log2(np.r_[unit, row_unit])).max() <= _TIDY:
         return None
     losses = []

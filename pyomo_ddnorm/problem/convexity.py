@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.sparse_cholesky import sparse_cholesky
 from pyomo_ddnorm.problem.problem import Problem
 
 # Eigenvalues of a form with a unit diagonal are zero below this, times the form's size.
@@ -65,14 +66,7 @@ def is_semidefinite(form: Any) -> bool:
 
 def exceeds(form: Any, least: float) -> bool:
     """Whether the eigenvalues of a sparse symmetric array are above `least`, up to rounding."""
-    from scipy.sparse.linalg import splu  # slow to import, and seldom needed
-
-    shifted = sparse.csc_array(form - least * sparse.identity(form.shape[0]))
-    try:  # with every pivot on the diagonal, this is L D L'
-        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot of zero
-        return False
-    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+    return sparse_cholesky(form - least * sparse.eye_array(form.shape[0])) is not None
 
 
 def first_obstacle(problem: Problem, kinds: Container[str] = LP_LOSSES) -> str | None:

@@ -1,10 +1,9 @@
 """A rough local solver for large sparse problems: LPs over tangents, in a shrinking box."""
 
-import highspy
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.numerics.highs import RefusedError, check, new_highs, run_watched
+from pyomo_ddnorm.numerics.lp import solve_lp
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -47,17 +46,12 @@ def _step(problem: Problem, x: Floats, lower: Floats, upper: Floats, clock: Cloc
     shift = slopes @ x - problem.activities(x)
     if clock.expired or not np.isfinite(shift.sum() + costs.sum()):
         return None
-    columns = np.arange(problem.size, dtype=np.int32)
-    method = "ipm" if len(shift) > _LARGE else "simplex"
-    try:
-        sides = problem.row_lower + shift, problem.row_upper + shift
-        highs = new_highs(slopes, *sides, solver=method)
-        check(highs.changeColsBounds(problem.size, columns, lower, upper))
-        check(highs.changeColsCost(problem.size, columns, costs / (abs(costs).max() or 1.0)))
-    except RefusedError:
-        return None
-    event = highs.cbIpmInterrupt if method == "ipm" else highs.cbSimplexInterrupt
-    ran = run_watched(highs, clock, event)
-    if not ran or highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        return None
-    return np.clip(highs.getSolution().col_value, lower, upper)
+    solved = solve_lp(
+        costs / (abs(costs).max() or 1.0),
+        slopes,
+        (problem.row_lower + shift, problem.row_upper + shift),
+        (lower, upper),
+        clock,
+        solver="ipm" if len(shift) > _LARGE else "simplex",
+    )
+    return None if solved is None else np.clip(solved.x, lower, upper)

@@ -7,12 +7,11 @@ duals of that LP are its multipliers. So no threshold has to tell which rows are
 from dataclasses import replace
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.numerics import highs
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.lp import Range, solve_lp
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.kinks import held_on_kinks
 from pyomo_ddnorm.problem.problem import Problem
@@ -20,8 +19,6 @@ from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import descend, restore
-
-Range = tuple[Floats, Floats]
 
 _REACH = 0.01  # of a variable's size: how far the LP of a curved problem may move it
 _STEP = 1e-6
@@ -104,20 +101,10 @@ def _solve(
         return np.zeros(len(cost)), np.zeros(rows.shape[0])
     peaks = abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.zeros(0)
     peaks[peaks == 0] = 1.0
-    lp = highs.new_highs(
-        rows.multiply(1 / peaks[:, None]),
-        limits[0] / peaks,
-        limits[1] / peaks,
-        dual_feasibility_tolerance=1e-10,
-    )
-    columns = np.arange(len(cost))
-    highs.check(lp.changeColsBounds(len(cost), columns, *bounds))
-    highs.check(lp.changeColsCost(len(cost), columns, cost / unit))
-    highs.run_watched(lp, clock, lp.cbSimplexInterrupt)
-    if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        return None
-    solution = lp.getSolution()
-    return np.array(solution.col_value), np.array(solution.row_dual) * unit / peaks
+    scaled = rows.multiply(1 / peaks[:, None])
+    limits = limits[0] / peaks, limits[1] / peaks
+    solved = solve_lp(cost / unit, scaled, limits, bounds, clock, dual_feasibility_tolerance=1e-10)
+    return None if solved is None else (solved.x, solved.duals * unit / peaks)
 
 
 def _sizes(x: Floats) -> Floats:

@@ -59,7 +59,7 @@ def branch_unbounded(space: Workspace, rule: Rule, domain: Domain, bound: float)
     space.rays += 1  # the proof takes LPs of its own, and seldom works before the zeros are chosen
     if start is not None and (space.rays.bit_count() == 1 or not undecided):
         z, paid = space.model.extend(start), relaxation.point[size : size + len(space.shapes)]
-        if falls_without_end(relaxation.model, relaxation.units, z, paid, space.clock.remaining):
+        if falls_without_end(relaxation.model, relaxation.units, z, paid, space.clock):
             space.incumbent.offer(start)
             space.unbounded = True
             return []

@@ -12,16 +12,17 @@ from scipy import sparse
 from pyomo_ddnorm.hosts.highs.lp.scaling import Units
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
-from pyomo_ddnorm.numerics.simplex import iteration_limit
+from pyomo_ddnorm.numerics.lp import solve_lp
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import C0, FORM, POLYNOMIAL
 from pyomo_ddnorm.scales.shapes import final_slopes
+from pyomo_ddnorm.search.clock import Clock
 
 _LEVEL, _FALLING = 1e-13, 1e-9  # relative to the terms of a rate
 
 
 def falls_without_end(
-    model: Separable, units: Units, z: Floats, paid: Floats, seconds: float
+    model: Separable, units: Units, z: Floats, paid: Floats, clock: Clock
 ) -> bool:
     """Whether there is such a ray from the feasible point z.
 
@@ -38,7 +39,7 @@ def falls_without_end(
     while True:  # a row that cannot fall must stay level, which pins some of its entries
         level = np.append(~falling, False)[entries.owner]
         can_move[sides[level[:, None] & ~affordable]] = False
-        ray = _find_ray(model, rates, can_move, falling, seconds)
+        ray = _find_ray(model, rates, can_move, falling, clock)
         if ray is None:
             return False
         rate, size = rates @ ray, abs(rates) @ ray
@@ -96,26 +97,23 @@ def _final_rises(model: Separable, z: Floats) -> Floats:
 
 
 def _find_ray(
-    model: Separable, rates: Any, can_move: Bools, falling: Bools, seconds: float
+    model: Separable, rates: Any, can_move: Bools, falling: Bools, clock: Clock
 ) -> Floats | None:
     """A ray that lowers the objective, and as many of the `falling` rows as any ray can."""
-    from scipy.optimize import linprog  # slow to import, and seldom needed
-
-    problem, count = model.problem, int(falling.sum())
-    capped = np.append(problem.row_upper < np.inf, True)
-    floored = np.append(problem.row_lower > -np.inf, False)
-    margins = sparse.identity(len(capped), format="csr")[:, np.flatnonzero(falling)]
-    rows = sparse.csr_array(sparse.hstack([rates, margins]))
-    limits = np.zeros(capped.sum() + floored.sum())
-    limits[capped.sum() - 1] = -1.0
-    solved = linprog(
+    problem = model.problem
+    count = int(falling.sum())
+    upper = np.append(np.where(problem.row_upper < np.inf, 0.0, np.inf), -1.0)
+    lower = np.append(np.where(problem.row_lower > -np.inf, 0.0, -np.inf), -np.inf)
+    margins = sparse.identity(len(upper), format="csr")[:, np.flatnonzero(falling)]
+    most = np.append(np.where(can_move, np.inf, 0.0), np.ones(count))
+    solved = solve_lp(
         np.append(np.zeros(len(can_move)), -np.ones(count)),
-        A_ub=sparse.vstack([rows[np.flatnonzero(capped)], -rows[np.flatnonzero(floored)]]),
-        b_ub=limits,
-        bounds=[(0, None if movable else 0) for movable in can_move] + [(0, 1)] * count,
-        options={"time_limit": seconds, "maxiter": iteration_limit(sum(rows.shape))},
+        sparse.hstack([rates, margins]),
+        (lower, upper),
+        (np.zeros(len(most)), most),
+        clock,
     )
-    if solved.status != 0:
+    if solved is None:
         return None
     net = solved.x[: problem.size] - solved.x[problem.size : len(can_move)]
     net[np.abs(net) < 1e-12 * np.abs(net).max()] = 0.0

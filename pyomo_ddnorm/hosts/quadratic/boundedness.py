@@ -117,8 +117,9 @@ def _falls(cost: Floats, sizes: Floats, moves: Floats, least: Floats, most: Floa
     cost = np.where(np.abs(cost) > 1e-12 * sizes, cost, 0.0)
     if not cost.any():
         return False
-    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
+    from pyomo_ddnorm.numerics.lp import solve_lp  # this host seldom needs HiGHS
 
-    cone = LinearConstraint(moves, least, most)
-    answer = milp(cost / np.abs(cost).max(), constraints=cone, bounds=Bounds(-np.inf, np.inf))
-    return bool(answer.status != 0 or answer.fun < -1e-9)
+    cost = cost / np.abs(cost).max()
+    free = np.full(len(cost), np.inf)
+    solved = solve_lp(cost, moves, (least, most), (-free, free))
+    return solved is None or bool(cost @ solved.x < -1e-9)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.units import power_of_two
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -37,7 +38,7 @@ def variable_units(problem: Problem, box: Domain, point: Floats | None) -> Float
     safe = np.where(curved & (nearest > 0), np.maximum(_ABOVE_POLE * nearest, abs(at)), np.inf)
     sizes = np.minimum(sizes, np.maximum(safe, 1.0))
     ordinary = (1 / _ORDINARY < sizes) & (sizes < _ORDINARY)
-    return np.where(ordinary, 1.0, np.exp2(np.round(np.log2(sizes))))
+    return np.where(ordinary, 1.0, power_of_two(sizes))
 
 
 def probe(box: Domain, sizes: Floats) -> Floats:

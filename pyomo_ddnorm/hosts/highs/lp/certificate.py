@@ -14,9 +14,9 @@ from pyomo_ddnorm.hosts.highs.lp.lagrangian import dual_bound
 from pyomo_ddnorm.hosts.highs.lp.pool import CutPool
 from pyomo_ddnorm.hosts.highs.lp.pricing import NO_CORRECTION, Correction, Prices, Terms
 from pyomo_ddnorm.hosts.highs.lp.projection import dense_step, spans_last, sparse_step
-from pyomo_ddnorm.hosts.highs.lp.scaling import power_of_two
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.units import power_of_two
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.pieces import ScaleTable
 

@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.lp.columns import NONE, Columns
 from pyomo_ddnorm.hosts.highs.lp.program import Program
-from pyomo_ddnorm.hosts.highs.lp.scaling import power_of_two
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel
+from pyomo_ddnorm.numerics.units import power_of_two
 
 _OLD = 12  # solves without a dual, after which a cut may leave
 # The Lagrangian knows these functions exactly, so it has no use for their outer approximations.

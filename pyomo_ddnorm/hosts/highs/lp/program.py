@@ -16,7 +16,7 @@ from pyomo_ddnorm.numerics.highs import (
     run_watched,
     set_options,
 )
-from pyomo_ddnorm.numerics.simplex import iteration_limit
+from pyomo_ddnorm.numerics.lp import iteration_limit, set_columns
 
 TOLERANCE = 1e-9
 _Status = highspy.HighsModelStatus
@@ -83,7 +83,7 @@ class HighsProgram:
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats, often_cut: bool) -> None:
         self.highs = new_highs(matrix, row_lower, row_upper, **_OPTIONS)
         set_options(self.highs, {"simplex_iteration_limit": iteration_limit(sum(matrix.shape))})
-        self.all_columns = np.arange(matrix.shape[1], dtype=np.int32)
+        self._width = matrix.shape[1]
         self._long = solve_cost(matrix) > LONG
         longest = np.diff(sparse.csr_array(matrix).indptr).max(initial=0)
         self._cold, self._check_basis = self._long and longest < _LONG_ROW, False
@@ -95,8 +95,7 @@ class HighsProgram:
         set_options(self.highs, self._warm)
 
     def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
-        check(self.highs.changeColsBounds(len(cost), self.all_columns, lower, upper))
-        check(self.highs.changeColsCost(len(cost), self.all_columns, cost))
+        set_columns(self.highs, lower, upper, cost)
 
     def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
         """Cells come in the order of their rows. False if HiGHS refuses numbers so large."""
@@ -162,7 +161,7 @@ class HighsProgram:
         """The columns' values and the rows' duals."""
         solution = self.highs.getSolution()
         values, duals = np.array(solution.col_value, float), np.array(solution.row_dual, float)
-        if (len(values), len(duals)) != (len(self.all_columns), self.highs.getNumRow()):
+        if (len(values), len(duals)) != (self._width, self.highs.getNumRow()):
             raise RefusedError("HiGHS gave a solution of the wrong size")  # kernels do not look
         return values, duals
 

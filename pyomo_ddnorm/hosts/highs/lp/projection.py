@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.sparse_cholesky import sparse_cholesky
 
 _LEAST_PIVOT = 1e-14  # among columns whose largest cells are near 1
 _MOST_PRODUCTS = 5e6  # in a sparse Gram matrix
@@ -45,8 +46,6 @@ def dense_step(matrix: Floats, miss: Floats, error: Floats) -> Step | None:
 
 def sparse_step(matrix: Any, miss: Floats, error: Floats) -> Step | None:
     """If M'M - s I is positive definite, the least step is no longer than |miss| / sqrt(s)."""
-    from scipy.sparse.linalg import splu
-
     height, width = matrix.shape
     lengths = np.diff(matrix.indptr)
     short = lengths**2.0 * np.searchsorted(np.sort(-lengths), -lengths, "right") < _MOST_PRODUCTS
@@ -54,13 +53,8 @@ def sparse_step(matrix: Any, miss: Floats, error: Floats) -> Step | None:
     gram, ones = sparse.csc_array(matrix.T @ matrix), np.ones(width)
     for shift in _SHIFTS if short.sum() >= width else ():
         shifted = sparse.csc_array(gram - 2 * shift * sparse.identity(width))
-        try:
-            lu = splu(shifted, "COLAMD", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:  # exactly singular
+        if (factor := sparse_cholesky(shifted, "COLAMD")) is None:
             continue
-        if not (lu.U.diagonal() > 0).all():
-            continue
-        factor = sparse.csr_array(lu.L @ sparse.diags(np.sqrt(lu.U.diagonal())))[lu.perm_c]
         count = max(np.diff(factor.indptr).max(), np.bincount(matrix.indices).max())
         sizes = abs(factor) @ (abs(factor).T @ ones) + abs(matrix).T @ (abs(matrix) @ ones)
         defect = abs(shifted - factor @ factor.T) @ ones + 1.01 * UNIT * (count + 3) * sizes

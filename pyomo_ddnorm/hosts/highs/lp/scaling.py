@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.units import power_of_two
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 
@@ -106,8 +107,3 @@ def _natural_units(model: Separable, value: float) -> Floats:
 
 def _means(groups: Ints, values: Floats, count: int) -> Floats:
     return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, None, count), 1)
-
-
-def power_of_two(sizes: Floats) -> Floats:
-    """Scaling by these adds no rounding error."""
-    return np.exp2(np.round(np.log2(sizes)))

@@ -8,6 +8,7 @@ from scipy import sparse
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.sparse_cholesky import sparse_cholesky
 from pyomo_ddnorm.problem.convexity import ROUNDING
 
 _SMALL, _DENSE_SHARE = 300, 0.05
@@ -40,18 +41,11 @@ def _pairs(form: Any) -> tuple[Any, Floats]:
 
 
 def _sparse_factor(form: Any) -> Any:
-    from scipy.sparse.linalg import splu  # slow to import, and seldom needed
-
-    shifted = sparse.csc_array(form - _SPARSE_SHIFT * sparse.identity(form.shape[0]))
-    try:
-        lu = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot of zero
+    shifted = form - _SPARSE_SHIFT * sparse.eye_array(form.shape[0])
+    if (factor := sparse_cholesky(shifted)) is None:
         return None
-    if not (lu.U.diagonal() > 0).all():
-        return None
-    factor = sparse.csr_array(lu.L @ sparse.diags_array(np.sqrt(lu.U.diagonal())))[lu.perm_c].T
-    defect = abs(shifted - factor.T @ factor).sum(axis=1).max()
-    return factor if defect < 0.01 * _SPARSE_SHIFT else None
+    defect = abs(shifted - factor @ factor.T).sum(axis=1).max()
+    return factor.T if defect < 0.01 * _SPARSE_SHIFT else None
 
 
 def _dense_factor(form: Floats) -> Any:
