@@ -56,7 +56,7 @@ _SMALL = 24
 
 METHODS = (
     Method("budget", "hosts.budget.host", Role.SPECIALIST, _ALL - {CUTS}, _SMALL),
-    Method("chain", "hosts.chain.host", Role.SPECIALIST, least_size=_SMALL),
+    Method("chain", "hosts.chain.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("groups", "hosts.groups.host", Role.SPECIALIST, _ALL - {CUTS}),
     Method("linked", "hosts.linked.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("apart", "search.outer.apart", Role.OUTER, _ALL - {TREE, CUTS}),

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.structure.causes import why_not_separable
 from pyomo_ddnorm.presolve.structure.separable import Separable, find_separable
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
@@ -18,7 +19,7 @@ _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     if (found := find_separable(problem)) is None:
-        return Refusal("it is not a bounded cost for each variable alone, under a few budgets")
+        return Refusal(why_not_separable(problem))
     reason = None if settings.diagram == "on" else "a separable objective under budgets"
     return Plan(partial(_run, found), reason)
 

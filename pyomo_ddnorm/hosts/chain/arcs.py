@@ -1,4 +1,4 @@
-"""The arcs of each site: the closed pieces whose least is the site's cost.
+"""The arcs of each vertex and each link: the closed pieces whose least is its cost.
 
 An arc is a quadratic on an interval, which may be one point, and a step in the count state.
 """
@@ -32,8 +32,8 @@ from pyomo_ddnorm.scales.pieces import (
 )
 
 
-class Terms(NamedTuple):
-    """Site s has terms first[s]:first[s+1], each weight * scale(factor * site + shift).
+class PlacedTerms(NamedTuple):
+    """Vertex or link s, at t, pays weight * scale(factor t + shift) for first[s]:first[s+1].
 
     A term with knots is replaced by lines below it, which touch it at the knots.
     """
@@ -49,7 +49,7 @@ class Terms(NamedTuple):
 
 
 class Arcs(NamedTuple):
-    """Site s has arcs first[s]:first[s+1]. `rows` holds their right ends and their quadratics."""
+    """Vertex or link s has first[s]:first[s+1]. `rows` holds their right ends and quadratics."""
 
     first: Ints
     left: Floats
@@ -72,22 +72,24 @@ def plus(radices: Ints, i: int, j: int) -> int:
 
 @lean_kernel
 def fill_arcs(
-    smooth: Floats, integer: Bools, terms: Terms, table: ScaleTable, radices: Ints, arcs: Arcs
+    smooth: Floats, integer: Bools, terms: PlacedTerms, table: ScaleTable, radices: Ints, arcs: Arcs
 ) -> None:
-    """`smooth` has each site's (lower, at, value, slope, curve, upper, blur)."""
+    """`smooth` has (lower, at, value, slope, curve, upper, tolerance) of each vertex or link."""
     stop = 0
-    for site in range(len(smooth)):
-        first, lower, upper, q = stop, smooth[site, 0], smooth[site, 5], load(smooth, site)
-        if site < len(integer) and integer[site]:
+    for s in range(len(smooth)):
+        first = stop
+        lower, upper = smooth[s, 0], smooth[s, 5]
+        q = load(smooth, s)
+        if s < len(integer) and integer[s]:
             for k in range(int(upper - lower) + 1):
                 stop = _put(arcs, stop, lower + k, lower + k, q, 0)
         else:
             stop = _put(arcs, stop, lower, upper, q, 0)
-        for term in range(terms.first[site], terms.first[site + 1]):
+        for term in range(terms.first[s], terms.first[s + 1]):
             if terms.weight[term] > 0.0 or terms.step[term] != 0:
                 end = _write_term(terms, term, table, arcs, stop)
-                stop = _add_up(arcs, first, stop, end, radices, smooth[site, 6])
-        arcs.first[site + 1] = stop
+                stop = _add_up(arcs, first, stop, end, radices, smooth[s, 6])
+        arcs.first[s + 1] = stop
 
 
 @inner
@@ -100,14 +102,14 @@ def _put(arcs: Arcs, k: int, left: float, right: float, q: Quadratic, step: int)
 
 
 @inner
-def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints, blur: float) -> int:
-    """Replace two runs of arcs by the sums of all pairs that meet, or come within `blur`."""
+def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints, tolerance: float) -> int:
+    """Replace two runs of arcs by the sums of all pairs that meet, or come within `tolerance`."""
     rows, end = arcs.rows, stop
     for i in range(first, middle):
         for j in range(middle, stop):
             left, right = max(arcs.left[i], arcs.left[j]), min(end_of(rows, i), end_of(rows, j))
             step = plus(radices, arcs.step[i], arcs.step[j])
-            if left <= right + blur and step >= 0:
+            if left <= right + tolerance and step >= 0:
                 left, right = min(left, right), max(left, right)
                 q = combined(load(rows, i), 1.0, load(rows, j), left, right)
                 end = _put(arcs, end, left, right, about(q, lowest(q, left, right)), step)
@@ -117,7 +119,7 @@ def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints, blur:
 
 
 @inner
-def _write_term(terms: Terms, term: int, table: ScaleTable, arcs: Arcs, stop: int) -> int:
+def _write_term(terms: PlacedTerms, term: int, table: ScaleTable, arcs: Arcs, stop: int) -> int:
     """From left to right. Equal flat tails become one arc over the whole line, which comes last."""
     factor, shift, weight = terms.factor[term], terms.shift[term], terms.weight[term]
     knots = terms.knots[terms.first_knot[term] : terms.first_knot[term + 1]]
@@ -131,11 +133,8 @@ def _write_term(terms: Terms, term: int, table: ScaleTable, arcs: Arcs, stop: in
         count = _parts(table, side, knots) - capped
         for k in range(count):
             far, q = _part(table, side, knots, k if half else count - 1 - k)
-            a, b, rate = (
-                (sign * q.at - shift) / factor,
-                (sign * far - shift) / factor,
-                sign * factor,
-            )
+            a, b = (sign * q.at - shift) / factor, (sign * far - shift) / factor
+            rate = sign * factor
             q = Quadratic(a, weight * q.value, weight * q.slope * rate, weight * q.curve * rate**2)
             stop = _put(arcs, stop, min(a, b), max(a, b), q, step)
         if half == 0:

@@ -35,18 +35,21 @@ class Trace(NamedTuple):
 def retreat(layout: Layout, arcs: Arcs, tape: Tape, trace: Trace, first: int, stop: int) -> None:
     """Undo the folds of vertices first:stop, from the last."""
     for v in range(stop - 1, first - 1, -1):
-        parent, site = layout.parent[v], len(layout.parent) + 1 + v
+        parent = layout.parent[v]
+        own_link = len(layout.parent) + 1 + v
         y, state = trace.x[parent], trace.state[parent]
         u = layout.gain[v] * y + layout.offset[v]
-        slack = 4.0 * margin(u, layout.blur[v] + abs(layout.gain[v]) * layout.blur[parent])
+        slack = 4.0 * margin(
+            u, layout.magnitude[v] + abs(layout.gain[v]) * layout.magnitude[parent]
+        )
         old, known, f = tape.before[v, 0], tape.before[v, 1], tape.family[v, 0]
         best = np.inf
         trace.x[v], trace.link[v], trace.state[v] = u, np.nan, 0
         for own in range(min(known, state + 1)):
-            rest = _value_near(tape, old + own, y, layout.blur[parent])
+            rest = _value_near(tape, old + own, y, layout.magnitude[parent])
             if rest == np.inf or plus(layout.radices, own, state - own) < 0:
                 continue
-            for k in range(arcs.first[site], arcs.first[site + 1]):
+            for k in range(arcs.first[own_link], arcs.first[own_link + 1]):
                 source = state - own - arcs.step[k]
                 if source < tape.family[v, 1] and plus(layout.radices, source, arcs.step[k]) >= 0:
                     value, x, link = _best_step(tape, f + source, arcs, k, u, slack)
@@ -55,15 +58,15 @@ def retreat(layout: Layout, arcs: Arcs, tape: Tape, trace: Trace, first: int, st
                         trace.state[v], trace.state[parent] = source, own
         made = tape.family[parent, 0] + state
         if state < tape.family[parent, 1] and not np.isnan(tape.split[made]):
-            trace.loss[v] = best - _value_near(tape, made, y, layout.blur[parent])
+            trace.loss[v] = best - _value_near(tape, made, y, layout.magnitude[parent])
             trace.split[v] = tape.split[made]
         tape.family[parent, 0], tape.family[parent, 1] = old, known
 
 
 @inner
-def _value_near(tape: Tape, f: int, x: float, blur: float) -> float:
+def _value_near(tape: Tape, f: int, x: float, magnitude: float) -> float:
     function = tape.rows[tape.first[f] : tape.first[f + 1]]
-    least, left, slack = np.inf, -np.inf, margin(x, blur)
+    least, left, slack = np.inf, -np.inf, margin(x, magnitude)
     for i in range(len(function)):
         right = end_of(function, i)
         if left - slack <= x <= right + slack:
@@ -104,7 +107,7 @@ def settle(layout: Layout, offset: Floats, arcs: Arcs, trace: Trace, x: Floats) 
     """
     size, pinned = len(layout.parent), trace.state
     for v in range(size + 1):
-        near = 8.0 * margin(trace.x[v], layout.blur[v])
+        near = 8.0 * margin(trace.x[v], layout.magnitude[v])
         x[v], pinned[v] = trace.x[v] + layout.centre[v], False
         for k in range(arcs.first[v], arcs.first[v + 1]):
             for end in (arcs.left[k], end_of(arcs.rows, k)):
@@ -115,7 +118,7 @@ def settle(layout: Layout, offset: Floats, arcs: Arcs, trace: Trace, x: Floats) 
         parent = layout.parent[v]
         if pinned[v] and not pinned[parent] and not np.isnan(trace.link[v]):
             y = (x[v] - trace.link[v] - offset[v]) / layout.gain[v]
-            scale = abs(y) + abs(trace.x[parent]) + layout.blur[parent]
+            scale = abs(y) + abs(trace.x[parent]) + layout.magnitude[parent]
             if abs(y - x[parent]) <= _DRIFT * scale + 8.0 * margin(y, 1e-120):
                 x[parent], pinned[parent] = y, True
     for v in range(size - 1, -1, -1):

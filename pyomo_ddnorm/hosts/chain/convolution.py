@@ -43,7 +43,7 @@ def is_free_jump(arcs: Arcs, k: int) -> bool:
 
 
 @inner
-def push_convolution(envelope: Envelope, function: Floats, arcs: Arcs, site: int, k: int) -> float:
+def push_convolution(envelope: Envelope, function: Floats, arcs: Arcs, link: int, k: int) -> float:
     """Push the candidates of arc k. Returns the sum of the tiny jumps of F that it passed over."""
     low, high, q = arcs.left[k], end_of(arcs.rows, k), load(arcs.rows, k)
     if is_free_jump(arcs, k):
@@ -51,7 +51,7 @@ def push_convolution(envelope: Envelope, function: Floats, arcs: Arcs, site: int
         return 0.0
     for side in range(1 + (low < high)):
         d = high if side else low
-        if abs(d) < np.inf and _end_matters(arcs, site, k, d, 2 * side - 1):
+        if abs(d) < np.inf and _end_matters(arcs, link, k, d, 2 * side - 1):
             stop = write_image(function, 1.0, d, height(q, d), 0.0, envelope.rows, top(envelope))
             pushed(envelope, stop)
     if low == high:
@@ -68,10 +68,10 @@ def push_convolution(envelope: Envelope, function: Floats, arcs: Arcs, site: int
 
 
 @inner
-def _end_matters(arcs: Arcs, site: int, k: int, d: float, way: int) -> bool:
+def _end_matters(arcs: Arcs, link: int, k: int, d: float, way: int) -> bool:
     """Not if the neighbouring arc answers for the point, or meets this one in a concave kink."""
     j = k + way
-    if not arcs.first[site] <= j < arcs.first[site + 1] or arcs.step[j] != arcs.step[k]:
+    if not arcs.first[link] <= j < arcs.first[link + 1] or arcs.step[j] != arcs.step[k]:
         return True
     low, high = arcs.left[j], end_of(arcs.rows, j)
     if (low if way > 0 else high) != d:
@@ -136,8 +136,8 @@ def _push_stationary(
     value = p.value + x * (p.slope + p.curve * x) + q.value + d * (q.slope + q.curve * d)
     curve = p.curve * (q.curve / total)
     best = Quadratic(origin + t, value, slope + 2.0 * curve * t, curve)
-    first, last, blur = origin + first, origin + last, abs(origin)
-    push_piece(envelope, first - margin(first, blur), last + margin(last, blur), best)
+    first, last, magnitude = origin + first, origin + last, abs(origin)
+    push_piece(envelope, first - margin(first, magnitude), last + margin(last, magnitude), best)
 
 
 @inner

@@ -26,6 +26,7 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner
 
 _HUGE = 1e140
+_PUSHES, _HEIGHT = range(2)  # the places in an envelope's tally
 
 
 class Envelope(NamedTuple):
@@ -41,19 +42,24 @@ class Envelope(NamedTuple):
 
 
 @inner
+def empty(envelope: Envelope) -> None:
+    envelope.tally[_PUSHES] = envelope.tally[_HEIGHT] = 0
+
+
+@inner
 def top(envelope: Envelope) -> int:
     """Where the next function is to be written."""
-    return envelope.starts[envelope.tally[1]]
+    return envelope.starts[envelope.tally[_HEIGHT]]
 
 
 @inner
 def pushed(envelope: Envelope, stop: int) -> None:
     """Take in the function that has been written from `top` to `stop`."""
     tally = envelope.tally
-    tally[0] += 1
-    tally[1] += 1
-    envelope.starts[tally[1]] = stop
-    count = tally[0]
+    tally[_PUSHES] += 1
+    tally[_HEIGHT] += 1
+    envelope.starts[tally[_HEIGHT]] = stop
+    count = tally[_PUSHES]
     while count % 2 == 0:
         _merge_last(envelope)
         count //= 2
@@ -70,24 +76,24 @@ def push_piece(envelope: Envelope, left: float, right: float, q: Quadratic) -> N
 @inner
 def finish(envelope: Envelope) -> int:
     """Leave the envelope in rows[:stop], and return that stop. The next push starts a new one."""
-    if envelope.tally[1] == 0:
+    if envelope.tally[_HEIGHT] == 0:
         store(envelope.rows, top(envelope), np.inf, constant(np.inf))
         return 1
-    while envelope.tally[1] > 1:
+    while envelope.tally[_HEIGHT] > 1:
         _merge_last(envelope)
-    envelope.tally[0] = envelope.tally[1] = 0
+    empty(envelope)
     return envelope.starts[1]
 
 
 @inner
 def _merge_last(envelope: Envelope) -> None:
-    rows, starts, depth = envelope.rows, envelope.starts, envelope.tally[1]
+    rows, starts, depth = envelope.rows, envelope.starts, envelope.tally[_HEIGHT]
     first, free = starts[depth - 2], starts[depth]
     stop = write_least(rows, first, starts[depth - 1], free)
     for i in range(stop - free):
         store(rows, first + i, end_of(rows, free + i), load(rows, free + i))
     starts[depth - 1] = first + stop - free
-    envelope.tally[1] = depth - 1
+    envelope.tally[_HEIGHT] = depth - 1
 
 
 @inner
@@ -137,7 +143,13 @@ def push_sum(envelope: Envelope, these: Floats, i: int, those: Floats, j: int) -
 
 @inner
 def write_image(
-    source: Floats, gain: float, offset: float, lift: float, blur: float, rows: Floats, first: int
+    source: Floats,
+    gain: float,
+    offset: float,
+    lift: float,
+    magnitude: float,
+    rows: Floats,
+    first: int,
 ) -> int:
     """Write y -> source(gain y + offset) + lift from row `first` on. Returns the stop.
 
@@ -145,18 +157,21 @@ def write_image(
     So no isolated point, and no edge of a jump, is lost.
     """
     count, stop = len(source), first
-    if gain == 1.0 and offset == 0.0 and blur == 0.0:
+    if gain == 1.0 and offset == 0.0 and magnitude == 0.0:
         for i in range(count):
             p = load(source, i)
             store(rows, first + i, end_of(source, i), raised(p, lift))
         return first + count
-    blur += abs(offset / gain)
+    magnitude += abs(offset / gain)
     for step in range(count):
         i = step if gain > 0.0 else count - 1 - step
         p = load(source, i)
         a = ((end_of(source, i - 1) if i else -np.inf) - offset) / gain
         b = (end_of(source, i) - offset) / gain
-        left, right = min(a, b) - margin(min(a, b), blur), max(a, b) + margin(max(a, b), blur)
+        left, right = (
+            min(a, b) - margin(min(a, b), magnitude),
+            max(a, b) + margin(max(a, b), magnitude),
+        )
         if p.value == np.inf or not left < right:
             continue
         q = Quadratic((p.at - offset) / gain, p.value + lift, p.slope * gain, p.curve * gain * gain)

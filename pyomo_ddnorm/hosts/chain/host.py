@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.structure.budgets import Budgets, read_budgets
+from pyomo_ddnorm.presolve.structure.causes import why_no_chain
 from pyomo_ddnorm.presolve.structure.chains import Chain, find_chain
 from pyomo_ddnorm.presolve.structure.trends import Trend, find_trend
 from pyomo_ddnorm.problem.problem import Problem
@@ -17,24 +18,25 @@ from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
 
 _MOST_STATES = 4096  # of all limits on counts together
-_MOST_STRAYS, _LINKS_PER_STRAY = 8, 8  # with more left out, the diagram says little of the model
+_MOST_LEFT_OUT = 8  # with more, or with fewer links for each, the diagram says little of the model
+_LINKS_PER_LEFT_OUT = 8
 _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     found = find_trend(problem) or find_chain(problem)
     if found is None:
-        return Refusal("its costs and constraints do not lie along a chain or a tree")
+        return Refusal(why_no_chain(problem))
     return Plan(partial(_run, found), _preference(problem, found))
 
 
 def _preference(problem: Problem, found: Chain | Trend) -> str | None:
     if not len(problem.entries):
         return None
-    strays = found.left_out + max(len(found.forms.budgets) - 2, 0)
-    if strays > _MOST_STRAYS:
+    left_out = found.left_out + max(len(found.forms.budgets) - 2, 0)
+    if left_out > _MOST_LEFT_OUT:
         return None
-    if strays and found.links < max(_LINKS_PER_STRAY * strays, found.size / 2):
+    if left_out and found.links < max(_LINKS_PER_LEFT_OUT * left_out, found.size / 2):
         return None
     if not found.links and len(found.forms.budgets):
         return None
@@ -46,35 +48,28 @@ def _run(
 ) -> HandOver | None:
     """Search the diagram, which bounds the model and closes it if nothing lies off the chain."""
     from pyomo_ddnorm.hosts.chain.kinks import KinkDiagram  # other hosts need not load these
-    from pyomo_ddnorm.hosts.chain.queries import Diagram, Stopped
-    from pyomo_ddnorm.hosts.chain.search import Search
+    from pyomo_ddnorm.hosts.chain.queries import Diagram
+    from pyomo_ddnorm.hosts.chain.search import OUT_OF_MEMORY, search
     from pyomo_ddnorm.hosts.chain.values import ValueDiagram
 
     budgets = read_budgets(ledger.problem, found.forms.budgets)
+    counted = _counted(budgets)
     diagram: Diagram
     if isinstance(found, Trend):
-        diagram, counted = KinkDiagram(found, budgets, ledger), _counted(budgets)[:1]
+        diagram = KinkDiagram(found, budgets, ledger.problem)
+        counted = counted[:1]
     else:
-        diagram, counted = ValueDiagram(found, budgets, ledger), _counted(budgets)
+        diagram = ValueDiagram(found, budgets, ledger.problem)
     whole = not found.left_out and len(counted) == len(budgets.limit)
     ledger.prove(found.costs.floor - found.costs.rounding(0.0))
-    search = Search(diagram, budgets, ledger)
-    try:
-        search.run(counted, may_branch=whole)
-    except Stopped:
-        if not ledger.done:
-            ledger.note("The diagram outgrew its memory. A smaller width needs less.")
-        return None
-    finally:
-        if ledger.nodes <= 1:
-            ledger.root_bound = ledger.bound
-    if ledger.done:
+    rejected = search(ledger, diagram, budgets, counted, may_branch=whole)
+    if ledger.done or OUT_OF_MEMORY in ledger.notes:
         return None
     if relative_gap(ledger.bound, ledger.best) <= _ROUNDING_GAP and whole:
         ledger.note("Rounding errors kept the bound from rising further.")
         return None
-    if search.rejected is not None and not whole:
-        Incumbents(ledger, np.zeros(ledger.problem.size)).accept(search.rejected)
+    if rejected is not None and not whole:
+        Incumbents(ledger, np.zeros(ledger.problem.size)).accept(rejected)
     reason = "the diagram left a gap" if whole else "some of the model lies off the chain"
     return HandOver(reason)
 

@@ -9,12 +9,15 @@ from scipy.linalg import solveh_banded
 
 from pyomo_ddnorm.hosts.chain.quadratics import COLUMNS
 from pyomo_ddnorm.hosts.chain.queries import LEAST_WIDTH, Path, Query, Stopped
-from pyomo_ddnorm.hosts.chain.segments import Kinks, Segments, Series, advance
+from pyomo_ddnorm.hosts.chain.segments import Counts, Kinks, Segments, Series, advance
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.structure.budgets import Budgets
 from pyomo_ddnorm.presolve.structure.sites import sums
 from pyomo_ddnorm.presolve.structure.trends import Trend
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 
 _MOST_ROWS = 1 << 22  # of kinks, and of open segments
@@ -23,17 +26,35 @@ _MOST_ROWS = 1 << 22  # of kinks, and of open segments
 class KinkDiagram:
     """A decision is (position, whether it pays for a kink or has none)."""
 
-    def __init__(self, trend: Trend, budgets: Budgets, ledger: Ledger) -> None:
-        self.trend, self.budgets, self.ledger = trend, budgets, ledger
-        size, costs = trend.size, trend.costs
-        self._position = trend.site[ledger.problem.entries.variable] - size
-        self._time, self._weight = np.r_[0.0, np.cumsum(trend.step)], costs.curve[:size].copy()
+    def __init__(self, trend: Trend, budgets: Budgets, problem: Problem) -> None:
+        self.trend = trend
+        self.budgets = budgets
+        size = trend.size
+        costs = trend.costs
+        self._size = problem.size
+        self._column = problem.entries.variable
+        self._position = trend.site[self._column] - size
+        self._time = np.r_[0.0, np.cumsum(trend.step)]
+        self._weight = costs.curve[:size].copy()
         self._centre = self._weight @ costs.at[:size] / (self._weight.sum() or 1)
         self._target = np.where(self._weight > 0, costs.at[:size] - self._centre, 0.0)
 
+    def fork(self) -> "KinkDiagram":
+        """It writes to nothing."""
+        return self
+
+    def restrict(self, domain: Domain, decision: tuple[int, bool]) -> None:
+        position, pays = decision
+        columns = self._column[self._position == position]
+        if pays:
+            domain.hole[columns] = 0.0
+        else:
+            domain.narrow(columns, Domain.box(np.zeros(len(columns)), np.zeros(len(columns))))
+
     def starts(self) -> list[Floats]:
         """The best straight line, and the best trend with as many even kinks as a limit allows."""
-        size, limit = self.trend.size, self.budgets.limit.min(initial=np.inf)
+        size = self.trend.size
+        limit = self.budgets.limit.min(initial=np.inf)
         counts = {0, int(limit)} if 0 < limit < size - 2 else {0}
         return [self._fitted(np.arange(k + 2) * (size - 1) // (k + 1)) for k in counts]
 
@@ -41,16 +62,20 @@ class KinkDiagram:
         """The costs are exact."""
         return False
 
-    def shortest(self, query: Query) -> Path:
-        series, work = self._series(query), self.ledger.diagrams
-        segments, kinks, counts = self._forward(series)
-        work.count(int(counts[3]), exact=not counts[4])
-        if not counts[1]:
+    def shortest(self, query: Query, ledger: Ledger) -> Path:
+        series = self._series(query, max(ledger.settings.width, LEAST_WIDTH))
+        segments, kinks, counts = self._forward(series, ledger.clock)
+        ledger.diagrams.count(int(counts.widest[0]), exact=not counts.merges[0])
+        if not counts.segments[0]:
             return Path(math.inf)
-        levels, nodes = segments.levels[: counts[1]], segments.node[: counts[1]]
-        used, refund = kinks.used[nodes], query.refund(self.budgets)
+        levels = segments.levels[: counts.segments[0]]
+        nodes = segments.node[: counts.segments[0]]
+        used = kinks.used[nodes]
+        refund = query.refund(self.budgets)
         bounds = levels[:, 2] - query.refunds(self.budgets, used.max() + 1)[used]
-        if query.counted and counts[4]:  # a merged kink may have paid for more than it counts
+        if (
+            query.counted and counts.merges[0]
+        ):  # a merged kink may have paid for more than it counts
             bounds = levels[:, 2] - refund
         best = int(np.argmin(bounds))
         path = [nodes[best]]
@@ -66,41 +91,44 @@ class KinkDiagram:
         branches = tuple((t, pays) for t in earlier[-1:] for pays in (False, True))
         return Path(found, rounding, self._columns(positions, heights), math.inf, branches)
 
-    def _series(self, query: Query) -> Series:
-        size, steps = self.trend.size, query.steps(self.budgets)
+    def _series(self, query: Query, width: int) -> Series:
+        size = self.trend.size
+        steps = query.steps(self.budgets)
         price = sums(self._position, self.budgets.priced(query.prices), size)
-        step, forced = sums(self._position, steps, size).astype(np.int64), np.zeros(size, bool)
+        step = sums(self._position, steps, size).astype(np.int64)
+        forced = np.zeros(size, bool)
         price[self._position[steps < 0]] = np.inf
         for t, pays in query.decisions:
             forced[t], price[t] = pays, price[t] if pays else np.inf
         limit = int(query.radices(self.budgets)[0]) - 1
-        width = max(self.ledger.settings.width, LEAST_WIDTH) * (limit + 1)
+        width *= limit + 1
         slack = float(query.slack) if query.counted else -1.0
         data = self._time, self._weight, self._target
         return Series(*data, price, step, forced, limit, width, slack)
 
-    def _forward(self, series: Series) -> tuple[Segments, Kinks, Ints]:
+    def _forward(self, series: Series, clock: Clock) -> tuple[Segments, Kinks, Counts]:
         room = 1024
         rows, whole = np.zeros((room, COLUMNS)), np.zeros((4, room), np.int64)
         segments = Segments(np.zeros((room, 6)), whole[0], rows.copy(), np.zeros(room))
         kinks = Kinks(rows, whole[1], whole[2], whole[3], np.zeros(room, bool))
-        counts = np.array([0, 1, 1, 0, 0])
-        while counts[0] < self.trend.size:
-            segments = _with_room(segments, 2 * counts[1] + 2)
-            kinks = _with_room(kinks, counts[2] + counts[1] + 2)
-            if self.ledger.clock.expired:
+        counts = Counts.at_start()
+        while counts.position[0] < self.trend.size:
+            segments = _with_room(segments, 2 * counts.segments[0] + 2)
+            kinks = _with_room(kinks, counts.kinks[0] + counts.segments[0] + 2)
+            if clock.expired:
                 raise Stopped
             advance(series, segments, kinks, np.empty((8 * len(segments.node), COLUMNS)), counts)
         return segments, kinks, counts
 
     def _rounding(self, value: float) -> float:
         """Each step errs in the cost, and as if it had moved the data by a few roundings."""
-        trend, size = self.trend, self.trend.size
+        trend = self.trend
+        size = trend.size
         reach = np.abs(self._target).max()
-        blur = 16 * UNIT * (size * reach * trend.step.max() / trend.step.min())
+        drift = 16 * UNIT * (size * reach * trend.step.max() / trend.step.min())
         if not trend.exact:  # a rounded second difference bends a line a little at every step
-            blur += 4 * UNIT * size**2 * (reach + abs(self._centre))
-        moved = 2 * blur * math.sqrt(self._weight.sum() * value)
+            drift += 4 * UNIT * size**2 * (reach + abs(self._centre))
+        moved = 2 * drift * math.sqrt(self._weight.sum() * value)
         own = 64 * UNIT * (size * value + abs(trend.costs.floor))
         return moved + own + trend.costs.rounding(value)
 
@@ -134,7 +162,8 @@ class KinkDiagram:
 
     def _columns(self, positions: Ints, heights: Floats) -> Floats:
         """Rises are multiples of one power of 2, so even steps leave second differences of 0."""
-        trend, size = self.trend, self.ledger.problem.size
+        trend = self.trend
+        size = self._size
         slopes = np.diff(heights) / np.diff(self._time[positions])
         rises = np.r_[heights[0] + self._centre, np.repeat(slopes, np.diff(positions)) * trend.step]
         if (trend.step == 1).all():

@@ -30,7 +30,7 @@ _VERTICAL, _HORIZONTAL = 256 * UNIT, 32 * UNIT
 
 @inner
 def write_tidy(
-    source: Floats, ceiling: float, blur: float, rows: Floats, first: int
+    source: Floats, ceiling: float, magnitude: float, rows: Floats, first: int
 ) -> tuple[int, int, float]:
     """Copy a function, without what is above the ceiling and without slivers left by rounding.
 
@@ -50,7 +50,7 @@ def write_tidy(
                 a, b = max(a, _rim(q, a, ceiling)), min(b, _rim(q, b, ceiling))
             way = max(q.at - a, b - q.at)
             steepest = abs(q.slope) + (2.0 * abs(q.curve) * way if q.curve != 0.0 else 0.0)
-            position = max(abs(a), abs(b)) + blur
+            position = max(abs(a), abs(b)) + magnitude
             size = abs(q.value) + steepest * way
             error = max(error, _VERTICAL * size + _HORIZONTAL * steepest * position)
         else:

@@ -34,9 +34,12 @@ class _Checkpoint(NamedTuple):
 
 class Pass:
     def __init__(self, layout: Layout, arcs: Arcs, clock: Clock) -> None:
-        self.layout, self.arcs, self.clock = layout, arcs, clock
+        self.layout = layout
+        self.arcs = arcs
+        self.clock = clock
         self.size = size = len(layout.parent)
-        self.progress = Progress(np.zeros(4, np.int64), np.zeros(1))
+        vertex, functions, widest, merges = np.zeros((4, 1), np.int64)
+        self.progress = Progress(vertex, functions, widest, merges, error=np.zeros(1))
         families = np.zeros((2, size + 1, 2), np.int64)
         room = min(24 * (size + 2) * layout.states, MOST_ROWS)
         self.tape = Tape(np.empty((room, COLUMNS)), *_index(room), *families)
@@ -55,7 +58,8 @@ class Pass:
     def backward(self, state: int) -> Trace:
         size = self.size
         trace = Trace(np.zeros(size + 1), np.zeros(size + 1, np.int64), *np.zeros((3, size)))
-        trace.state[size], stop = state, size
+        trace.state[size] = state
+        stop = size
         for checkpoint in reversed(self._checkpoints):
             if stop < size:
                 self._restore(checkpoint)
@@ -65,54 +69,73 @@ class Pass:
         return trace
 
     def _run(self, stop: int, may_restart: bool) -> None:
-        counts = self.progress.counts
-        while counts[0] < stop:
+        progress = self.progress
+        while progress.vertex[0] < stop:
             if self.clock.expired:
                 raise Stopped
             try:
                 scratch = self._envelope, self._message, self._starts
-                advance(self.layout, self.arcs, self.tape, self.progress, *scratch, stop)
+                advance(self.layout, self.arcs, self.tape, progress, *scratch, stop)
             except Full:
                 self._make_room(may_restart)
 
     def _make_room(self, may_restart: bool) -> None:
         """A step needs room on the tape in proportion to its scratch space."""
-        tape, counts, scratch = self.tape, self.progress.counts, len(self._message)
-        used, room = tape.first[counts[1]], len(tape.rows)
+        tape = self.tape
+        vertex = self.progress.vertex[0]
+        functions = self.progress.functions[0]
+        scratch = len(self._message)
+        used = tape.first[functions]
+        room = len(tape.rows)
         if room - used > 2 * scratch:
             if scratch >= _MOST_SCRATCH_ROWS:
                 raise Stopped
             self._make_scratch(2 * scratch)
-        elif may_restart and room >= MOST_ROWS and counts[0] > self._checkpoints[-1].vertex:
+        elif may_restart and room >= MOST_ROWS and vertex > self._checkpoints[-1].vertex:
             self._checkpoints.append(self._checkpoint())
             if sum(len(checkpoint.rows) for checkpoint in self._checkpoints) > _MOST_SAVED_ROWS:
                 raise Stopped
             self._restore(self._checkpoints[-1])
         else:
             room = 2 * room if room >= MOST_ROWS else min(4 * room, MOST_ROWS)
-            rows, (first, split) = np.empty((room, COLUMNS)), _index(room)
-            rows[:used], split[: counts[1]] = tape.rows[:used], tape.split[: counts[1]]
-            first[: counts[1] + 1] = tape.first[: counts[1] + 1]
+            rows = np.empty((room, COLUMNS))
+            first, split = _index(room)
+            rows[:used] = tape.rows[:used]
+            split[:functions] = tape.split[:functions]
+            first[: functions + 1] = tape.first[: functions + 1]
             self.tape = tape._replace(rows=rows, first=first, split=split)
 
     def _make_scratch(self, room: int) -> None:
-        self._envelope, self._message = Envelope.with_room(room), np.empty((room, COLUMNS))
+        self._envelope = Envelope.with_room(room)
+        self._message = np.empty((room, COLUMNS))
 
     def _checkpoint(self) -> _Checkpoint:
-        tape, (vertex, _, _, merges) = self.tape, self.progress.counts
+        tape = self.tape
+        vertex = self.progress.vertex[0]
         live = vertex + np.flatnonzero(tape.family[vertex:, 1])
         functions = runs(*tape.family[live].T)
         lengths = tape.first[functions + 1] - tape.first[functions]
-        rows, first = tape.rows[runs(tape.first[functions], lengths)], np.cumsum(lengths)
-        states, split = tape.family[live, 1], tape.split[functions]
-        return _Checkpoint(vertex, merges, live, states, first, rows, split)
+        return _Checkpoint(
+            vertex=vertex,
+            merges=self.progress.merges[0],
+            live=live,
+            states=tape.family[live, 1],
+            first=np.cumsum(lengths),
+            rows=tape.rows[runs(tape.first[functions], lengths)],
+            split=tape.split[functions],
+        )
 
     def _restore(self, saved: _Checkpoint) -> None:
-        tape, count = self.tape, len(saved.split)
-        tape.rows[: len(saved.rows)], tape.split[:count] = saved.rows, saved.split
-        tape.first[1 : count + 1], tape.family[:] = saved.first, 0
+        tape = self.tape
+        count = len(saved.split)
+        tape.rows[: len(saved.rows)] = saved.rows
+        tape.split[:count] = saved.split
+        tape.first[1 : count + 1] = saved.first
+        tape.family[:] = 0
         tape.family[saved.live] = np.c_[np.cumsum(saved.states) - saved.states, saved.states]
-        self.progress.counts[[0, 1, 3]] = saved.vertex, count, saved.merges
+        self.progress.vertex[0] = saved.vertex
+        self.progress.functions[0] = count
+        self.progress.merges[0] = saved.merges
 
 
 def _index(room: int) -> tuple[Ints, Floats]:

@@ -72,9 +72,9 @@ def extend(rows: Floats, first: int, stop: int, end: float, q: Quadratic) -> int
 
 
 @inner
-def margin(x: float, blur: float) -> float:
-    """How far rounding can have moved a point that was computed from numbers of size `blur`."""
-    return 8.0 * UNIT * (abs(x) + blur) + _TINY if abs(x) < np.inf else 0.0
+def margin(x: float, magnitude: float) -> float:
+    """How far rounding can have moved a point that was computed from numbers of this magnitude."""
+    return 8.0 * UNIT * (abs(x) + magnitude) + _TINY if abs(x) < np.inf else 0.0
 
 
 @inner

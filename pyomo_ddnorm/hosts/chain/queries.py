@@ -7,8 +7,11 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.presolve.structure.budgets import Budgets
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.search.ledger import Ledger
 
 LEAST_WIDTH = 4  # a zero with a piece on each side must fit, or branching could not end
+NEGLIGIBLE = 0.2  # a share of the gap allowed
 
 
 class Stopped(Exception):
@@ -28,7 +31,8 @@ class Query(NamedTuple):
 
     def steps(self, budgets: Budgets) -> Ints:
         """What a nonzero of each entry adds to the count state, or -1 if it breaks a limit."""
-        steps, stride = np.zeros(len(budgets.owner), np.int64), 1
+        steps = np.zeros(len(budgets.owner), np.int64)
+        stride = 1
         for b, radix in zip(self.counted, self.radices(budgets)):
             weight = budgets.weight[budgets.owner == b]
             steps[budgets.owner == b] = np.where(weight < radix, stride * weight, -1)
@@ -40,7 +44,8 @@ class Query(NamedTuple):
 
     def refunds(self, budgets: Budgets, states: int) -> Floats:
         """What to take off a priced cost in each count state, to get a bound."""
-        used, rest = np.tile(budgets.limit, (states, 1)), np.arange(states)
+        used = np.tile(budgets.limit, (states, 1))
+        rest = np.arange(states)
         for b, radix in zip(self.counted, self.radices(budgets)):
             rest, used[:, b] = np.divmod(rest, radix)
         return used @ self.prices
@@ -60,8 +65,14 @@ class Diagram(Protocol):
     def starts(self) -> list[Floats]:
         """Points that cost next to nothing to make."""
 
-    def shortest(self, query: Query) -> Path:
+    def shortest(self, query: Query, ledger: Ledger) -> Path:
         """May raise `Stopped`. Points above the ledger's best may be left out of the search."""
 
     def sharpen(self, query: Query, point: Floats, allowed: float) -> bool:
         """Refine the costs if they are too low at a point by more than `allowed`."""
+
+    def restrict(self, domain: Domain, decision: Any) -> None:
+        """Narrow a domain of the problem's variables by one of a path's branches."""
+
+    def fork(self) -> "Diagram":
+        """A diagram for another thread, which shares only what neither writes."""

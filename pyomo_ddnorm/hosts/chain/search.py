@@ -1,137 +1,168 @@
-"""Price a budget, keep counts as states, refine lines, and branch where nodes were merged."""
+"""The search over a diagram: price a budget, keep counts as states, and branch where it merged."""
 
-import heapq
-import itertools
+import copy
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.chain.queries import Diagram, Path, Query
+from pyomo_ddnorm.diagram.work import DiagramWork
+from pyomo_ddnorm.hosts.chain.pricing import best_price
+from pyomo_ddnorm.hosts.chain.queries import NEGLIGIBLE, Diagram, Path, Query, Stopped
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.structure.budgets import Budgets
+from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
+from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.processors import Child, Cutoff, NodeProcessor, Processed, tree_for
+from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.search.tasks import Node, Report
 
-_MOST_PRICES, _MOST_REFINEMENTS = 40, 60
-_GROWTH = 4  # of the price in one step: a high one makes long segments, which are slow
-_NEGLIGIBLE = 0.2  # a share of the gap allowed
-
-
-class _Trial(NamedTuple):
-    point: Floats
-    cost: float
-    excess: float  # over the budget
+OUT_OF_MEMORY = "The diagram outgrew its memory. A smaller width needs less."
 
 
-class Search:
-    def __init__(self, diagram: Diagram, budgets: Budgets, ledger: Ledger) -> None:
-        self.diagram, self.budgets, self.ledger = diagram, budgets, ledger
+class Paths(Approximation):
+    """The shortest path for one query, as the lines under the terms come nearer to them."""
+
+    def __init__(self, ledger: Ledger, diagram: Diagram, query: Query) -> None:
+        super().__init__(ledger)
+        self.diagram = diagram
+        self.query = query
+        self.last = Path(-math.inf)
         self.rejected: Floats | None = None  # the last point that broke a row
 
-    def run(self, counted: tuple[int, ...], may_branch: bool) -> None:
-        """May raise `Stopped`. The budgets that are not `counted` are only priced, or left out."""
-        ledger, starts = self.ledger, self.diagram.starts()
-        for point in sorted(starts, key=ledger.problem.objective):
-            if self._offer(point):
-                break
-        query, bound = Query(np.zeros(len(self.budgets.limit))), math.inf
-        if len(self.budgets.limit) == 1 and not ledger.done:
-            query, bound = self._price(starts)
-            if not counted:
-                ledger.nodes += 1
-                return
-            query = query._replace(slack=1.01 * (ledger.best - bound))
-            bound += query.slack
-        self._branch(query._replace(counted=counted), bound, may_branch)
+    def below(self) -> Estimate:
+        self.last = self.diagram.shortest(self.query, self.ledger)
+        return Estimate([] if self.last.point is None else [self.last.point], self.last.bound)
 
-    def _price(self, starts: list[Floats]) -> tuple[Query, float]:
-        """The price with the best bound, by cutting planes: try where two points' lines cross."""
-        ledger, price = self.ledger, 0.0
-        within = [trial for trial in map(self._trial, starts) if trial.excess <= 0]
-        under, over = min(within, key=lambda trial: trial.cost, default=None), None
-        best, bound, crossing = Query(np.zeros(1)), -math.inf, math.nan
-        for _ in range(_MOST_PRICES):
-            query = Query(np.array([price]))
-            path = self.diagram.shortest(query)
-            if path.bound > bound:
-                best, bound = query, path.bound
-            self._offer(path.point)
-            ledger.prove(bound)
-            if path.point is None or ledger.done:
-                break
-            trial = self._trial(path.point)
-            allowed = _NEGLIGIBLE * ledger.settings.tolerance(trial.cost)
-            sharpened = self.diagram.sharpen(query, path.point, allowed)
-            if under and over and price == crossing and not sharpened:
-                if trial.cost + price * trial.excess >= under.cost + price * under.excess - allowed:
-                    break
-            under, over = (trial, over) if trial.excess <= 0 else (under, trial)
-            if over is None:
-                if not sharpened:
-                    break
-            elif under is None:
-                price = _GROWTH * price or (abs(trial.cost) or 1.0) / trial.excess
-            else:
-                crossing = max(under.cost - over.cost, 0.0) / (over.excess - under.excess)
-                price = min(crossing, _GROWTH * price or crossing)
-                share = under.excess / (under.excess - over.excess)
-                if not self.budgets.counts[0]:  # a convex budget is met by the mixture
-                    self._offer(under.point + share * (over.point - under.point))
-        return best, bound
+    def sharpen(self, points: Sequence[Floats]) -> bool:
+        path = self.last
+        allowed = NEGLIGIBLE * max(self.ledger.settings.tolerance(path.bound), path.loss)
+        allowed = max(allowed, path.rounding)
+        return any(self.diagram.sharpen(self.query, point, allowed) for point in points)
 
-    def _branch(self, query: Query, cap: float, may_branch: bool) -> None:
-        """Best first. No bound may pass `cap`, the least that the slack has dropped."""
-        ledger, order = self.ledger, itertools.count()
-        heap, closed = [(ledger.bound, 0, query.decisions)], math.inf if math.isnan(cap) else cap
-        if ledger.closed:
-            ledger.nodes += 1
-        while heap and not ledger.done:
-            inherited, _, decisions = heapq.heappop(heap)
-            others = min(closed, heap[0][0] if heap else math.inf)
-            path = self._refined(query._replace(decisions=decisions), others)
-            bound, settings = max(inherited, path.bound), ledger.settings
-            ledger.nodes += 1
-            worthwhile = path.loss > _NEGLIGIBLE * settings.tolerance(bound)
-            has_room = len(heap) < settings.max_open_nodes
-            if bound < settings.cutoff(ledger.best) and may_branch and worthwhile and path.branches:
-                if not has_room:
-                    ledger.note("The open nodes reached max_open_nodes. Raise it, or raise width.")
-                    break
-                for branch in path.branches:
-                    heapq.heappush(heap, (bound, -next(order), (*decisions, branch)))
-            else:
-                closed = min(closed, bound)
-            ledger.prove(min(closed, heap[0][0] if heap else math.inf), len(heap))
-            if not decisions:
-                ledger.root_bound = ledger.bound
-
-    def _refined(self, query: Query, others: float) -> Path:
-        """A node's shortest path, once its lines are near enough to the terms there."""
-        ledger, bound = self.ledger, -math.inf
-        for _ in range(_MOST_REFINEMENTS):
-            path = self.diagram.shortest(query)
-            bound = max(bound, path.bound)
-            self._offer(path.point)
-            ledger.prove(min(bound, others))
-            if path.point is None or ledger.done or bound >= ledger.settings.cutoff(ledger.best):
-                break
-            allowed = _NEGLIGIBLE * max(ledger.settings.tolerance(bound), path.loss)
-            if not self.diagram.sharpen(query, path.point, max(allowed, path.rounding)):
-                break
-        return path._replace(bound=bound)
-
-    def _trial(self, point: Floats) -> _Trial:
-        problem, own = self.ledger.problem, self.budgets.owner == 0
-        values = problem.entries.values(point)[own] / problem.entries.weight[own]
-        excess = values @ self.budgets.weight[own] - self.budgets.limit[0]
-        return _Trial(point, problem.objective(point), float(excess))
-
-    def _offer(self, point: Floats | None) -> bool:
+    def offer(self, point: Floats) -> None:
         """The ledger would try to repair a point that breaks a row which was left out."""
-        problem = self.ledger.problem
-        if point is None:
-            return False
-        if not problem.is_feasible(point := problem.snap(point)):
+        point = self.ledger.problem.snap(point)
+        if self.ledger.problem.is_feasible(point):
+            self.ledger.offer(point)
+        else:
             self.rejected = point
-            return False
-        return self.ledger.offer(point)
+
+
+class _Decisions(NamedTuple):
+    """A node: the branches taken. The root comes with its path, but for the point."""
+
+    taken: tuple[Any, ...]
+    path: Path | None = None
+
+
+def search(
+    ledger: Ledger, diagram: Diagram, budgets: Budgets, counted: tuple[int, ...], may_branch: bool
+) -> Floats | None:
+    """Returns the root's last point that broke a row, if any.
+
+    The budgets that are not `counted` are only priced, or left out. The root works on the ledger
+    itself, which so hears of each pass.
+    """
+    paths = Paths(ledger, diagram, Query(np.zeros(len(budgets.limit))))
+    path = None
+    dropped = math.inf
+    try:
+        path, dropped = _solve_root(paths, budgets, counted)
+    except Stopped:
+        if not ledger.done:
+            ledger.note(OUT_OF_MEMORY)
+            path = Path(-math.inf)
+    if path is not None and not may_branch:
+        path = path._replace(branches=())
+    root = Node(ledger.bound, 0, _Decisions((), path))
+    processor = PathProcessor(ledger, diagram, paths.query)
+    tree_for(ledger, processor).search(Report([root], dropped, nodes=int(ledger.closed)))
+    return paths.rejected
+
+
+def _solve_root(paths: Paths, budgets: Budgets, counted: tuple[int, ...]) -> tuple[Path, float]:
+    """Its path, and the least that the query's slack drops. May raise `Stopped`."""
+    ledger = paths.ledger
+    starts = paths.diagram.starts()
+    for point in sorted(starts, key=ledger.problem.objective):
+        best = ledger.best
+        paths.offer(point)
+        if ledger.best < best:
+            break
+    dropped = math.inf
+    if len(budgets.limit) == 1 and not ledger.done:
+        paths.query, bound = best_price(ledger, paths.diagram, budgets, starts, paths.offer)
+        if not counted:
+            return Path(bound), dropped
+        slack = 1.01 * (ledger.best - bound)
+        if math.isfinite(slack):
+            paths.query = paths.query._replace(slack=slack)
+            dropped = bound + slack
+    paths.query = paths.query._replace(counted=counted)
+    if ledger.done:
+        return Path(-math.inf), math.inf
+    bound = refine(paths, outside=dropped)
+    return paths.last._replace(bound=bound, point=None), dropped
+
+
+class PathProcessor(NodeProcessor):
+    """A node restricts the variables at which the diagram merged its states."""
+
+    compiled = True
+    work_per_task = 2e4  # variables, times the passes over them
+
+    def __init__(self, ledger: Ledger, diagram: Diagram, query: Query) -> None:
+        given = ledger.settings
+        self._problem = ledger.problem
+        self._settings = Settings(rel_gap=given.rel_gap, abs_gap=given.abs_gap, width=given.width)
+        self._diagram = diagram
+        self._query = query
+        self._work = DiagramWork()
+        self._has_outgrown_memory = False
+
+    def fork(self) -> "PathProcessor":
+        twin = copy.copy(self)
+        twin._diagram = self._diagram.fork()
+        twin._work = DiagramWork()
+        return twin
+
+    def domain(self, node: Node) -> Domain:
+        domain = Domain.box(self._problem.lower, self._problem.upper)
+        for decision in node.state.taken:
+            self._diagram.restrict(domain, decision)
+        return domain
+
+    def tally(self, report: Report) -> None:
+        report.diagrams.take(self._work)
+        if self._has_outgrown_memory:
+            report.notes.append(OUT_OF_MEMORY)
+
+    def process(self, node: Node, cutoff: Cutoff, clock: Clock) -> Processed:
+        taken, path = node.state
+        if path is not None:
+            return Processed(path.bound, self._children(taken, path))
+        ledger = Ledger(self._problem, self._settings, clock, Observer())
+        ledger.point, ledger.best = cutoff.point, cutoff.best
+        paths = Paths(ledger, self._diagram, self._query._replace(decisions=taken))
+        children = []
+        try:
+            refine(paths)
+            children = self._children(taken, paths.last)
+        except Stopped:
+            self._has_outgrown_memory |= not clock.expired
+        work = ledger.diagrams.built * self._problem.size
+        self._work.take(ledger.diagrams)
+        points = [] if ledger.point is None or ledger.point is cutoff.point else [ledger.point]
+        if clock.expired:
+            return Processed(ledger.bound, points=points, finished=False)
+        return Processed(ledger.bound, children, points, work=work)
+
+    def _children(self, taken: tuple[Any, ...], path: Path) -> list[Child]:
+        if not path.loss > NEGLIGIBLE * self._settings.tolerance(path.bound):
+            return []
+        return [Child(_Decisions((*taken, branch))) for branch in path.branches]

@@ -65,6 +65,21 @@ class Kinks(NamedTuple):
     merged: Bools
 
 
+class Counts(NamedTuple):
+    """Each is an array of one number, which the kernel updates."""
+
+    position: Ints  # the next one
+    segments: Ints  # that are open
+    kinks: Ints
+    widest: Ints  # the most kinks in a layer
+    merges: Ints
+
+    @classmethod
+    def at_start(cls) -> "Counts":
+        """One segment is open, from a kink at the first position."""
+        return cls(*np.array([[0], [1], [1], [0], [0]]))
+
+
 @inner
 def _observed(fit: Fit, time: float, target: float, weight: float) -> Fit:
     if fit.weight == 0.0:
@@ -104,14 +119,14 @@ def _store_fit(fits: Floats, i: int, fit: Fit) -> None:
 
 
 @lean_kernel
-def advance(series: Series, open_: Segments, kinks: Kinks, scratch: Floats, counts: Ints) -> None:
-    """Go on for a while, or until an array is too short for a step. `counts` holds the next
-    position, the open segments, the kinks, the most kinks in a layer, and the merges.
-    """
-    work, last = 0, len(series.time) - 1
-    while counts[0] <= last and work < _WORK_PER_CALL:
-        t, count = counts[0], counts[1]
-        if 2 * count + 2 > len(open_.node) or counts[2] + count + 2 > len(kinks.parent):
+def advance(series: Series, open_: Segments, kinks: Kinks, scratch: Floats, counts: Counts) -> None:
+    """Go on for a while, or until an array is too short for a step."""
+    work = 0
+    last = len(series.time) - 1
+    while counts.position[0] <= last and work < _WORK_PER_CALL:
+        t = counts.position[0]
+        count = counts.segments[0]
+        if 2 * count + 2 > len(open_.node) or counts.kinks[0] + count + 2 > len(kinks.parent):
             return
         best = 0
         for i in range(count):
@@ -123,22 +138,27 @@ def advance(series: Series, open_: Segments, kinks: Kinks, scratch: Floats, coun
             best = i if fit.cost < load(open_.levels, best).value else best
         if 0 < t < last and series.price[t] < np.inf and count:
             _branch_off(series, open_, kinks, scratch, counts, best)
-        counts[0] += 1
-        work += count + 1
+        counts.position[0] += 1
+        work += (count + 1) * (series.limit + 1 if series.slack >= 0.0 else 1)
 
 
 @inner
 def _branch_off(
-    series: Series, open_: Segments, kinks: Kinks, scratch: Floats, counts: Ints, best: int
+    series: Series, open_: Segments, kinks: Kinks, scratch: Floats, counts: Counts, best: int
 ) -> None:
     """Open a segment at each height where a kink can pay, and close those that no longer can.
 
     Any height and slope can be had from the best segment for two kinks, and any slope from the
     envelope for one.
     """
-    t, count, first = counts[0], counts[1], counts[2]
-    levels, slack = open_.levels, series.slack
-    if counts[4] and slack >= 0.0:  # after a merge, the envelope is no longer made of true paths
+    t = counts.position[0]
+    count = counts.segments[0]
+    first = counts.kinks[0]
+    levels = open_.levels
+    slack = series.slack
+    if (
+        counts.merges[0] and slack >= 0.0
+    ):  # after a merge, the envelope is no longer made of true paths
         slack = np.inf
     store(scratch, 0, np.inf, constant(load(levels, best).value + series.price[t + 1]))
     stop, _ = _lower(scratch, 1, load(levels, best))
@@ -154,15 +174,16 @@ def _branch_off(
                 if kinks.used[open_.node[i]] == used and open_.above[i] <= slack:
                     stop = _lower(scratch, stop, load(levels, i))[0]
             _open_owners(series, open_, kinks, scratch[:stop], counts, used, -1)
-    if counts[2] - first > series.width:
+    if counts.kinks[0] - first > series.width:
         _merge(kinks, first, counts, series.width)
-    counts[3], kept = max(counts[3], counts[2] - first), 0
+    counts.widest[0] = max(counts.widest[0], counts.kinks[0] - first)
+    kept = 0
     for i in range(count):
         if open_.above[i] < series.price[t] + max(slack, 0.0) and not series.forced[t]:
             _store_fit(open_.fits, kept, _load_fit(open_.fits, i))
             open_.node[kept] = open_.node[i]
             kept += 1
-    for node in range(first, counts[2]):
+    for node in range(first, counts.kinks[0]):
         q = load(kinks.rows, node)
         _store_fit(
             open_.fits,
@@ -171,7 +192,7 @@ def _branch_off(
         )
         open_.node[kept] = node
         kept += 1
-    counts[1] = kept
+    counts.segments[0] = kept
 
 
 @inner
@@ -201,13 +222,13 @@ def _open_owners(
     open_: Segments,
     kinks: Kinks,
     envelope: Floats,
-    counts: Ints,
+    counts: Counts,
     used: int,
     best: int,
 ) -> None:
     """Make a kink of each segment that is a part of the envelope, among those of one count."""
-    t = counts[0]
-    for i in range(counts[1]):
+    t = counts.position[0]
+    for i in range(counts.segments[0]):
         q, parent, owns = load(open_.levels, i), open_.node[i], i == best
         if kinks.used[parent] != used if used >= 0 else open_.above[i] > 0.0 and not owns:
             continue
@@ -216,20 +237,20 @@ def _open_owners(
                 store(envelope, k, np.inf, constant(-np.inf))  # an equal segment need not follow
                 owns = True
         if owns:
-            node = counts[2]
+            node = counts.kinks[0]
             store(kinks.rows, node, np.inf, q)
             kinks.position[node], kinks.parent[node], kinks.merged[node] = t, parent, False
             kinks.used[node] = kinks.used[parent] + series.step[t]
-            counts[2] += 1
+            counts.kinks[0] += 1
 
 
 @inner
-def _merge(kinks: Kinks, first: int, counts: Ints, width: int) -> None:
+def _merge(kinks: Kinks, first: int, counts: Counts, width: int) -> None:
     """Keep the lowest kinks of a layer. The rest become one constant, which is below them all."""
     last = first + width - 1
     for node in range(first, last + 1):
         low = node
-        for other in range(node, counts[2]):
+        for other in range(node, counts.kinks[0]):
             if load(kinks.rows, other).value < load(kinks.rows, low).value:
                 low = other
         p, q = load(kinks.rows, node), load(kinks.rows, low)
@@ -237,8 +258,9 @@ def _merge(kinks: Kinks, first: int, counts: Ints, width: int) -> None:
         store(kinks.rows, low, np.inf, p)
         kinks.parent[node], kinks.parent[low] = kinks.parent[low], kinks.parent[node]
         kinks.used[node], kinks.used[low] = kinks.used[low], kinks.used[node]
-    for other in range(last, counts[2]):
+    for other in range(last, counts.kinks[0]):
         kinks.used[last] = min(kinks.used[last], kinks.used[other])
     store(kinks.rows, last, np.inf, constant(load(kinks.rows, last).value))
-    kinks.merged[last], counts[2] = True, last + 1
-    counts[4] += 1
+    kinks.merged[last] = True
+    counts.kinks[0] = last + 1
+    counts.merges[0] += 1

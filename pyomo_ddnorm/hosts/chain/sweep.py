@@ -9,7 +9,14 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.chain.arcs import Arcs, plus
 from pyomo_ddnorm.hosts.chain.convolution import is_free_jump, least_of, push_convolution
-from pyomo_ddnorm.hosts.chain.envelopes import Envelope, finish, push_piece, push_sum, write_image
+from pyomo_ddnorm.hosts.chain.envelopes import (
+    Envelope,
+    empty,
+    finish,
+    push_piece,
+    push_sum,
+    write_image,
+)
 from pyomo_ddnorm.hosts.chain.narrowing import narrow, write_tidy
 from pyomo_ddnorm.hosts.chain.quadratics import Full, Quadratic, end_of, load, margin
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
@@ -27,8 +34,8 @@ class Layout(NamedTuple):
     centre: Floats
     lower: Floats
     upper: Floats
-    blur: Floats  # the size of the numbers whose rounding moves a vertex's breaks
-    link_blur: Floats  # the same for a link's map, and 0 if that is exact
+    magnitude: Floats  # the size of the numbers whose rounding moves a vertex's breaks
+    link_magnitude: Floats  # the same for a link's map, and 0 if that is exact
     radices: Ints
     states: int  # their product
     width: int
@@ -47,7 +54,12 @@ class Tape(NamedTuple):
 
 
 class Progress(NamedTuple):
-    counts: Ints  # the next vertex, functions on the tape, the most nodes in one, merges
+    """Each is an array of one number, which the kernel updates."""
+
+    vertex: Ints  # the next one
+    functions: Ints  # on the tape
+    widest: Ints  # the most nodes in one of them
+    merges: Ints
     error: Floats  # the most that rounding can have added
 
 
@@ -68,19 +80,21 @@ def advance(
     stop: int,
 ) -> None:
     """Fold vertices into their parents up to `stop`, or for a while. May raise `Full`."""
-    counts, work = progress.counts, 0
-    envelope.tally[0] = envelope.tally[1] = 0
-    while counts[0] < stop and work < _WORK_PER_CALL:
-        v = counts[0]
+    work = 0
+    empty(envelope)
+    while progress.vertex[0] < stop and work < _WORK_PER_CALL:
+        v = progress.vertex[0]
         for w in (v, layout.parent[v]):
             if tape.family[w, 1] == 0:
                 _open(layout, arcs, tape, progress, envelope, w)
-        states, passed, effort = _send(layout, arcs, tape, envelope, message, starts, v, counts[3])
+        states, passed, effort = _send(
+            layout, arcs, tape, envelope, message, starts, v, progress.merges[0]
+        )
         work += effort + _receive(
             layout, tape, progress, envelope, message, starts[: states + 1], v
         )
         progress.error[0] += passed
-        counts[0] += 1
+        progress.vertex[0] += 1
 
 
 @inner
@@ -88,10 +102,13 @@ def _open(
     layout: Layout, arcs: Arcs, tape: Tape, progress: Progress, envelope: Envelope, v: int
 ) -> None:
     """A vertex's own cost. Its intervals grow by a margin, so that single points have a width."""
-    states, centre, blur = 1, layout.centre[v], layout.blur[v]
+    centre = layout.centre[v]
+    magnitude = layout.magnitude[v]
+    states = 1
     for k in range(arcs.first[v], arcs.first[v + 1]):
         states = max(states, arcs.step[k] + 1)
-    f, error = progress.counts[1], 0.0
+    f = progress.functions[0]
+    error = 0.0
     for state in range(states):
         for k in range(arcs.first[v], arcs.first[v + 1]):
             left = max(arcs.left[k], layout.lower[v]) - centre
@@ -99,10 +116,12 @@ def _open(
             if arcs.step[k] == state and left <= right:
                 q = load(arcs.rows, k)
                 q = Quadratic(q.at - centre, q.value, q.slope, q.curve)
-                push_piece(envelope, left - margin(left, blur), right + margin(right, blur), q)
+                push_piece(
+                    envelope, left - margin(left, magnitude), right + margin(right, magnitude), q
+                )
         error = max(error, _record(layout, tape, envelope, f + state, v)[1])
     tape.family[v, 0], tape.family[v, 1] = f, states
-    progress.counts[1] += states
+    progress.functions[0] += states
     progress.error[0] += error
 
 
@@ -112,7 +131,9 @@ def _record(layout: Layout, tape: Tape, envelope: Envelope, f: int, v: int) -> t
     if f >= len(tape.split):
         raise Full
     found = envelope.rows[: finish(envelope)]
-    stop, nodes, error = write_tidy(found, layout.ceiling, layout.blur[v], tape.rows, tape.first[f])
+    stop, nodes, error = write_tidy(
+        found, layout.ceiling, layout.magnitude[v], tape.rows, tape.first[f]
+    )
     tape.first[f + 1], tape.split[f] = stop, np.nan
     return nodes, error
 
@@ -129,9 +150,13 @@ def _send(
     merges: int,
 ) -> tuple[int, float, int]:
     """The cost of v's subtree as a family over its parent: the states, an error, and the work."""
-    site, f, known = len(layout.parent) + 1 + v, tape.family[v, 0], tape.family[v, 1]
-    states, jump, worst, passed, work = known, np.inf, np.inf, 0.0, 0
-    for k in range(arcs.first[site], arcs.first[site + 1]):
+    link = len(layout.parent) + 1 + v
+    f, known = tape.family[v, 0], tape.family[v, 1]
+    states = known
+    jump = worst = np.inf
+    passed = 0.0
+    work = 0
+    for k in range(arcs.first[link], arcs.first[link + 1]):
         states = min(max(states, known + arcs.step[k]), layout.states)
         if is_free_jump(arcs, k):
             jump = min(jump, load(arcs.rows, k).value)
@@ -139,16 +164,17 @@ def _send(
         worst = least_of(tape.rows[tape.first[f] : tape.first[f + known]]) + jump + layout.slack
     for state in range(states):
         missed = 0.0
-        for k in range(arcs.first[site], arcs.first[site + 1]):
+        for k in range(arcs.first[link], arcs.first[link + 1]):
             source = state - arcs.step[k]
             if source < known and plus(layout.radices, source, arcs.step[k]) >= 0:
                 function = tape.rows[tape.first[f + source] : tape.first[f + source + 1]]
                 if worst == np.inf or least_of(function) + load(arcs.rows, k).value <= worst:
-                    missed += push_convolution(envelope, function, arcs, site, k)
+                    missed += push_convolution(envelope, function, arcs, link, k)
                     work += 4 * len(function)
-        found, passed = envelope.rows[: finish(envelope)], max(passed, missed)
-        gain, offset, blur = layout.gain[v], layout.offset[v], layout.link_blur[v]
-        starts[state + 1] = write_image(found, gain, offset, 0.0, blur, message, starts[state])
+        found = envelope.rows[: finish(envelope)]
+        passed = max(passed, missed)
+        gain, offset, magnitude = layout.gain[v], layout.offset[v], layout.link_magnitude[v]
+        starts[state + 1] = write_image(found, gain, offset, 0.0, magnitude, message, starts[state])
     return states, passed, work + states
 
 
@@ -163,9 +189,13 @@ def _receive(
     v: int,
 ) -> int:
     """Add a message to the family of v's parent. Returns the work."""
-    parent, counts, sent = layout.parent[v], progress.counts, len(starts) - 1
-    old, known, f = tape.family[parent, 0], tape.family[parent, 1], counts[1]
-    states, error, work = min(known + sent - 1, layout.states), 0.0, 0
+    parent = layout.parent[v]
+    sent = len(starts) - 1
+    old, known = tape.family[parent, 0], tape.family[parent, 1]
+    f = progress.functions[0]
+    states = min(known + sent - 1, layout.states)
+    error = 0.0
+    work = 0
     for state in range(states):
         for own in range(max(state - sent + 1, 0), min(known, state + 1)):
             if plus(layout.radices, own, state - own) >= 0:
@@ -181,11 +211,11 @@ def _receive(
             stop, middle = narrow(tape.rows, first, stop, nodes - layout.width, envelope.rows[:, 0])
             tape.first[f + state + 1], tape.split[f + state] = stop, middle
             work += nodes * (nodes - layout.width)
-            counts[3] += 1
-        counts[2] = max(counts[2], min(nodes, layout.width))
+            progress.merges[0] += 1
+        progress.widest[0] = max(progress.widest[0], min(nodes, layout.width))
         error = max(error, charge)
     tape.before[v, 0], tape.before[v, 1] = old, known
     tape.family[parent, 0], tape.family[parent, 1] = f, states
-    counts[1] += states
+    progress.functions[0] += states
     progress.error[0] += error
     return work + known * sent

@@ -51,19 +51,23 @@ def find_network(problem: Problem) -> Network:
     bent |= ~np.array([scale.exact for scale in entries.scales], bool)[entries.scale]
     curved = problem.ridge != 0
     curved[entries.variable[bent]] = True
-    for j in np.flatnonzero(curved & flows)[:1]:
-        raise Unsuited(f"{problem.variable_name(j)} is continuous, and not just in a concave cost")
-    cells = sparse.coo_array(problem.rows)
+    if (found := np.flatnonzero(curved & flows)).size:
+        raise Unsuited(
+            f"{problem.variable_name(found[0])} is continuous, and not just in a concave cost"
+        )
+    nonzeros = sparse.coo_array(problem.rows)
     limited = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
-    used = flows[cells.col] & (cells.data != 0) & limited[cells.row]
-    row, column, data = cells.row[used], cells.col[used], cells.data[used]
+    used = flows[nonzeros.col] & (nonzeros.data != 0) & limited[nonzeros.row]
+    row, column, data = nonzeros.row[used], nonzeros.col[used], nonzeros.data[used]
     counts = np.bincount(row, minlength=len(limited))
-    for i in entries.rows[counts[entries.rows] > 0][:1]:
-        raise Unsuited(f"{problem.row_name(i)} has both a term and a continuous variable")
+    if (found := entries.rows[counts[entries.rows] > 0]).size:
+        raise Unsuited(f"{problem.row_name(found[0])} has both a term and a continuous variable")
     joins = counts[row] > 1
-    for j in np.flatnonzero(np.bincount(column[joins]) > 2)[:1]:
-        raise Unsuited(f"{problem.variable_name(j)} is in more rows than a flow in a network is")
-    matrix = sparse.csr_array((data[joins], (row[joins], column[joins])), cells.shape)
+    if (found := np.flatnonzero(np.bincount(column[joins]) > 2)).size:
+        raise Unsuited(
+            f"{problem.variable_name(found[0])} is in more rows than a flow in a network is"
+        )
+    matrix = sparse.csr_array((data[joins], (row[joins], column[joins])), nonzeros.shape)
     row_factor, row_part = balancing_factors(matrix)
     net, gross = row_factor @ matrix, abs(row_factor) @ abs(matrix)
     passing = np.bincount(column[joins], minlength=problem.size) == 2
@@ -74,8 +78,8 @@ def find_network(problem: Problem) -> Network:
         & passing[column]
         & (~(abs(net) <= FUZZ * gross / 2)[column] | (lowest[column] != row_part[row]))
     )
-    for i in row[broken][:1]:
-        raise Unsuited(f"{problem.row_name(i)} is not the balance of a node in a network")
+    if (found := row[broken]).size:
+        raise Unsuited(f"{problem.row_name(found[0])} is not the balance of a node in a network")
     column_factor, column_part = np.ones(problem.size), np.full(problem.size, -1)
     column_part[flows] = len(limited) + np.arange(flows.sum())  # if it meets no junction
     column_factor[column[joins]] = np.abs(row_factor[row] * data)[joins]
@@ -116,12 +120,12 @@ def grid_steps(problem: Problem, network: Network, limits: Floats) -> tuple[Floa
 
     Also returns the unit of each row, which is infinite where no datum is off its grid.
     """
-    cells, flows = sparse.coo_array(problem.rows), network.column_part >= 0
+    nonzeros, flows = sparse.coo_array(problem.rows), network.column_part >= 0
     fixed = ~flows & ~problem.integer
     moved = problem.rows @ np.where(fixed, problem.lower, 0.0)
-    whole = problem.integer[cells.col]
-    parts = [network.row_part[cells.row[whole]]]
-    data = [(network.row_factor[cells.row] * cells.data)[whole]]
+    whole = problem.integer[nonzeros.col]
+    parts = [network.row_part[nonzeros.row[whole]]]
+    data = [(network.row_factor[nonzeros.row] * nonzeros.data)[whole]]
     for side in problem.row_lower, problem.row_upper:
         parts.append(network.row_part[np.isfinite(side)])
         data.append((side - moved)[np.isfinite(side)] * network.row_factor[np.isfinite(side)])

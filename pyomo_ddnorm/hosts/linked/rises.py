@@ -29,19 +29,23 @@ class Rises(NamedTuple):
 
 def row_rises(problem: Problem, values: Values) -> Rises:
     """Rows with no limits are left out."""
-    cells, entries, height = sparse.coo_array(problem.rows), problem.entries, len(problem.row_upper)
-    cells.eliminate_zeros()
+    nonzeros, entries, height = (
+        sparse.coo_array(problem.rows),
+        problem.entries,
+        len(problem.row_upper),
+    )
+    nonzeros.eliminate_zeros()
     limited = np.isfinite(values.row_lower) | np.isfinite(values.row_upper)
     terms = entries.select(np.append(limited, False)[entries.owner])
-    rows, columns = np.append(cells.row, terms.owner), np.append(cells.col, terms.variable)
+    rows, columns = np.append(nonzeros.row, terms.owner), np.append(nonzeros.col, terms.variable)
     keys, place = np.unique(rows.astype(np.int64) * problem.size + columns, return_inverse=True)
-    coefficient = np.bincount(place[: cells.nnz], cells.data, len(keys))
+    coefficient = np.bincount(place[: nonzeros.nnz], nonzeros.data, len(keys))
     limited = limited[keys // problem.size]
     rows, columns = np.divmod(keys[limited], problem.size)
     counts = np.diff(values.start)[columns]
     value, first = runs(values.start[columns], counts), np.cumsum(counts) - counts
     row, rise = np.repeat(rows, counts), np.repeat(coefficient[limited], counts) * values.x[value]
-    own = (np.cumsum(limited) - 1)[place[cells.nnz :]]
+    own = (np.cumsum(limited) - 1)[place[nonzeros.nnz :]]
     each = term_values(terms, values.start, values.x)[1]
     paid = np.bincount(runs(first[own], counts[own]), each, len(rise))
     rise, size = rise + paid, np.abs(rise) + paid

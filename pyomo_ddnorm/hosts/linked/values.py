@@ -47,8 +47,14 @@ class Values(NamedTuple):
 
 def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     """None if the problem is infeasible. Raises `Unsuited` if a variable may need over `most`."""
-    if problem.losses or problem.quadratic is not None or problem.formulas or problem.sos:
-        raise Unsuited("it is not a sum of costs of one variable each, under linear rows")
+    if problem.losses:
+        raise Unsuited(f"{problem.objective_name} has a {problem.losses[0].kind}_loss")
+    if problem.quadratic is not None:
+        raise Unsuited(f"{problem.objective_name} has products of different variables")
+    if problem.formulas:
+        raise Unsuited(f"{problem.row_name(min(problem.formulas))} is nonlinear beyond its terms")
+    if problem.sos:
+        raise Unsuited("it has an SOS constraint")
     if (problem.ridge < 0).any():
         raise Unsuited(f"{problem.objective_name} has a square with a negative weight")
     if not problem.size or problem.rows.nnz > _MOST_NONZEROS:
@@ -65,10 +71,10 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     fixed = problem.lower == problem.upper
     first = np.where(fixed, 0.0, np.ceil(domain.lower / step - 1e-6))
     counts = np.where(fixed, 1.0, np.floor(domain.upper / step + 1e-6) - first + 1)
-    for j in np.flatnonzero(~(counts <= most))[:1]:
-        raise Unsuited(f"{problem.variable_name(j)} may take over {most:,} values")
-    for j in np.flatnonzero(abs(first) > _FARTHEST)[:1]:
-        raise Unsuited(f"{problem.variable_name(j)} is over {_FARTHEST:,} steps from zero")
+    if (found := np.flatnonzero(~(counts <= most))).size:
+        raise Unsuited(f"{problem.variable_name(found[0])} may take over {most:,} values")
+    if (found := np.flatnonzero(abs(first) > _FARTHEST)).size:
+        raise Unsuited(f"{problem.variable_name(found[0])} is over {_FARTHEST:,} steps from zero")
     if counts.sum() + counts[problem.rows.indices].sum() > _MOST_IN_ALL:
         raise Unsuited(f"its rows hold over {_MOST_IN_ALL:,} values in all")
     if counts.min() < 1:

@@ -20,7 +20,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL, POWER, reach
 
-_MOST_BUDGETS = 12
+MOST_BUDGETS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +44,12 @@ class Separable:
 @once
 def find_separable(problem: Problem) -> Separable | None:
     entries = problem.entries
-    if not 0 < len(entries.rows) <= _MOST_BUDGETS or problem.quadratic is not None:
+    if not 0 < len(entries.rows) <= MOST_BUDGETS or problem.quadratic is not None:
         return None
     if problem.formulas or problem.sos or problem.integer.any():
         return None
     forms = short_forms(problem)
-    if forms is None or (forms.lengths != 1).any() or len(forms.long_rows) > _MOST_BUDGETS:
+    if forms is None or (forms.lengths != 1).any() or len(forms.long_rows) > MOST_BUDGETS:
         return None
     size, rows = len(forms.vertices), forms.long_rows
     placed = Placement(forms.matrix.indices.astype(np.int64), forms.matrix.data, forms.offset)
