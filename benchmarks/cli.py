@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.cases.catalogue import CASES, FAMILIES, Selection, matches
+from benchmarks.cases.catalogue import CASES, FAMILIES, WRITTEN, Selection, matches
 from benchmarks.cases.files import BadData, Folder
 from benchmarks.comparison.command import compare
 from benchmarks.comparison.runner import Plan, Skip
 from benchmarks.process import CallFailed
 from benchmarks.solvers.peers import FORMULATIONS, PEERS
-from benchmarks.studies import diagram, nodes, series, startup, threads, wide
+from benchmarks.studies import ablation, diagram, nodes, series, startup, threads, wide
 from benchmarks.studies.findings import Findings
 
 PROGRAM = "python -m benchmarks"
@@ -49,11 +49,16 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     sub = command("compare", "ddsbc beside its peers", 20, _compare)
-    _add_cases(sub, [family for family in FAMILIES if family not in ("long", "control")])
+    _add_cases(sub, [family for family in FAMILIES if family not in ("long", "control", *WRITTEN)])
     _add_peers(sub)
 
     sub = command("diagram", "the diagram off, on and left to the solver", 10, _diagram)
     _add_cases(sub, ["ball", "linear"])
+
+    sub = command("ablate", "each mechanism switched off in turn", 3, _ablate)
+    _add_cases(sub, [*WRITTEN, "network", "control", "linear/sensing*"])
+    text = "kinds, or patterns over kind/name (default: all)"
+    sub.add_argument("--mechanisms", nargs="+", default=["*"], metavar="PATTERN", help=text)
 
     sub = command("nodes", "nodes a second", 5, _nodes)
     _add_cases(sub, ["folded", "subset", "ball", "portfolio", "linear"])
@@ -109,6 +114,10 @@ def _compare(args: argparse.Namespace) -> Findings:
 
 def _diagram(args: argparse.Namespace) -> Findings:
     return diagram.measure(_selection(args), args.seconds, dict(args.option))
+
+
+def _ablate(args: argparse.Namespace) -> Findings:
+    return ablation.measure(_selection(args), args.mechanisms, args.seconds, dict(args.option))
 
 
 def _nodes(args: argparse.Namespace) -> Findings:

@@ -1,7 +1,7 @@
 """Every case, by "family/name"."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -18,6 +18,13 @@ from benchmarks.cases.recipes import (
     Sensing,
 )
 from benchmarks.cases.synthetic import Design
+from benchmarks.cases.written.budgets import BUDGETS
+from benchmarks.cases.written.case import Written
+from benchmarks.cases.written.fits import FITS, GROUPS
+from benchmarks.cases.written.milps import MILPS
+from benchmarks.cases.written.nonlinear import NONLINEAR
+from benchmarks.cases.written.series import KINKS, SERIES
+from benchmarks.cases.written.spellings import SPELLINGS
 
 
 def l0(**use: Any) -> Term:
@@ -47,7 +54,17 @@ def _folded(data: str | Design, term: Term) -> Recipe:
     return Regression(data, term, length=math.sqrt(0.5))
 
 
-FAMILIES: dict[str, dict[str, Recipe]] = {
+WRITTEN = {
+    "fits": FITS,
+    "groups": GROUPS,
+    "budgets": BUDGETS,
+    "changes": SERIES,
+    "kinks": KINKS,
+    "milp": MILPS,
+    "spellings": SPELLINGS,
+    "nonlinear": NONLINEAR,
+}
+FAMILIES: dict[str, Mapping[str, Recipe | Written]] = {
     "paper": {
         **_raw("admission"),
         **_raw("communities"),
@@ -152,6 +169,7 @@ FAMILIES: dict[str, dict[str, Recipe]] = {
         "sensing24x56-l0": Sensing(24, 56, 11, seed=1, term=l0()),
         "sensing24x56-half": Sensing(24, 56, 11, seed=1, term=half()),
     },
+    **WRITTEN,
 }
 CASES = {
     f"{family}/{name}": recipe
@@ -177,7 +195,7 @@ class Selection:
         self.folder = folder
         self.skipped: dict[str, str] = {}
 
-    def __iter__(self) -> Iterator[tuple[str, Instance]]:
+    def __iter__(self) -> Iterator[tuple[str, Instance | Written]]:
         for case in self.names:
             try:
                 yield case, CASES[case].build(self.folder)

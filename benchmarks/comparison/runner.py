@@ -73,8 +73,9 @@ def contests(cases: Iterable[tuple[str, Instance]], plan: Plan) -> Iterator[Cont
             _show_progress(contest)
             if contest.ours.verdict == "closed":
                 task = task._replace(hint=contest.ours.point)
-            for peer, worker in workers.items():
-                _run_peer(contest, peer, worker, task, plan)
+            if isinstance(instance, Instance):
+                for peer, worker in workers.items():
+                    _run_peer(contest, peer, worker, task, plan)
             yield contest
 
 

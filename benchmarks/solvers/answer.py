@@ -12,7 +12,7 @@ GAP = 1e-4
 
 
 class Task(NamedTuple):
-    instance: Instance
+    instance: Instance  # or a `Written` case, for ddsbc alone
     seconds: float
     hint: np.ndarray | None = None  # an optimal point, which a peer may use
 

@@ -26,7 +26,9 @@ def solve(task: Task, options: dict[str, Any]) -> Answer:
 
 
 def solve_once(task: Task, options: dict[str, Any]) -> Answer:
-    return solve_model(build_model(task.instance), task.seconds, options)
+    case = task.instance
+    model = build_model(case) if isinstance(case, Instance) else case.model()
+    return solve_model(model, task.seconds, options)
 
 
 def solve_model(model: Any, seconds: float, options: dict[str, Any]) -> Answer:
@@ -40,7 +42,9 @@ def solve_model(model: Any, seconds: float, options: dict[str, Any]) -> Answer:
     elapsed = time.perf_counter() - began
     point = None
     if found.point is not None:
-        point = np.array([variable.value or 0.0 for variable in model.x.values()])
+        point = np.array(
+            [variable.value or 0.0 for variable in model.component_data_objects(pyo.Var)]
+        )
     details = {
         "status": found.status.value,
         "host": found.host,
