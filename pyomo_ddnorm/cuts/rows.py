@@ -39,11 +39,16 @@ class RowCuts:
         seconds: Callable[[], float] = lambda: math.inf,
     ) -> None:
         """All domains must lie inside `box`. `seconds` tells how much time is left."""
-        self.problem, self.indices, self._box = problem, rows_with_terms(problem), box.copy()
+        self.problem = problem
+        self.indices = rows_with_terms(problem)
+        self._box = box.copy()
         self._width = min(width, _LP_WIDTH) if separation == "lp" else width
-        self._separation, self._seconds, self._work = separation, seconds, work
+        self._separation = separation
+        self._seconds = seconds
+        self._work = work
         self.spent = self._last = 0
-        self._rounds, self._earned = 0, 0.0
+        self._rounds = 0
+        self._earned = 0.0
         self._built: dict[int, tuple[bytes, Ints, RowDiagram | None]] = {}
 
     @cached_property
@@ -58,8 +63,11 @@ class RowCuts:
         return used
 
     def __call__(self, domain: Domain, point: Floats) -> list[Cut]:
-        size, entries, cuts = self.problem.size, self.problem.entries, []
-        x, t = point[:size], point[size : size + len(entries)]
+        size = self.problem.size
+        entries = self.problem.entries
+        cuts = []
+        x = point[:size]
+        t = point[size : size + len(entries)]
         values = entries.values(x)
         owing = self.entries & (values - entries.weight * t > SHALLOW * values)
         wrong = self.problem.integer & (np.abs(x - np.round(x)) > SHALLOW)
@@ -68,7 +76,8 @@ class RowCuts:
         for row in self.rows:
             if wrong[row.variables].any() and self._seconds() > 0:
                 cuts += self._cut(row, domain, x, t)
-        self._last, self._rounds = self.spent - before, self._rounds + 1
+        self._last = self.spent - before
+        self._rounds = self._rounds + 1
         return cuts
 
     @property
@@ -102,12 +111,11 @@ class RowCuts:
         layers, built = self._diagram(row, domain)
         if built is None:  # the LP will find out if that is because no point fits
             return []
-        variables, weights = row.variables[layers], self.problem.entries.weight[row.entries]
+        variables = row.variables[layers]
+        weights = self.problem.entries.weight[row.entries]
         paid = np.bincount(row.place, weights * t[row.entries], len(row.variables)).astype(float)
-        point, ranges = (
-            (x[variables], paid[layers]),
-            domain.upper[variables] - domain.lower[variables],
-        )
+        point = (x[variables], paid[layers])
+        ranges = domain.upper[variables] - domain.lower[variables]
         steps = STEPS + _STEPS_PER_LAYER * len(layers)
         self.spent += _WORK_PER_ROW + steps * (len(built.diagram.tail) + 4 * len(layers) ** 2) // 2
         found = separate_row(built, *point, ranges, self._separation, steps, self._seconds())

@@ -71,7 +71,8 @@ def build_diagram(
     costs = [_least_costs(*pair, i) for i, pair in enumerate(zip(each, intervals))]
     if control == "coarsen":
         _coarsen(intervals, costs, most)
-    start, limit = np.cumsum([0, *map(len, costs)]), budget + 1e-12 * abs(budget)
+    start = np.cumsum([0, *map(len, costs)])
+    limit = budget + 1e-12 * abs(budget)
     built = grow(start, np.concatenate(costs), -math.inf, limit, 0.0, most, MOST_ARCS // 2, True)
     require_room(2 * (len(built.tail) + (not built.whole)))
     return Diagram(  # two arcs for each interval, labelled with its ends

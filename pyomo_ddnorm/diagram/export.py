@@ -28,7 +28,8 @@ def to_networkx(diagram: Diagram | LevelDiagram, names: Sequence[str]) -> nx.Mul
         intervals = _level_sets(diagram, stored)
     else:
         _require_small(len(diagram.state), len(diagram.tail))
-        stored, intervals = diagram, np.column_stack([diagram.label] * 2)
+        stored = diagram
+        intervals = np.column_stack([diagram.label] * 2)
         if not len(diagram.cost):
             intervals = np.repeat(diagram.label.reshape(-1, 2), 2, axis=0)
     graph = nx.MultiDiGraph(budget=float(stored.state[-1]))
@@ -54,7 +55,8 @@ def from_networkx(graph: nx.MultiDiGraph) -> tuple[Diagram, list[Arc]]:
         raise ValueError("a diagram is needed: a MultiDiGraph whose nodes have a layer and a state")
     nodes = sorted(graph, key=layer.__getitem__)
     arcs = sorted(graph.edges(keys=True), key=lambda arc: layer[arc[0]])
-    number, depth = {node: i for i, node in enumerate(nodes)}, layer[nodes[-1]]
+    number = {node: i for i, node in enumerate(nodes)}
+    depth = layer[nodes[-1]]
     diagram = Diagram(
         np.searchsorted([layer[node] for node in nodes], np.arange(depth + 2)),
         np.array([graph.nodes[node]["state"] for node in nodes], float),

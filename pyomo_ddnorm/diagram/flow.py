@@ -18,7 +18,8 @@ class Flow(NamedTuple):
 
 
 def flow_formulation(diagram: Diagram) -> Flow:
-    nodes, arcs = len(diagram.state), np.arange(len(diagram.tail))
+    nodes = len(diagram.state)
+    arcs = np.arange(len(diagram.tail))
     leaving = sparse.csr_array((np.ones(len(arcs)), (diagram.tail, arcs)), (nodes, len(arcs)))
     entering = sparse.csr_array((np.ones(len(arcs)), (diagram.head, arcs)), (nodes, len(arcs)))
     supply = np.zeros(nodes)

@@ -23,12 +23,15 @@ class LinearRow:
     def __init__(
         self, problem: Problem, index: int, limits: tuple[float, float], shapes: Ints
     ) -> None:
-        span, entries = slice(*problem.rows.indptr[index : index + 2]), problem.entries
+        span = slice(*problem.rows.indptr[index : index + 2])
+        entries = problem.entries
         variables, place = np.unique(problem.rows.indices[span], return_inverse=True)
         coefficients = np.bincount(place, problem.rows.data[span], len(variables))
         self.variables = variables[coefficients != 0].astype(np.int64)
-        self.index, self._coefficients = index, coefficients[coefficients != 0]
-        self._problem, self._limits = problem, limits
+        self.index = index
+        self._coefficients = coefficients[coefficients != 0]
+        self._problem = problem
+        self._limits = limits
         members = entries.of_variables(self.variables)
         self.entries = members[_counted(problem, shapes, members)]
         self.place = np.searchsorted(self.variables, entries.variable[self.entries])
@@ -39,9 +42,11 @@ class LinearRow:
 
         Fixed and unbounded variables have none, and widen the row's limits by what they can add.
         """
-        problem, entries = self._problem, self._problem.entries
+        problem = self._problem
+        entries = self._problem.entries
         free = (domain.lower < domain.upper) & (domain.lower > -_HUGE) & (domain.upper < _HUGE)
-        layers, rest = np.flatnonzero(free), ~free
+        layers = np.flatnonzero(free)
+        rest = ~free
         ends = np.sort(self._coefficients[rest] * [domain.lower[rest], domain.upper[rest]], axis=0)
         limits = np.array(self._limits[::-1])
         moved = float(np.abs(np.append(ends, limits)[np.isfinite(np.append(ends, limits))]).sum())
@@ -62,7 +67,8 @@ class LinearRow:
 
 def rows_with_terms(problem: Problem) -> Ints:
     """The linear rows in which a term that is not convex meets another variable."""
-    entries, lengths = problem.entries, np.diff(problem.rows.indptr)
+    entries = problem.entries
+    lengths = np.diff(problem.rows.indptr)
     if not len(entries) or not problem.rows.nnz:
         return np.zeros(0, np.int64)
     bent = np.bincount(entries.variable, _shapes(problem) != CONVEX, problem.size) > 0

@@ -26,12 +26,15 @@ def separate_row(
 
     `ranges` are the lengths of the variables' domains.
     """
-    diagram, count, first = built.diagram, len(x), built.diagram.arc_start[:-1]
+    diagram = built.diagram
+    count = len(x)
+    first = built.diagram.arc_start[:-1]
     layer = np.repeat(np.arange(count), np.diff(diagram.arc_start))
     low, high = (end.reduceat(diagram.label, first) for end in (np.minimum, np.maximum))
     most = np.maximum.reduceat(diagram.cost, first)
     # Labels and costs are each mapped onto [0, 1].
-    span, top = np.maximum(high - low, SHALLOW * ranges), np.where(most > 0, most, 1.0)
+    span = np.maximum(high - low, SHALLOW * ranges)
+    top = np.where(most > 0, most, 1.0)
     labels = (diagram.label - low[layer]) / span[layer]
     scaled = diagram._replace(label=labels, cost=diagram.cost / top[layer])
     target = np.append((x - low) / span, np.minimum(paid, most) / top)
@@ -43,7 +46,8 @@ def separate_row(
     direction[np.abs(direction) < _NEGLIGIBLE * np.abs(direction).max()] = 0.0
     least_depth = SHALLOW * np.linalg.norm(direction)
     direction /= np.append(span, top)
-    slopes, prices = direction[:count], -direction[count:]
+    slopes = direction[:count]
+    prices = -direction[count:]
     size = np.abs(slopes) @ np.maximum(-low, high) + prices @ most
     error = (_COST_ERROR + 4 * count * UNIT) * size + (np.abs(slopes) * built.blur).max()
     bound = float(longest_path(diagram, direction, np.empty(2 * count)) + error)

@@ -23,10 +23,13 @@ class ScaleRow:
     def __init__(self, problem: Problem, row: int) -> None:
         members = np.flatnonzero(problem.entries.owner == row)
         entries = problem.entries.select(members)
-        self.row, self.variables = row, entries.variable
-        self.name, self._problem = problem.row_name(row), problem
+        self.row = row
+        self.variables = entries.variable
+        self.name = problem.row_name(row)
+        self._problem = problem
         if row == OBJECTIVE:
-            self.columns, self.coefficients = problem.size + members, -entries.weight
+            self.columns = problem.size + members
+            self.coefficients = -entries.weight
             self.limit = 0.0
         else:
             span = slice(*problem.rows.indptr[row : row + 2])
@@ -34,7 +37,8 @@ class ScaleRow:
             self.columns = problem.rows.indices[span][used].astype(np.int64)
             self.coefficients = problem.rows.data[span][used].astype(float)
             self.limit = float(problem.row_upper[row])
-        self._scales, self._weights = entries.scale, entries.weight
+        self._scales = entries.scale
+        self._weights = entries.weight
         self._table = problem.entries.table
         if len(self.columns):
             self._table = tabulate([*entries.scales, Lp(1)])

@@ -46,7 +46,9 @@ class DiagramWork:
     def take(self, worker: "DiagramWork") -> None:
         """Move a worker's diagrams and cuts here."""
         self.built, self.width = self.built + worker.built, max(self.width, worker.width)
-        self.exact, worker.built, worker.exact = self.exact + worker.exact, 0, 0
+        self.exact = self.exact + worker.exact
+        worker.built = 0
+        worker.exact = 0
         if worker.cuts:
             self.cuts = (self.cuts or []) + worker.cuts
             worker.cuts = []

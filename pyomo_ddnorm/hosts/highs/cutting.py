@@ -45,7 +45,8 @@ class Cutter:
         """Add the tangents and envelope cuts that the point, and the ray, break. True if any."""
         if not self.curved:
             return False
-        space, point = self._space, self._space.relaxation.point
+        space = self._space
+        point = self._space.relaxation.point
         least = 1e-8 * space.relaxation.columns.unit[len(point) - len(space.tangents.variables) :]
         shared = attempt("cut/tangent", space.tangents.broken, point, space.root, least) or []
         local: list[Cut] = []
@@ -123,7 +124,8 @@ class Cutter:
 
     def take_counts(self) -> Counter[str]:
         """The cuts that have been added since the last call."""
-        counts, self.counts = self.counts, Counter()
+        counts = self.counts
+        self.counts = Counter()
         return counts
 
 

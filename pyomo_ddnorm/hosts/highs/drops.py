@@ -22,17 +22,25 @@ class Drops:
     """
 
     def __init__(self, space: Workspace) -> None:
-        self._space, self._problem, self._box = space, space.model.problem, space.root.copy()
+        self._space = space
+        self._problem = space.model.problem
+        self._box = space.root.copy()
         self._outer, self._swept = space.root, math.inf  # the incumbent when all was last tried
-        entries, size = self._problem.entries, self._problem.size
+        entries = self._problem.entries
+        size = self._problem.size
         self.scaled = np.isin(np.arange(size), entries.variable[space.chords])
         self._budgeted = np.isin(np.arange(size), entries.variable[entries.owner >= 0])
-        self._random, self._prices = np.random.default_rng(0), np.full(size, -math.inf)
-        self._last, self.point, self._value, self._excess = 0, np.zeros(size), math.inf, math.inf
+        self._random = np.random.default_rng(0)
+        self._prices = np.full(size, -math.inf)
+        self._last = 0
+        self.point = np.zeros(size)
+        self._value = math.inf
+        self._excess = math.inf
 
     def descend(self, point: Floats, most_solves: int) -> Floats:
         """From an LP's point, with integers relaxed."""
-        self._last, self._outer = self._space.relaxation.solves + most_solves, self._space.root
+        self._last = self._space.relaxation.solves + most_solves
+        self._outer = self._space.root
         self._descend(point[: len(self.scaled)], None)
         return self.point
 
@@ -41,11 +49,15 @@ class Drops:
 
         The integers keep their values.
         """
-        space, incumbent, integer = self._space, self._space.incumbent, self._problem.integer
-        self._last, failures = space.relaxation.solves + most_solves, 0
+        space = self._space
+        incumbent = self._space.incumbent
+        integer = self._problem.integer
+        self._last = space.relaxation.solves + most_solves
+        failures = 0
         while incumbent.point is not None and failures < _PATIENCE and self._may_go_on:
             best = self.point = space.model.extend(incumbent.point)
-            self._outer, value = space.root.copy(), incumbent.best
+            self._outer = space.root.copy()
+            value = incumbent.best
             self._outer.lower[integer] = self._outer.upper[integer] = best[integer]
             box = self._outer.copy()
             unused = self.scaled & (best == 0) & (box.lower <= 0) & (box.upper >= 0)
@@ -72,7 +84,8 @@ class Drops:
 
     def _meet_budgets(self, may_enter: bool) -> bool:
         """A drop seldom gets cheaper, so only the cheapest of the old prices is tried again."""
-        self._box, before = self._outer.copy(), self._excess
+        self._box = self._outer.copy()
+        before = self._excess
         queue = sorted((self._prices[j], j) for j in self._droppable(self._budgeted))
         is_short = len(queue) < self._last - self._space.relaxation.solves
         while is_short and queue and self._excess and self._may_go_on:
@@ -105,7 +118,8 @@ class Drops:
 
     def _droppable(self, among: Bools) -> list[int]:
         """Those that pay most come first."""
-        box, entries = self._box, self._problem.entries
+        box = self._box
+        entries = self._problem.entries
         able = among & self.scaled & (self.point != 0) & (box.lower <= 0) & (box.upper >= 0)
         paid = np.bincount(entries.variable, entries.values(self.point), len(able))
         able = np.flatnonzero(able & (box.hole < 0))
@@ -113,7 +127,8 @@ class Drops:
 
     def _without(self, j: int, may_enter: bool) -> Floats | None:
         """What enters is charged as if it grew to the size of what is dropped."""
-        box, unit = self._box.copy(), self._space.relaxation.units.variable
+        box = self._box.copy()
+        unit = self._space.relaxation.units.variable
         unused = self.scaled & (self.point == 0)
         box.lower[j] = box.upper[j] = 0.0
         if not may_enter:
@@ -122,7 +137,8 @@ class Drops:
 
     def _solve(self, box: Domain, reach: Floats) -> Floats | None:
         """Penalties get chords over this reach around the point, and budgets over the box."""
-        space, z = self._space, self.point
+        space = self._space
+        z = self.point
         guide = Domain.box(*(np.clip(z + side * reach, *box[:2]) for side in (-1, 1)))
         for part, whole in zip(guide, box):
             part[self._budgeted] = whole[self._budgeted]
@@ -138,7 +154,8 @@ class Drops:
 
     def _merits(self, z: Floats) -> tuple[float, float]:
         """The objective, and by how much the budgets are broken, in the LP's units."""
-        problem, rows = self._problem, self._problem.entries.rows
+        problem = self._problem
+        rows = self._problem.entries.rows
         over = (problem.activities(z) - problem.row_upper)[rows]
         over /= self._space.relaxation.units.row[rows]
         return problem.objective(z), float(over[over > 1e-7].sum())

@@ -102,7 +102,8 @@ class EnvelopeSearch(LpProcessor):
 
     def tally(self, report: Report) -> None:
         super().tally(report)
-        report.diagram_gain, self._diagram_gain = self._diagram_gain, None
+        report.diagram_gain = self._diagram_gain
+        self._diagram_gain = None
 
     # The rest is work on the root between tasks, which goes straight to the ledger.
 

@@ -44,7 +44,9 @@ def look_again(
 
 def branch_unbounded(space: Workspace, rule: Rule, domain: Domain, bound: float) -> list[Branch]:
     """Prove the problem unbounded, or branch toward a feasible point, or against the LP's ray."""
-    relaxation, problem, size = space.relaxation, space.problem, len(domain.lower)
+    relaxation = space.relaxation
+    problem = space.problem
+    size = len(domain.lower)
     direction = relaxation.direction()
     if relaxation.find_point(domain, space.clock) is not Outcome.SOLVED:
         return branch_blindly(space, domain, bound)
@@ -58,7 +60,8 @@ def branch_unbounded(space: Workspace, rule: Rule, domain: Domain, bound: float)
     undecided = ((hole < 0) & (lower <= 0) & (upper >= 0) & (lower < upper))[moved].any()
     space.rays += 1  # the proof takes LPs of its own, and seldom works before the zeros are chosen
     if start is not None and (space.rays.bit_count() == 1 or not undecided):
-        z, paid = space.model.extend(start), relaxation.point[size : size + len(space.shapes)]
+        z = space.model.extend(start)
+        paid = relaxation.point[size : size + len(space.shapes)]
         if falls_without_end(relaxation.model, relaxation.units, z, paid, space.clock):
             space.incumbent.offer(start)
             space.unbounded = True

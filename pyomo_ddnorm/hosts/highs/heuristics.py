@@ -24,7 +24,6 @@ from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.scales.pieces import NO_HOLE
 from pyomo_ddnorm.search.polish import polish
 from pyomo_ddnorm.search.supports import first_points
 
@@ -145,7 +144,8 @@ class Heuristics:
 
     def _polish(self, point: Floats) -> None:
         space = self._space
-        size, units = space.problem.size, space.relaxation.units.variable
+        size = space.problem.size
+        units = space.relaxation.units.variable
         x = polish(space.problem, point[:size], space.clock, units[:size])
         if space.incumbent.offer(x):
             z = space.model.extend(x)[space.tangents.variables]
@@ -164,13 +164,16 @@ class Heuristics:
 
     def _try_supports(self, point: Floats, most: int | None = None) -> None:
         """Solve on supports that the point suggests, each from scratch, while that gains."""
-        space, incumbent = self._space, self._space.incumbent
+        space = self._space
+        incumbent = self._space.incumbent
         if not is_linear(space.problem):
             return
-        size, solve = space.problem.size, partial(solve_briefly, clock=space.clock)
+        size = space.problem.size
+        solve = partial(solve_briefly, clock=space.clock)
         boxed = replace(space.problem, lower=space.root.lower[:size], upper=space.root.upper[:size])
         for x in islice(first_points(boxed, solve, point[:size]), most):
-            bound, best = space.relaxation.bound, incumbent.best
+            bound = space.relaxation.bound
+            best = incumbent.best
             incumbent.offer(x)
             near = incumbent.best - bound < _NEAR * abs(bound)
             if near or best == incumbent.best < math.inf:
@@ -240,30 +243,40 @@ class Heuristics:
 
     def _descend(self, point: Floats) -> None:
         """With the integers fixed, reweight the chords, then move along tangents."""
-        space = self._space
-        box = space.root.copy()
+        box = self._space.root.copy()
         z = point[: len(box.lower)]
-        fixed = np.clip(np.round(z), box.lower, box.upper)[self._integer]
-        box.lower[self._integer] = box.upper[self._integer] = fixed
-        no_holes, unit = np.full(len(z), NO_HOLE), space.relaxation.units.variable
-        sizes = np.abs(z)
         if self._integer.any():
+            fixed = np.clip(np.round(z), box.lower, box.upper)[self._integer]
+            box.lower[self._integer] = box.upper[self._integer] = fixed
             self._step(box, box)
-        for step in range(_REWEIGHTINGS if self._penalised and not self._rows else 0):
-            reach = sizes + 0.3**step * 0.3 * unit
-            moved = self._step(box, Domain(-reach, reach, no_holes))
+        if self._penalised and not self._rows:
+            z = self._reweight(box, z)
+        if self._scaled.any():
+            z = self._follow_tangents(box, z)
+        if self._cutter.curved or self._rows:
+            self.polish(z)
+
+    def _reweight(self, box: Domain, z: Floats) -> Floats:
+        """Each chord reaches a little beyond |z|, and less so at each step."""
+        unit = self._space.relaxation.units.variable
+        for step in range(_REWEIGHTINGS):
+            reach = np.abs(z) + 0.3**step * 0.3 * unit
+            moved = self._step(box, Domain.box(-reach, reach))
             if moved is None or (step and np.allclose(moved, z)):
                 break
-            z, sizes = moved, np.abs(moved)
-        for _ in range(_REWEIGHTINGS if self._scaled.any() else 0):
+            z = moved
+        return z
+
+    def _follow_tangents(self, box: Domain, z: Floats) -> Floats:
+        """The box is narrowed to the zeros and signs of each point on the way."""
+        for _ in range(_REWEIGHTINGS):
             box.lower[self._scaled & (z >= 0)] = np.maximum(box.lower, 0)[self._scaled & (z >= 0)]
             box.upper[self._scaled & (z <= 0)] = np.minimum(box.upper, 0)[self._scaled & (z <= 0)]
-            moved = self._step(box, Domain(z, z, no_holes))
+            moved = self._step(box, Domain.box(z, z))
             if moved is None or np.allclose(moved, z):
                 break
             z = moved
-        if self._cutter.curved or self._rows:
-            self.polish(z)
+        return z
 
     def _step(self, box: Domain, guide: Domain) -> Floats | None:
         space = self._space

@@ -18,11 +18,14 @@ class Incumbent:
     """Nodes close at `cutoff`. Domains drop what is above `limit`, all worth `dropped` or more."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._problem, self._settings, self._step = problem, settings, objective_step(problem)
+        self._problem = problem
+        self._settings = settings
+        self._step = objective_step(problem)
         self.best = self.cutoff = self.limit = self.dropped = math.inf
         self.point: Floats | None = None
         self._found: list[Floats] = []
-        self._spending, self.clock = False, Clock()
+        self._spending = False
+        self.clock = Clock()
 
     def adopt(self, best: float, point: Floats | None) -> None:
         if best < self.best:
@@ -56,7 +59,8 @@ class Incumbent:
 
     def take_found(self) -> list[Floats]:
         """The points that have been kept since the last call, the best last."""
-        found, self._found = self._found, []
+        found = self._found
+        self._found = []
         return found
 
     def round_up(self, bound: float) -> float:
@@ -73,7 +77,8 @@ def objective_step(problem: Problem) -> float:
     smooth = problem.losses or problem.quadratic is not None or problem.ridge.any()
     if smooth or problem.linear[~problem.integer].any():
         return 0.0
-    entries, amounts = problem.entries, set(np.abs(problem.linear).tolist())
+    entries = problem.entries
+    amounts = set(np.abs(problem.linear).tolist())
     pieces, first = entries.table
     penalised = entries.owner == OBJECTIVE
     for scale, weight in set(zip(entries.scale[penalised], entries.weight[penalised])):
@@ -81,7 +86,8 @@ def objective_step(problem: Problem) -> float:
         if own[:, [C1, C2, COEF]].any():
             return 0.0
         amounts.update((weight * own[:, C0]).tolist())
-    least, denominator = min(amounts - {0.0}, default=0.0), 1
+    least = min(amounts - {0.0}, default=0.0)
+    denominator = 1
     for amount in amounts - {0.0}:
         ratio = Fraction(amount / least).limit_denominator(1000)
         denominator = math.lcm(denominator, ratio.denominator)

@@ -221,7 +221,8 @@ class LpProcessor(NodeProcessor):
         report.unbounded = self.space.unbounded
         report.cuts.update(self.cutter.take_counts())
         report.diagrams.take(self.cutter.work)
-        report.rounds, self._rounds = self._rounds, []
+        report.rounds = self._rounds
+        self._rounds = []
         if self._has_given_up:
             report.notes.append(_UNSOLVED)
 

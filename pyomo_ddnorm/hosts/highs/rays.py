@@ -28,10 +28,12 @@ def falls_without_end(
 
     `paid` guides the search: it is what each entry is expected to pay, without its weight.
     """
-    problem, entries = model.problem, model.problem.entries
+    problem = model.problem
+    entries = model.problem.entries
     rates, can_move = _rates(model, units)
     sides = np.column_stack([entries.variable, entries.variable + problem.size])  # in `rates`
-    values, rises = entries.values(z), _final_rises(model, z)
+    values = entries.values(z)
+    rises = _final_rises(model, z)
     affordable = (
         rises <= np.maximum(entries.weight * paid - values, 0.0)[:, None] + 1e-9 * values[:, None]
     )
@@ -42,7 +44,8 @@ def falls_without_end(
         ray = _find_ray(model, rates, can_move, falling, clock)
         if ray is None:
             return False
-        rate, size = rates @ ray, abs(rates) @ ray
+        rate = rates @ ray
+        size = abs(rates) @ ray
         falls = rate < -_FALLING * size
         if (falls[:-1] >= falling).all():
             break
@@ -64,10 +67,13 @@ def _rates(model: Separable, units: Units) -> tuple[Any, Bools]:
 
     Column j raises variable j by one unit, and column size + j lowers it.
     """
-    problem, entries, size = model.problem, model.problem.entries, model.problem.size
+    problem = model.problem
+    entries = model.problem.entries
+    size = model.problem.size
     linear = sparse.vstack([problem.rows, sparse.csr_array(problem.linear[None])])
     slopes = (entries.weight[:, None] * final_slopes(entries.table)[entries.scale]).ravel()
-    sides, steep = (entries.variable[:, None] + [0, size]).ravel(), slopes == np.inf
+    sides = (entries.variable[:, None] + [0, size]).ravel()
+    steep = slopes == np.inf
     owners = np.append(np.repeat(entries.owner, 2), np.full(size, OBJECTIVE)) % linear.shape[0]
     terms = sparse.csr_array(
         (

@@ -75,7 +75,9 @@ def _linear_part(problem: Problem) -> Problem:
 
 def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
     """`own` is the root without the variables that the separable form added."""
-    settings, cutter, relaxation = space.settings, Cutter(space), space.relaxation
+    settings = space.settings
+    cutter = Cutter(space)
+    relaxation = space.relaxation
     rows = scale_rows(space.problem) if settings.diagram != "off" else []
     callbacks = [DiagramCuts(row, settings.width, settings.separation, cutter.work) for row in rows]
     by_rows = settings.diagram != "off" and len(cutter.rows.indices) > 0
@@ -90,7 +92,8 @@ def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
         bounds.append(relaxation.bound)
         if bounds[-1] - bounds[-1 - _PATIENCE] <= settings.tolerance(bounds[-1]) < abs(bounds[-1]):
             break
-        point, clock = relaxation.point, space.clock
+        point = relaxation.point
+        clock = space.clock
         found = [cut for callback in callbacks for cut in callback(own, point, clock.remaining)]
         cuts += found
         if by_rows:
@@ -103,7 +106,8 @@ def _cut_diagrams(space: Workspace, own: Domain) -> list[Cut]:
 
 def _in_own_columns(cut: Cut, space: Workspace) -> Cut | None:
     """None if the cut holds a variable that the separable form added."""
-    size, added = space.problem.size, space.model.problem.size - space.problem.size
+    size = space.problem.size
+    added = space.model.problem.size - space.problem.size
     if ((size <= cut.columns) & (cut.columns < size + added)).any():
         return None
     return cut._replace(columns=cut.columns - added * (cut.columns >= size))
@@ -115,6 +119,7 @@ def _envelopes(problem: Problem, domain: Domain, last: Floats) -> list[Cut]:
     low = np.where(domain.lower > -np.inf, domain.lower, np.minimum(domain.upper, 0) - reach)
     high = np.where(domain.upper < np.inf, domain.upper, np.maximum(domain.lower, 0) + reach)
     places = [last, *(low + share * (high - low) for share in np.linspace(0, 1, 9))]
-    envelopes, zero = EnvelopeCuts(problem), np.zeros(len(problem.entries))
+    envelopes = EnvelopeCuts(problem)
+    zero = np.zeros(len(problem.entries))
     cuts = [cut for x in places for cut in envelopes(domain, np.append(x, zero))]
     return list({(*cut.columns, f"{cut.coefficients[0]:.9e}"): cut for cut in cuts}.values())

@@ -20,11 +20,15 @@ _OLD = 3  # rounds in which a cut is slack
 
 def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
     """Returns a bound on the root's domain. The cuts stay in the LP if they have gained enough."""
-    rows, domain, incumbent, plain = cutter.rows, space.root, space.incumbent, space.relaxation
+    rows = cutter.rows
+    domain = space.root
+    incumbent = space.incumbent
+    plain = space.relaxation
     space.follow(ledger.clock, ledger.best, ledger.point)
     plain.pool.enter(())
     outcome, bound = space.bound(domain)
-    bounds, gap = [plain.bound], space.gap(plain.bound)
+    bounds = [plain.bound]
+    gap = space.gap(plain.bound)
     if outcome is not Outcome.SOLVED or not 0 < gap < math.inf:
         return bound
     forced = space.settings.diagram == "on"
@@ -59,5 +63,6 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
         space.relaxation.pool.purge(1)
         rows.keep_credit(_KEPT_CREDIT)
     else:
-        space.relaxation, space.plain = plain, None
+        space.relaxation = plain
+        space.plain = None
     return bound

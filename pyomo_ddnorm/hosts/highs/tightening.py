@@ -50,7 +50,8 @@ def tighten(space: Workspace, domain: Domain, variables: Ints, most_solves: int)
     variables = variables[np.argsort(-unpaid, kind="stable")]
     # A bound that some LP's solution has reached cannot be improved.
     pending = np.array([domain.lower < domain.upper] * 2)[:, variables]
-    unit, last = relaxation.units.variable[variables], relaxation.solves + most_solves
+    unit = relaxation.units.variable[variables]
+    last = relaxation.solves + most_solves
     failures = 0
     with _held(space, domain, space.incumbent.limit) as lp:
         while lp and pending.any() and relaxation.solves < last and not space.clock.expired:
@@ -95,13 +96,17 @@ class _Held:
     """The LP with a last row that holds its objective, divided by `size`, under a limit."""
 
     def __init__(self, space: Workspace, domain: Domain, limit: float, size: float) -> None:
-        self.space, self.domain, self._limit, self._size = space, domain, limit, size
+        self.space = space
+        self.domain = domain
+        self._limit = limit
+        self._size = size
 
     def minimise(self, costs: Floats) -> Outcome:
         """`costs` are those of the variables, each in its units."""
         relaxation = self.space.relaxation
         lower, upper, _ = relaxation.numbers
-        cost, mirror = np.zeros(len(lower)), relaxation.columns.mirror[: len(costs)]
+        cost = np.zeros(len(lower))
+        mirror = relaxation.columns.mirror[: len(costs)]
         cost[: len(costs)], cost[mirror[mirror != NONE]] = costs, -costs[mirror != NONE]
         relaxation.program.set_columns(lower, upper, cost)
         return relaxation.run(self.domain, self.space.clock)
@@ -109,7 +114,9 @@ class _Held:
     def prove(self, unit: float, wanted: float, j: int = NONE, sign: float = 0.0) -> float:
         """sign z_j >= sign z_j + weight (objective - limit) >= the dual bound - weight limit."""
         relaxation = self.space.relaxation
-        duals, weight, paid = relaxation.duals * unit, 0.0, 0.0
+        duals = relaxation.duals * unit
+        weight = 0.0
+        paid = 0.0
         if self._limit < math.inf:
             weight = max(-duals[-1], 0.0) / (self._size * relaxation.units.objective)
             paid = weight * self._limit
@@ -125,10 +132,12 @@ class _Held:
 @contextmanager
 def _held(space: Workspace, domain: Domain, limit: float) -> Iterator[_Held | None]:
     """None if the LP refuses the row."""
-    relaxation, limit = space.relaxation, limit - space.model.problem.constant
+    relaxation = space.relaxation
+    limit = limit - space.model.problem.constant
     relaxation.load(domain)
     cost = relaxation.numbers.cost
-    used, size = np.flatnonzero(cost), float(np.abs(cost).max(initial=0.0)) or 1.0
+    used = np.flatnonzero(cost)
+    size = float(np.abs(cost).max(initial=0.0)) or 1.0
     room = limit / relaxation.units.objective - relaxation.intercept
     if not relaxation.program.add_rows(np.array([room / size]), 0 * used, used, cost[used] / size):
         yield None
@@ -139,7 +148,8 @@ def _held(space: Workspace, domain: Domain, limit: float) -> Iterator[_Held | No
 
 def _push(lp: _Held, j: int, sign: float) -> bool:
     """Minimise sign * z_j, and move its bound as far as the duals prove. True if it was solved."""
-    relaxation, domain = lp.space.relaxation, lp.domain
+    relaxation = lp.space.relaxation
+    domain = lp.domain
     if lp.minimise(sign * (np.arange(len(domain.lower)) == j)) is not Outcome.SOLVED:
         return False
     unit = relaxation.units.variable[j]
@@ -165,7 +175,8 @@ def tightened_rows(problem: Problem, domain: Domain, point: Floats) -> list[Cut]
     sides = sparse.csr_array(sparse.vstack([problem.rows, -problem.rows]))
     sides.eliminate_zeros()
     owner = np.repeat(np.arange(len(limits)), np.diff(sides.indptr))
-    columns, cells = sides.indices, sides.data
+    columns = sides.indices
+    cells = sides.data
 
     def sums(terms: Floats) -> Floats:
         return np.bincount(owner, terms, len(limits)).astype(float)

@@ -72,7 +72,8 @@ class Workspace:
 
     def rescale(self, bound: float) -> None:
         """Rebuild the LP if its units no longer suit the incumbent. Local cuts are lost."""
-        best, old = self.incumbent.best, self.relaxation
+        best = self.incumbent.best
+        old = self.relaxation
         if best == math.inf or (best == 0 and bound == -math.inf):
             return
         value = max(
@@ -96,12 +97,14 @@ class Workspace:
     @contextmanager
     def without_row_cuts(self) -> Iterator[None]:
         """Heuristics solve many LPs and need no bound, so they use the smaller LP."""
-        full, self.relaxation = self.relaxation, self.plain or self.relaxation
+        full = self.relaxation
+        self.relaxation = self.plain or self.relaxation
         self.relaxation.solves = full.solves
         try:
             yield
         finally:
-            full.solves, self.relaxation = self.relaxation.solves, full
+            full.solves = self.relaxation.solves
+            self.relaxation = full
 
     def narrow(self, domain: Domain) -> bool:
         """Propagate the rows and the incumbent. False if nothing of interest is left."""
@@ -130,7 +133,8 @@ class Workspace:
 
     def survey(self) -> bool:
         """Find what the LP's point violates, and keep it if it is a better feasible point."""
-        violations, best = self.violations, self.incumbent.best
+        violations = self.violations
+        best = self.incumbent.best
         violations.update(self.relaxation)
         better = violations.value < best - 1e-9 * abs(violations.value)
         return violations.feasible and better and self.incumbent.offer(self.relaxation.point)

@@ -37,7 +37,8 @@ def _concavity(entries: Entries) -> Floats:
         return np.zeros(0)
     opens = np.zeros(len(rows), bool)
     opens[first[:-1]] = True
-    t, before = rows[:, START], np.roll(rows, 1, axis=0)
+    t = rows[:, START]
+    before = np.roll(rows, 1, axis=0)
     slope, last_slope = (part[:, C1] + 2 * part[:, C2] * t for part in (rows, before))
     value, last_value = (
         part[:, C0] + t * (part[:, C1] + t * part[:, C2]) for part in (rows, before)
@@ -60,7 +61,8 @@ def curvature_caps(form: Form) -> Floats:
 def _stiffness(form: Form, own: Floats) -> Floats:
     if not (form.shell.row_lower == form.shell.row_upper).any():
         return np.zeros(len(form.shell.row_upper))
-    shell, squares = form.shell, form.shell.rows.power(2)
+    shell = form.shell
+    squares = form.shell.rows.power(2)
     compliance = squares @ np.divide(1, own, out=np.zeros_like(own), where=own > 0)
     typical = np.median(own[own > 0]) if own.any() else np.abs(form.objective.linear).max() or 1.0
     fallback = squares @ np.ones(shell.size) / typical
@@ -70,7 +72,8 @@ def _stiffness(form: Form, own: Floats) -> Floats:
 
 def _examine(form: Form, row_weights: Floats, clock: Clock, variables: Ints) -> Dependence | None:
     """Dependence among some columns of the matrix that lends, unless that would take too long."""
-    objective, count = form.objective, len(variables)
+    objective = form.objective
+    count = len(variables)
     if count > _MOST_EXAMINED or not objective.affords_rests(clock, count):
         return None
     total, rest = (part[:-1, :-1].copy() for part in objective.extended_moments(variables))
@@ -81,7 +84,8 @@ def _examine(form: Form, row_weights: Floats, clock: Clock, variables: Ints) -> 
 
 def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Floats:
     """D. The rows' own squares add curvature, since they vanish on the feasible set."""
-    objective, caps = form.objective, curvature_caps(form)
+    objective = form.objective
+    caps = curvature_caps(form)
     from_ridge = np.clip(objective.ridge, 0, caps)
     if form.lendable < np.inf:
         caps = np.minimum(caps, np.maximum(form.lendable * objective.own_curvature(), from_ridge))
@@ -107,7 +111,9 @@ def _borrowed(form: Form, stiffness: Floats, thorough: bool, clock: Clock) -> Fl
 
 def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
     """If `thorough`, time is spent on finding the best curvature."""
-    shell, objective, entries = form.shell, form.objective, form.shell.entries
+    shell = form.shell
+    objective = form.objective
+    entries = form.shell.entries
     own = objective.own_curvature()
     stiffness = _stiffness(form, own)
     curvature = _borrowed(form, stiffness, thorough, clock)

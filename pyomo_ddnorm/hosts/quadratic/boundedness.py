@@ -38,7 +38,8 @@ def with_implied_bounds(problem: Problem) -> Problem:
         pulled |= pull != 0
     if not (pulled & np.isinf(problem.upper - problem.lower)).any():
         return problem
-    rows, first = flatten_rows(problem), problem.snap(np.zeros(problem.size))
+    rows = flatten_rows(problem)
+    first = problem.snap(np.zeros(problem.size))
     bodies = problem.activities(first)
     exact = ((problem.row_lower <= bodies) & (bodies <= problem.row_upper)).all()
     if exact and problem.is_feasible(first):
@@ -56,7 +57,9 @@ def with_implied_bounds(problem: Problem) -> Problem:
 
 def endless_direction(problem: Problem) -> str | None:
     """What may improve for ever, at no cost in the quadratic part, if anything."""
-    pulls, lower, upper = _pulls(problem), problem.lower, problem.upper
+    pulls = _pulls(problem)
+    lower = problem.lower
+    upper = problem.upper
     if not pulls:
         return None
     coupled, form = sparse_form(problem)
@@ -104,7 +107,8 @@ def _placed(matrix: Any, columns: Ints, size: int) -> sparse.csr_array:
 def _null_space(matrix: sparse.csc_array) -> Floats:
     dense = matrix.toarray()
     norms = np.linalg.norm(dense, axis=0)
-    used, directions = norms > 0, np.eye(dense.shape[1])[:, norms == 0]
+    used = norms > 0
+    directions = np.eye(dense.shape[1])[:, norms == 0]
     if not used.any():
         return directions
     _, sizes, right = np.linalg.svd(np.linalg.qr(dense[:, used] / norms[used], mode="r"))

@@ -35,7 +35,8 @@ _POSITIVE = 1e-200
 
 class Engine:
     def __init__(self, model: Model, objective: SmoothObjective) -> None:
-        self._objective, self._may_extend = objective, True
+        self._objective = objective
+        self._may_extend = True
         values = model.data.values.view()
         values.flags.writeable = False  # one type for numba, whoever owns the matrix
         # The loop writes the cutoff into the last row, so each engine has its own.
@@ -46,7 +47,8 @@ class Engine:
         length = 4 * self.size + len(rows.upper) + 3
         stack = np.empty((min(max(_STACK_BYTES // (8 * length), 20), 1024), length))
         self.scratch = Scratch(stack, np.zeros(self.size), np.zeros(len(rows.upper)))
-        self.work.tally.leeway, self.work.tally.steepness = math.inf, 1.0
+        self.work.tally.leeway = math.inf
+        self.work.tally.steepness = 1.0
 
     def new_node(self, domain: Domain, x: Floats, bound: float = -math.inf) -> Floats:
         node = np.zeros(self.scratch.stack.shape[1])
@@ -65,7 +67,8 @@ class Engine:
     def _run(
         self, model: Model, scratch: Scratch, height: int, plan: Plan, floor: float, clock: Clock
     ) -> Outcome:
-        cutoff, self.work.tally.floor = plan.goal.cutoff, floor
+        cutoff = plan.goal.cutoff
+        self.work.tally.floor = floor
         room = cutoff - floor if cutoff < math.inf else math.inf
         model.rows.upper[-1] = room + 1e-14 * (abs(cutoff) + abs(floor))
         if len(model.smooth.hessian):
@@ -105,7 +108,9 @@ class Engine:
         They have none if an objective of zero gets a positive bound: its multipliers are a Farkas
         vector, and are checked like any others.
         """
-        model, nothing, no_matrix = self.model, np.zeros(self.size), np.zeros((0, 0))
+        model = self.model
+        nothing = np.zeros(self.size)
+        no_matrix = np.zeros((0, 0))
         zeros: dict[str, Any] = dict.fromkeys(
             ("diagonal", "linear", "norms", "form_norms", "cost"), nothing
         )

@@ -33,23 +33,27 @@ def as_node(vector: Floats) -> Node:
     return Node(float(vector[BOUND]), int(vector[DEPTH]), vector)
 
 
-class Explorer:
+class RelaxationExplorer:
     compiled = True
 
     def __init__(
         self, problem: Problem, form: Form, model: Model, settings: Settings, floor: float
     ) -> None:
-        self.problem, self.form, self.model, self.floor = problem, form, model, floor
+        self.problem = problem
+        self.form = form
+        self.model = model
+        self.floor = floor
         self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
         self._merit_bar = math.inf  # keeps points that proved no better from coming back
         self._hopeless = False  # once a leaf has no bound, the tree can prove nothing
-        self._next_search, self._patience = 0.0, _PATIENCE
+        self._next_search = 0.0
+        self._patience = _PATIENCE
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Explorer, (self.problem, self.form, self.model, self.settings, self.floor)
+        return RelaxationExplorer, (self.problem, self.form, self.model, self.settings, self.floor)
 
-    def fork(self) -> "Explorer":
-        return Explorer(self.problem, self.form, self.model, self.settings, self.floor)
+    def fork(self) -> "RelaxationExplorer":
+        return RelaxationExplorer(self.problem, self.form, self.model, self.settings, self.floor)
 
     @cached_property
     def engine(self) -> Engine:
@@ -74,22 +78,28 @@ class Explorer:
     def explore(self, task: Task, clock: Clock) -> Report:
         if self._hopeless:
             return Report(closed=-math.inf)
-        engine, search, report = self.engine, self.local_search, Report()
-        stack, height = engine.scratch.stack, len(task.nodes)
+        engine = self.engine
+        search = self.local_search
+        report = Report()
+        stack = engine.scratch.stack
+        height = len(task.nodes)
         stack[:height] = [node.state for node in reversed(task.nodes)]
-        search.best, search.point = task.best, None
+        search.best = task.best
+        search.point = None
         effort = engine.effort + TASK_EFFORT
         while True:
             plan = self._plan(search.best, task.node_budget - report.nodes, effort)
             outcome = engine.run(height, plan, self.floor, clock)
-            height, report.closed = outcome.height, min(report.closed, outcome.closed)
+            height = outcome.height
+            report.closed = min(report.closed, outcome.closed)
             report.nodes += outcome.nodes
             top = stack[max(height - 1, 0)]
             if outcome.reason == FOUND_POINT:
                 self._merit_bar = min(self._merit_bar, outcome.merit)
                 search.improve(engine.scratch.point, engine.state(top).multipliers, clock)
             elif outcome.reason == DOUBTFUL_ROWS and engine.rows_are_infeasible(top, clock):
-                height, report.nodes = height - 1, report.nodes + 1
+                height = height - 1
+                report.nodes = report.nodes + 1
                 report.closed = min(report.closed, plan.goal.cutoff)
             elif outcome.reason == PAUSED:
                 break

@@ -34,13 +34,15 @@ class Form:
     lendable: float = math.inf
 
     def to_problem(self, x: Floats, fill: float = 0.0) -> Floats:
-        point, own = np.full(self.original_size, fill), self.origin >= 0
+        point = np.full(self.original_size, fill)
+        own = self.origin >= 0
         point[self.origin[own]] = x[own]
         return point
 
     def domain_of(self, own: Domain) -> Domain:
         """In the problem's variables. A branch on a copy also narrows the variable it copies."""
-        spread, copies = self.to_problem, np.flatnonzero(self.copy_of >= 0)
+        spread = self.to_problem
+        copies = np.flatnonzero(self.copy_of >= 0)
         domain = Domain(spread(own.lower), spread(own.upper), spread(own.hole, NO_HOLE))
         domain.narrow(self.copy_of[copies], own.select(copies))
         return domain
@@ -55,7 +57,8 @@ class Form:
 
     def restricted(self, kept: Ints) -> "Form":
         """The form with every other variable at zero."""
-        shell, position = self.shell, np.full(self.shell.size, -1)
+        shell = self.shell
+        position = np.full(self.shell.size, -1)
         position[kept] = np.arange(len(kept))
         entries = shell.entries.select(position[shell.entries.variable] >= 0)
         smaller = Problem.create(
@@ -69,7 +72,8 @@ class Form:
             entries=replace(entries, variable=position[entries.variable]),
         )
         objective = self.objective.restricted(kept)
-        origin, copy_of = self.origin[kept], self.copy_of[kept]
+        origin = self.origin[kept]
+        copy_of = self.copy_of[kept]
         return replace(self, shell=smaller, objective=objective, origin=origin, copy_of=copy_of)
 
 
@@ -77,14 +81,16 @@ def _lifted(problem: Problem) -> tuple[Problem, Ints]:
     """The problem with a slack for each linear inequality, and then a copy of a variable for each
     further power or logarithm on it. Also returns the variables that were copied.
     """
-    n, count = problem.size, len(problem.row_upper)
+    n = problem.size
+    count = len(problem.row_upper)
     inequalities = np.flatnonzero(problem.row_lower < problem.row_upper)
     slack_rows = np.setdiff1d(inequalities, problem.entries.rows)
     entries, sources = one_atom_each(problem.entries, n + len(slack_rows))
     added = len(slack_rows) + len(sources)
     if not added:
         return problem, sources
-    copy_rows, old = count + np.arange(len(sources)), sparse.coo_array(problem.rows)
+    copy_rows = count + np.arange(len(sources))
+    old = sparse.coo_array(problem.rows)
     values = np.r_[old.data, np.ones(len(sources)), -np.ones(added)]
     places = (
         np.r_[old.row, copy_rows, slack_rows, copy_rows],

@@ -26,10 +26,13 @@ class LocalSearch:
     """Keeps the best point that it has found, in the problem's own variables."""
 
     def __init__(self, problem: Problem, form: Form, engine: Engine) -> None:
-        self.problem, self.form, self.engine = problem, form, engine
+        self.problem = problem
+        self.form = form
+        self.engine = engine
         self.best = math.inf
         self.point: Floats | None = None
-        model, count = engine.model, len(engine.model.terms.scale)
+        model = engine.model
+        count = len(engine.model.terms.scale)
         self._tangents = np.zeros((2 * count, 8))
         own_scales = np.arange(count)
         by_row = np.lexsort((own_scales, model.terms.row))
@@ -46,7 +49,9 @@ class LocalSearch:
 
     def improve(self, x: Floats, multipliers: Floats, clock: Clock) -> None:
         """Round x into the budgets, then minimise convex upper models, tight at the last point."""
-        shell, known, value = self.form.shell, self.best, math.inf
+        shell = self.form.shell
+        known = self.best
+        value = math.inf
         x = self._within_budgets(shell.snap(x))
         self._keep(x, clock)
         # An upper model that needs to be this much worse than x is as good as infeasible.
@@ -66,8 +71,11 @@ class LocalSearch:
                 != FOUND_POINT
             ):
                 return
-            x, multipliers, last = shell.snap(state.x), state.multipliers, value
-            value, specks = self._keep(x, clock), (x != 0) & (np.abs(x) < _SPECK * np.abs(x).max())
+            x = shell.snap(state.x)
+            multipliers = state.multipliers
+            last = value
+            value = self._keep(x, clock)
+            specks = (x != 0) & (np.abs(x) < _SPECK * np.abs(x).max())
             if specks.any() and (tidier := self._keep(np.where(specks, 0.0, x), clock)) <= value:
                 x, value = np.where(specks, 0.0, x), tidier
             promising = value - 3 * (last - value) < known if value < math.inf else False
@@ -76,11 +84,14 @@ class LocalSearch:
 
     def grow(self, multipliers: Floats, clock: Clock) -> None:
         """From zero, with no relaxation to go by. Budgets get cheaper until one is overspent."""
-        shell, multipliers = self.form.shell, multipliers.copy()
-        x, budgets = shell.snap(np.zeros(shell.size)), shell.entries.rows
+        shell = self.form.shell
+        multipliers = multipliers.copy()
+        x = shell.snap(np.zeros(shell.size))
+        budgets = shell.entries.rows
         self._keep(x, clock)
         for _ in range(_GROWTH_STEPS):
-            last, x = x, self.descend(x, multipliers, self.form.objective.gradient(x))
+            last = x
+            x = self.descend(x, multipliers, self.form.objective.gradient(x))
             settled = not len(budgets) and np.array_equal(last != 0, x != 0)
             if settled or clock.expired or (len(budgets) and not shell.is_feasible(x)):
                 break
@@ -89,9 +100,11 @@ class LocalSearch:
 
     def descend(self, x: Floats, multipliers: Floats, slopes: Floats) -> Floats:
         """Greedy moves from x, among its nonzeros and the variables with the steepest `slopes`."""
-        engine, shell = self.engine, self.form.shell
+        engine = self.engine
+        shell = self.form.shell
         node = engine.new_node(Domain.box(shell.lower, shell.upper), shell.snap(x))
-        state, norms = engine.state(node), engine.model.smooth.norms
+        state = engine.state(node)
+        norms = engine.model.smooth.norms
         state.multipliers[:] = multipliers
         pull = np.abs(slopes) / np.where(norms > 0, norms, 1.0)
         pull[state.x != 0] = np.inf
@@ -99,7 +112,8 @@ class LocalSearch:
         count = min(_MOST_MEMBERS, np.count_nonzero(state.x) + _NEW_MEMBERS, (pull >= 0).sum())
         members = np.argsort(-pull, kind="stable")[:count]
         hessian, gradient = self._quadratic_model(state.x, members)
-        terms, table = engine.model.terms, engine.model.table
+        terms = engine.model.terms
+        table = engine.model.table
         descend_greedily(terms, table, state, engine.shapes, members, hessian, gradient, 300)
         return state.x
 
@@ -118,14 +132,13 @@ class LocalSearch:
 
     def _within_budgets(self, x: Floats) -> Floats:
         """Zero the least useful entries of each budget, until shrinking can do the rest."""
-        shell, entries, norms = (
-            self.form.shell,
-            self.form.shell.entries,
-            self.engine.model.smooth.norms,
-        )
+        shell = self.form.shell
+        entries = self.form.shell.entries
+        norms = self.engine.model.smooth.norms
         for i in entries.rows:
             own = np.flatnonzero(entries.owner == i)
-            paid, variables = entries.values(x)[own], entries.variable[own]
+            paid = entries.values(x)[own]
+            variables = entries.variable[own]
             excess = paid.sum() + (shell.rows @ x)[i] - shell.row_upper[i]
             if excess <= shell.row_tolerance[i]:
                 continue
@@ -144,5 +157,6 @@ class LocalSearch:
         point = accepted(self.problem, self.form.to_problem(x), clock)
         value = math.inf if point is None else self.problem.objective(point)
         if value <= self.best and value < math.inf:
-            self.best, self.point = value, point
+            self.best = value
+            self.point = point
         return value

@@ -55,7 +55,8 @@ def _preference(problem: Problem, settings: Settings) -> str | None:
     curved = problem.ridge > 0
     for columns in (coupled_variables(problem), *(loss.columns for loss in problem.losses)):
         curved[columns] = True
-    count, rows = curved.sum(), len(problem.row_upper) - len(problem.entries.rows)
+    count = curved.sum()
+    rows = len(problem.row_upper) - len(problem.entries.rows)
     few_rows = rows <= max(_FEW_ROWS, min(4 * count, _MOST_PREFERRED_ROWS))
     few_integers = problem.integer.sum() <= max(_FEW_INTEGERS, 2 * count)
     if not (count and few_rows and few_integers):
@@ -103,11 +104,13 @@ def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | Non
 
 def _count_root(ledger: Ledger) -> None:
     if ledger.closed and not ledger.nodes:
-        ledger.nodes, ledger.root_bound = 1, ledger.bound
+        ledger.nodes = 1
+        ledger.root_bound = ledger.bound
 
 
 def _warn_of_separation(ledger: Ledger) -> None:
-    problem, x = ledger.problem, ledger.point
+    problem = ledger.problem
+    x = ledger.point
     for loss in problem.losses:
         if x is not None and loss.kind == "logistic" and not problem.ridge[loss.columns].any():
             margins = (loss.target * loss.fit(x))[loss.weights > 0]

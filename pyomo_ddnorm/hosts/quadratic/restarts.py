@@ -13,7 +13,7 @@ from pyomo_ddnorm.hosts.quadratic.assembly import (
     assemble,
     curvature_caps,
 )
-from pyomo_ddnorm.hosts.quadratic.explorer import Explorer
+from pyomo_ddnorm.hosts.quadratic.explorer import RelaxationExplorer
 from pyomo_ddnorm.hosts.quadratic.relaxation.objective import FEW_COLUMNS, SmoothObjective
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
@@ -23,18 +23,24 @@ _GRAM_SHARE, _DATA_SHARE = 0.8, 0.6  # the most that may be kept
 
 
 def restarted(
-    old: Explorer, nodes: list[Floats], clock: Clock, spent: float = 0.0, first: bool = False
-) -> tuple[Explorer, list[Floats]] | None:
+    old: RelaxationExplorer,
+    nodes: list[Floats],
+    clock: Clock,
+    spent: float = 0.0,
+    first: bool = False,
+) -> tuple[RelaxationExplorer, list[Floats]] | None:
     """A new explorer and the nodes in its terms, if enough variables have gone.
 
     It also comes to that for better curvature: the `first` time, or once the effort `spent` on
     streamed data would have paid for its Gram matrix.
     """
-    states, form = [old.engine.state(node) for node in nodes], old.form
+    states = [old.engine.state(node) for node in nodes]
+    form = old.form
     alive = np.arange(form.shell.size) == 0  # kernels want at least one variable
     for state in states:
         alive |= (state.lower != 0) | (state.upper != 0) | (state.hole >= 0)
-    kept, streamed = np.flatnonzero(alive), form.objective.loss is not None
+    kept = np.flatnonzero(alive)
+    streamed = form.objective.loss is not None
     to_gram = _gram_pays(form.objective, len(kept), spent, clock)
     refines = first and not streamed and (curvature_caps(form)[kept] > 0).sum() <= MOST_FOR_BARRIER
     if not (to_gram or refines or alive.mean() <= (_DATA_SHARE if streamed else _GRAM_SHARE)):
@@ -42,7 +48,9 @@ def restarted(
     form = form.restricted(kept)
     if to_gram:
         form = replace(form, objective=form.objective.with_gram())
-    new = Explorer(old.problem, form, assemble(form, True, clock), old.settings, old.floor)
+    new = RelaxationExplorer(
+        old.problem, form, assemble(form, True, clock), old.settings, old.floor
+    )
     moved = []
     for node, state in zip(nodes, states):
         domain = Domain(state.lower[alive], state.upper[alive], state.hole[alive])

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_ddnorm.hosts.quadratic.assembly import assemble
-from pyomo_ddnorm.hosts.quadratic.explorer import Explorer
+from pyomo_ddnorm.hosts.quadratic.explorer import RelaxationExplorer
 from pyomo_ddnorm.hosts.quadratic.form import Form
 from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND
@@ -28,14 +28,18 @@ class Root:
     """The root node. No point outside it is worth less than `closed`."""
 
     def __init__(self, ledger: Ledger, form: Form) -> None:
-        self.ledger, self.closed = ledger, math.inf
-        floor, shell = form.objective.floor, form.shell
+        self.ledger = ledger
+        self.closed = math.inf
+        floor = form.objective.floor
+        shell = form.shell
         model = assemble(form, False, ledger.clock)
-        self.explorer = Explorer(ledger.problem, form, model, ledger.settings, floor)
+        self.explorer = RelaxationExplorer(ledger.problem, form, model, ledger.settings, floor)
         whole = Domain.box(shell.lower, shell.upper)
         self.node = self.explorer.engine.new_node(whole, np.zeros(shell.size), floor)
-        objective, rows = form.objective, shell.entries.rows
-        loss, singular = objective.loss, shell.size > objective.samples
+        objective = form.objective
+        rows = shell.entries.rows
+        loss = objective.loss
+        singular = shell.size > objective.samples
         self._crowded = singular and shell.size > _MANY and not objective.has_useful_ridge
         if self._crowded or (loss is not None and shell.size > _MOST_FOR_LEAST_LOSS):
             # With budgets priced at 0, the first solve of wide data would use every variable.
@@ -79,7 +83,8 @@ class Root:
 
     def bound(self) -> None:
         """Solve the relaxation, and filter."""
-        ledger, explorer = self.ledger, self.explorer
+        ledger = self.ledger
+        explorer = self.explorer
         if self.finished:
             return
         goal = explorer.goal(ledger.best, 0.01)
@@ -94,7 +99,8 @@ class Root:
     def _search_from(self, x: Floats | None) -> None:
         """With no x, it starts from nothing."""
         search = self.explorer.local_search
-        search.best, search.point = self.ledger.best, None
+        search.best = self.ledger.best
+        search.point = None
         multipliers = self.explorer.engine.state(self.node).multipliers
         if x is None:
             search.grow(multipliers, self.ledger.clock)

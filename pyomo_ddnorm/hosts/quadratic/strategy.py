@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.hosts.quadratic.explorer import TASK_EFFORT, Explorer, as_node
+from pyomo_ddnorm.hosts.quadratic.explorer import TASK_EFFORT, RelaxationExplorer, as_node
 from pyomo_ddnorm.hosts.quadratic.form import Form, standard_form
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND
 from pyomo_ddnorm.hosts.quadratic.relaxation.objective import is_wide
@@ -72,13 +72,14 @@ def search(ledger: Ledger, form: Form, start: Floats | None) -> None:
     _search_tree(ledger, root.explorer, [root.node], root.closed)
 
 
-def _affordable_share(ledger: Ledger, explorer: Explorer) -> float | None:
+def _affordable_share(ledger: Ledger, explorer: RelaxationExplorer) -> float | None:
     """A limit on the borrowed curvature, if it needs one. A bound adds d x^2 to the envelopes and
     takes it from the loss, so on a very close fit the rounding of that alone can exceed the gap.
     """
     if ledger.point is None:
         return None
-    objective, squares = explorer.form.objective, explorer.form.from_problem(ledger.point) ** 2
+    objective = explorer.form.objective
+    squares = explorer.form.from_problem(ledger.point) ** 2
     allowed = _LENDING_ERROR * ledger.settings.tolerance(ledger.best) / (objective.summands * UNIT)
     beyond_ridge = np.maximum(explorer.model.terms.curvature - objective.ridge, 0)
     if not 0 < _LEAST_CUT * allowed < beyond_ridge @ squares:
@@ -86,7 +87,9 @@ def _affordable_share(ledger: Ledger, explorer: Explorer) -> float | None:
     return float(allowed / max(objective.own_curvature() @ squares, beyond_ridge @ squares))
 
 
-def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed: float) -> None:
+def _search_tree(
+    ledger: Ledger, explorer: RelaxationExplorer, nodes: list[Floats], closed: float
+) -> None:
     """With many variables, pause now and then to see whether most have gone from all open nodes."""
     tasks = _TASKS_BEFORE_A_PAUSE
     spent = 0.0
@@ -97,7 +100,8 @@ def _search_tree(ledger: Ledger, explorer: Explorer, nodes: list[Floats], closed
         tree.search(Report(list(map(as_node, nodes)), closed), tasks if pauses else math.inf)
         if ledger.done or not tree.open:
             return
-        nodes, closed = [node.state for node in tree.open.drain()], tree.closed
+        nodes = [node.state for node in tree.open.drain()]
+        closed = tree.closed
         spent += tasks * TASK_EFFORT
         smaller = attempt(_RESTART, restarted, explorer, nodes, ledger.clock, spent)
         explorer, nodes = smaller or (explorer, nodes)

@@ -37,9 +37,12 @@ class Remote:
     """Submits one search's tasks. Dask moves the data itself, and other workers ask for it."""
 
     def __init__(self, executor: Executor, explorer: Explorer, threads: int) -> None:
-        self._executor, self._explorer, self._solve = executor, explorer, uuid.uuid4().hex
+        self._executor = executor
+        self._explorer = explorer
+        self._solve = uuid.uuid4().hex
         self._dask = getattr(executor, "_client", None)
-        self._data, self._scattered = b"", None
+        self._data = b""
+        self._scattered = None
         self._carrier: Pending | None = None
         self._sent_since_copy: WeakSet[Pending] = WeakSet()
         if threads > 1:
@@ -66,7 +69,8 @@ class Remote:
         arrived = self._carrier is None or self._carrier.done()
         future = self._executor.submit(explore_remotely, self._solve, data, task, seconds)
         if carries:
-            self._carrier, self._sent_since_copy = future, WeakSet()
+            self._carrier = future
+            self._sent_since_copy = WeakSet()
         elif arrived:
             self._sent_since_copy.add(future)
         return future

@@ -30,7 +30,9 @@ class Workers:
     """Runs tasks in this thread. A task counts as running until its report is in."""
 
     def __init__(self, explorer: Explorer, ledger: Ledger) -> None:
-        self._explorer, self._ledger, self.count = explorer, ledger, 1
+        self._explorer = explorer
+        self._ledger = ledger
+        self.count = 1
         self._local: list[Task] = []
         self._futures: dict[Pending, tuple[Task, int]] = {}  # with the attempts that were lost
 
@@ -75,7 +77,8 @@ class Workers:
 class _Threads(Workers):
     def __init__(self, explorer: Explorer, ledger: Ledger) -> None:
         super().__init__(explorer, ledger)
-        self.count, self._stopping = ledger.settings.threads, Clock()
+        self.count = ledger.settings.threads
+        self._stopping = Clock()
         self._threads = ThreadPoolExecutor(self.count)
 
     @cached_property
@@ -97,7 +100,8 @@ class _Executor(Workers):
 
     def __init__(self, explorer: Explorer, ledger: Ledger, remote: Remote | None) -> None:
         super().__init__(explorer, ledger)
-        self._remote, self.count = remote, 1 if remote is None else remote.slots
+        self._remote = remote
+        self.count = 1 if remote is None else remote.slots
 
     def _send(self, task: Task, attempt: int = 0, asker: Pending | None = None) -> bool:
         if self._remote is None or attempt >= _ATTEMPTS:
@@ -106,7 +110,8 @@ class _Executor(Workers):
             future = self._remote.submit(task, self._ledger.clock.remaining, attempt > 0, asker)
         except (RuntimeError, OSError) as error:  # it is broken or shut down
             self._ledger.note(f"The executor took no more work ({error}), so it ran here.")
-            self._remote, self.count = None, 1
+            self._remote = None
+            self.count = 1
             return False
         self._futures[future] = task, attempt
         return True

@@ -29,7 +29,8 @@ class DenseProgram:
 
     def __init__(self, matrix: Any, row_lower: Floats, row_upper: Floats) -> None:
         height, width = matrix.shape
-        self._width, self._duals = width, np.zeros(height)
+        self._width = width
+        self._duals = np.zeros(height)
         self._rescuer: HighsProgram | None = None
         self._store = self._tableau = _blank(0, width)
         self._resize(height)
@@ -45,7 +46,8 @@ class DenseProgram:
         return self._tableau if self._rescuer is None else None
 
     def set_columns(self, lower: Floats, upper: Floats, cost: Floats) -> None:
-        variables, width = self._tableau.variables, self._width
+        variables = self._tableau.variables
+        width = self._width
         variables.lower[:width], variables.upper[:width], variables.cost[:width] = (
             lower,
             upper,
@@ -55,7 +57,8 @@ class DenseProgram:
     def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
         first = len(self._tableau.matrix)
         self._resize(first + len(upper))
-        matrix, variables = self._tableau.matrix[first:], self._tableau.variables
+        matrix = self._tableau.matrix[first:]
+        variables = self._tableau.variables
         added = slice(self._width + first, None)
         matrix[:] = variables.value[added] = 0.0
         matrix[rows, columns], variables.lower[added], variables.upper[added] = (
@@ -67,10 +70,13 @@ class DenseProgram:
         return True
 
     def delete_rows(self, rows: Ints) -> None:
-        old, width = self._tableau, self._width
+        old = self._tableau
+        width = self._width
         doomed = self._marks(width + rows)
         make_basic(old, doomed)
-        kept, staying, renamed = ~doomed, ~doomed[old.basic], np.cumsum(~doomed) - 1
+        kept = ~doomed
+        staying = ~doomed[old.basic]
+        renamed = np.cumsum(~doomed) - 1
         self._resize(len(old.matrix) - len(rows))
         new = self._tableau
         new.matrix[:] = old.matrix[kept[width:]]
@@ -90,7 +96,8 @@ class DenseProgram:
             self._rebuild(self._tableau.basic)
 
     def solve(self, clock: Any, remedy: int = 0) -> Outcome:
-        tableau, self._rescuer = self._tableau, None
+        tableau = self._tableau
+        self._rescuer = None
         if not remedy:
             self._duals = np.zeros(len(tableau.matrix))
             ending = optimise(tableau, _DRIFT, self._duals)
@@ -127,7 +134,8 @@ class DenseProgram:
 
     def _rebuild(self, basis: Ints) -> None:
         """Compute the cells afresh, with as many of these variables in the basis as can be."""
-        tableau, wanted = self._tableau, self._marks(basis)
+        tableau = self._tableau
+        wanted = self._marks(basis)
         tableau.nonbasic[:] = np.arange(self._width)
         tableau.variables.value[:] = np.nan_to_num(tableau.variables.value[:], posinf=0, neginf=0)
         append_rows(tableau, 0)
@@ -139,7 +147,8 @@ class DenseProgram:
             self._store = _blank(height + height // 2, self._width)
             for new, old in zip(_arrays(self._store), _arrays(self._tableau)):
                 new[: len(old)] = old
-        store, size = self._store, self._width + height
+        store = self._store
+        size = self._width + height
         self._tableau = Tableau(
             store.matrix[:height],
             Variables._make(part[:size] for part in store.variables),

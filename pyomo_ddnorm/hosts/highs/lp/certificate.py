@@ -30,9 +30,13 @@ class Certifier:
     """After `prove`, `prices` are those of the bound, whose tilt is off by `tilt_error`."""
 
     def __init__(self, terms: Terms, prices: Prices, table: ScaleTable, pool: CutPool) -> None:
-        self._terms, self._prices, self._table, self._pool = terms, prices, table, pool
+        self._terms = terms
+        self._prices = prices
+        self._table = table
+        self._pool = pool
         self._owner = np.repeat(np.arange(len(terms.row_upper)), np.diff(terms.row_start))
-        self.tilt_error, self.repairs = 0.0, 0
+        self.tilt_error = 0.0
+        self.repairs = 0
 
     def prove(
         self,
@@ -50,14 +54,16 @@ class Certifier:
             given = self._terms, self._table, self._pool.rows, domain, duals, correction
             return dual_bound(*given, weight, tilted, tilt, self._prices)
 
-        self.tilt_error, best = 0.0, price(duals)
+        self.tilt_error = 0.0
+        best = price(duals)
         if best >= wanted - slack:
             return best
         critical = self._exposed(domain, slack)
         if not critical.any():
             return best
         self.repairs += 1
-        moved, widely = duals.copy(), False
+        moved = duals.copy()
+        widely = False
         for _ in range(_ROUNDS):
             correction = self._correct(moved, critical, widely, weight, tilted)
             if correction is None and widely:
@@ -74,7 +80,8 @@ class Certifier:
                     return bound
                 if widely and not exposed.any():
                     break
-                critical, widely = critical | exposed, widely or not exposed.any()
+                critical = critical | exposed
+                widely = widely or not exposed.any()
             if (bound := price(moved)) >= wanted - slack:
                 return bound
             critical |= self._exposed(domain, slack)
@@ -82,7 +89,8 @@ class Certifier:
 
     def _exposed(self, domain: Domain, slack: float) -> Bools:
         """The variables on which an error in the cost loses, or easily might lose, `slack`."""
-        prices, size = self._prices, len(domain.lower)
+        prices = self._prices
+        size = len(domain.lower)
         doubt = np.abs(prices.miss) + prices.error[:size]
         near = doubt <= _NEAR * prices.size[:size]
         with np.errstate(invalid="ignore"):
@@ -104,20 +112,26 @@ class Certifier:
         self, duals: Floats, critical: Bools, widely: bool, weight: float, tilted: int
     ) -> Correction | None:
         """Move the nonzero duals and the tilt, and if `widely` the duals of all equalities."""
-        prices, equal = self._prices, self._equalities(len(duals))
+        prices = self._prices
+        equal = self._equalities(len(duals))
         wanted = np.zeros(len(prices.cost), bool)
         wanted[: len(critical)] = critical & (np.arange(len(critical)) != tilted)
         rows, columns, cells, places = self._cells((duals != 0) | (equal & widely), wanted)
-        shift, radius, pinned = np.zeros(len(duals)), np.zeros(len(duals)), critical.copy()
+        shift = np.zeros(len(duals))
+        radius = np.zeros(len(duals))
+        pinned = critical.copy()
         pinned[wanted[: len(critical)]] = False
         if not len(cells):
             return Correction(shift, radius, pinned)
         # Steps are in proportion to an inequality's dual, so that they keep its sign.
         reach = power_of_two(np.where(equal, np.abs(duals).max() or 1.0, np.abs(duals))[rows])
-        scaled, unit = cells * reach[places[0]], np.zeros(len(columns))
+        scaled = cells * reach[places[0]]
+        unit = np.zeros(len(columns))
         np.maximum.at(unit, places[1], np.abs(scaled))
-        unit, shape = power_of_two(unit), (len(rows), len(columns))
-        scaled, miss = scaled / unit[places[1]], -prices.miss[columns] / unit
+        unit = power_of_two(unit)
+        shape = (len(rows), len(columns))
+        scaled = scaled / unit[places[1]]
+        miss = -prices.miss[columns] / unit
         error = prices.error[columns] / unit + 4 * UNIT * np.abs(miss)
         if len(rows) * len(columns) ** 2 > _MOST_DENSE_WORK:
             step = sparse_step(sparse.csr_array((scaled, places), shape), miss, error)
@@ -131,7 +145,8 @@ class Certifier:
         pinned[columns[step.met]] = True
         if len(step.others):
             costs = np.array([self._terms.linear[columns] * (weight != 0), prices.target[columns]])
-            stacked, work = np.vstack([matrix, costs / unit]), 0
+            stacked = np.vstack([matrix, costs / unit])
+            work = 0
             for k, shares in zip(step.others, step.shares.T):
                 part = stacked[:, [*step.met[np.abs(shares) > 1e-10], k]]
                 work += part.size * part.shape[1]
@@ -140,13 +155,18 @@ class Certifier:
 
     def _cells(self, rows: Bools, columns: Bools) -> tuple[Ints, Ints, Floats, tuple[Ints, Ints]]:
         """The rows and columns that meet, their cells, and each cell's place among them."""
-        terms, cuts = self._terms, self._pool.rows
-        row, column, cells = self._owner, terms.row_variable, terms.row_coefficient
+        terms = self._terms
+        cuts = self._pool.rows
+        row = self._owner
+        column = terms.row_variable
+        cells = terms.row_coefficient
         if len(cuts.bound):
             owner = len(terms.row_upper) + np.repeat(range(len(cuts.bound)), np.diff(cuts.start))
-            row, column = np.append(row, owner), np.append(column, cuts.column)
+            row = np.append(row, owner)
+            column = np.append(column, cuts.column)
             cells = np.append(cells, cuts.coefficient)
         kept = np.flatnonzero(rows[row] & columns[column] & (cells != 0))
-        row, column = row[kept], column[kept]
+        row = row[kept]
+        column = column[kept]
         used = np.flatnonzero(np.bincount(row)), np.flatnonzero(np.bincount(column))
         return *used, cells[kept], (used[0].searchsorted(row), used[1].searchsorted(column))

@@ -24,7 +24,8 @@ class Staging:
     """
 
     def __init__(self, model: Separable, columns: Columns, units: Units, domain: Domain) -> None:
-        self._columns, self._table = columns, model.problem.entries.table
+        self._columns = columns
+        self._table = model.problem.entries.table
         self._upper = model.problem.row_upper / units.row
         self._upper[len(self._upper) - len(_lifted(model, columns)) :] = 0.0
         plain, cost = _without_chords(model, columns, units)
@@ -40,11 +41,13 @@ class Staging:
         variables = columns.cell_variable[: len(rows)]
         places = np.column_stack([variables, columns.mirror[variables]]).ravel()
         self._used = np.flatnonzero(places != NONE)
-        self._rows, self._places = np.repeat(rows, 2)[self._used], places[self._used]
+        self._rows = np.repeat(rows, 2)[self._used]
+        self._places = places[self._used]
         self._scale_rows = np.unique(rows)
         self._limits = np.full(len(self._scale_rows), np.nan)
         self.write(domain, domain)
-        self._loaded, self.matrix = self._coefficients(), plain
+        self._loaded = self._coefficients()
+        self.matrix = plain
         if len(rows):
             changes = self._loaded - plain[self._rows, self._places]
             self.matrix = plain + sparse.csr_array(
@@ -68,7 +71,8 @@ class Staging:
         program.set_columns(numbers.lower, numbers.upper, numbers.cost)
         if not len(self._scale_rows):
             return
-        cells, movable = self._coefficients(), (numbers.lower != 0) | (numbers.upper != 0)
+        cells = self._coefficients()
+        movable = (numbers.lower != 0) | (numbers.upper != 0)
         changed = ((cells != self._loaded) & movable[self._places]).nonzero()[0]
         self._loaded[changed] = cells[changed]
         program.set_cells(self._rows[changed], self._places[changed], cells[changed])
@@ -90,8 +94,11 @@ def _lifted(model: Separable, columns: Columns) -> Ints:
 
 def _without_chords(model: Separable, columns: Columns, units: Units) -> tuple[Any, Floats]:
     """The LP's matrix and costs."""
-    problem, entries, smooth = model.problem, model.problem.entries, len(model.smooth)
-    count, lifted = len(problem.row_upper), _lifted(model, columns)
+    problem = model.problem
+    entries = model.problem.entries
+    smooth = len(model.smooth)
+    count = len(problem.row_upper)
+    lifted = _lifted(model, columns)
     curved = np.flatnonzero(columns.column[problem.size : problem.size + len(entries)] != NONE)
     cells = sparse.coo_array(problem.rows)
     owner = np.where(entries.owner == OBJECTIVE, count, entries.owner)[curved]
@@ -101,7 +108,8 @@ def _without_chords(model: Separable, columns: Columns, units: Units) -> tuple[A
     data = np.concatenate([cells.data, entries.weight[curved], problem.linear, np.ones(smooth)])
     data *= columns.unit[column] / np.append(units.row, units.objective)[row]
     row = np.append(row, count - len(lifted) + np.arange(len(lifted)))  # chord - t_e <= 0
-    column, data = np.append(column, problem.size + lifted), np.append(data, -np.ones(len(lifted)))
+    column = np.append(column, problem.size + lifted)
+    data = np.append(data, -np.ones(len(lifted)))
     split = columns.mirror[column] != NONE
     rows = np.append(row, row[split])
     places = np.append(columns.column[column], columns.mirror[column[split]])

@@ -86,7 +86,8 @@ class HighsProgram:
         self._width = matrix.shape[1]
         self._long = solve_cost(matrix) > LONG
         longest = np.diff(sparse.csr_array(matrix).indptr).max(initial=0)
-        self._cold, self._check_basis = self._long and longest < _LONG_ROW, False
+        self._cold = self._long and longest < _LONG_ROW
+        self._check_basis = False
         if matrix.shape[0] > _TALL:
             set_options(self.highs, {"simplex_dual_edge_weight_strategy": _DEVEX})
         # A warm solve takes few pivots, and one after new chords is often primal feasible.
@@ -99,8 +100,10 @@ class HighsProgram:
 
     def add_rows(self, upper: Floats, rows: Ints, columns: Ints, cells: Floats) -> bool:
         """Cells come in the order of their rows. False if HiGHS refuses numbers so large."""
-        count, before = len(upper), self.highs.getNumRow()
-        starts, lower = np.searchsorted(rows, np.arange(count)), np.full(count, -np.inf)
+        count = len(upper)
+        before = self.highs.getNumRow()
+        starts = np.searchsorted(rows, np.arange(count))
+        lower = np.full(count, -np.inf)
         self.highs.addRows(count, lower, upper, len(cells), starts, columns, cells)
         return bool(self.highs.getNumRow() > before)
 
@@ -122,7 +125,8 @@ class HighsProgram:
                 check(self.highs.clearSolver())
             self._check_basis = False
             return self._run(clock)
-        self._cold, self._check_basis = False, True
+        self._cold = False
+        self._check_basis = True
         check(self.highs.clearSolver())
         set_options(self.highs, _OPTIONS | options)
         outcome = self._run(clock)
@@ -141,7 +145,8 @@ class HighsProgram:
 
         If a value's square overflows, HiGHS's dual simplex calls itself until the process dies.
         """
-        highs, error = self.highs, highspy.HighsStatus.kError
+        highs = self.highs
+        error = highspy.HighsStatus.kError
         if not highs.getBasis().valid or not highs.getNumNz():
             return True
         if highs.getBasicVariables()[0] == error:

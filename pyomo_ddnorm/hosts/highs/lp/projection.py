@@ -33,9 +33,12 @@ def dense_step(matrix: Floats, miss: Floats, error: Floats) -> Step | None:
     rank = int((np.abs(r.diagonal()) > _LEAST_PIVOT).sum())
     if not rank:
         return None
-    met, inverse = order[:rank], linalg.lapack.dtrtri(r[:rank, :rank])[0]
-    right, rounding = q[:, :rank] @ inverse.T, 1.01 * UNIT * (len(matrix) + 2)
-    sizes, columns = np.abs(right).sum(axis=1), matrix[:, met].T
+    met = order[:rank]
+    inverse = linalg.lapack.dtrtri(r[:rank, :rank])[0]
+    right = q[:, :rank] @ inverse.T
+    rounding = 1.01 * UNIT * (len(matrix) + 2)
+    sizes = np.abs(right).sum(axis=1)
+    columns = matrix[:, met].T
     defect = np.abs(columns @ right - np.eye(rank)).sum(axis=1) + rounding * np.abs(columns) @ sizes
     if not (contraction := defect.max()) < 0.9:
         return None
@@ -50,7 +53,8 @@ def sparse_step(matrix: Any, miss: Floats, error: Floats) -> Step | None:
     lengths = np.diff(matrix.indptr)
     short = lengths**2.0 * np.searchsorted(np.sort(-lengths), -lengths, "right") < _MOST_PRODUCTS
     matrix = matrix[np.flatnonzero(short)]
-    gram, ones = sparse.csc_array(matrix.T @ matrix), np.ones(width)
+    gram = sparse.csc_array(matrix.T @ matrix)
+    ones = np.ones(width)
     for shift in _SHIFTS if short.sum() >= width else ():
         shifted = sparse.csc_array(gram - 2 * shift * sparse.identity(width))
         if (factor := sparse_cholesky(shifted, "COLAMD")) is None:
@@ -67,7 +71,8 @@ def sparse_step(matrix: Any, miss: Floats, error: Floats) -> Step | None:
 
 def spans_last(matrix: Floats) -> bool:
     """Whether the last column is exactly a combination of the others (Bareiss's elimination)."""
-    rows, previous = [], 1
+    rows = []
+    previous = 1
     for row in set(map(tuple, matrix.tolist())):
         ratios = [cell.as_integer_ratio() for cell in row]
         common = max(denominator for _, denominator in ratios)

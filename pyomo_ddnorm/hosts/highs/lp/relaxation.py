@@ -47,13 +47,17 @@ class Relaxation:
         """Later domains must lie inside `domain`. See `choose_units` and `lay_out` for the rest."""
         model = _with_free_rows(model, len(lifted))
         problem = model.problem
-        self.model, self.table, self.value = model, problem.entries.table, value
-        self.chords, self.lifted = chords, lifted
+        self.model = model
+        self.table = problem.entries.table
+        self.value = value
+        self.chords = chords
+        self.lifted = lifted
         self.units = choose_units(model, domain, value)
         self.columns = lay_out(model, domain, self.units, chords, lifted)
         self.terms, self.prices = flatten_terms(model, self.units)
         self._staging = Staging(model, self.columns, self.units, domain)
-        matrix, self.numbers = self._staging.matrix, self._staging.numbers
+        matrix = self._staging.matrix
+        self.numbers = self._staging.numbers
         lower, upper = self.terms.row_lower, self.terms.row_upper
         self.program = new_program(matrix, lower, upper, often_cut=len(model.smooth) > 0)
         self.is_small = isinstance(self.program, DenseProgram)
@@ -97,7 +101,8 @@ class Relaxation:
     def _prove(self, outcome: Outcome, program: Program, domain: Domain) -> Outcome:
         """Set `bound`. A claim of infeasibility that has no proof is a failure."""
         if outcome is Outcome.SOLVED:
-            unit, value = self.units.objective, self._value()
+            unit = self.units.objective
+            value = self._value()
             slack = _SHORTFALL * (abs(value) + unit)
             self.bound = self.certifier.prove(domain, self.duals * unit, 1.0, value, slack)
             self.bound += self.model.problem.constant
@@ -167,7 +172,8 @@ class Relaxation:
 
     def direction(self) -> Floats | None:
         """How the point moves along the ray of an unbounded LP."""
-        ray, layout = self.program.primal_ray(), self.columns
+        ray = self.program.primal_ray()
+        layout = self.columns
         if ray is None or not ray.any():
             return None
         ray = np.append(np.where(np.abs(ray) > 1e-12 * np.abs(ray).max(), ray, 0.0), 0.0)
@@ -178,7 +184,8 @@ def _with_free_rows(model: Separable, count: int) -> Separable:
     """Room for the chords of lifted entries. The Lagrangian sees these rows as empty."""
     if not count:
         return model
-    problem, free = model.problem, np.full(count, np.inf)
+    problem = model.problem
+    free = np.full(count, np.inf)
     rows = sparse.csr_array(sparse.vstack([problem.rows, sparse.csr_array((count, problem.size))]))
     lower, upper = np.append(problem.row_lower, -free), np.append(problem.row_upper, free)
     return replace(model, problem=replace(problem, rows=rows, row_lower=lower, row_upper=upper))

@@ -30,7 +30,8 @@ class Units(NamedTuple):
 
 def choose_units(model: Separable, domain: Domain, value: float) -> Units:
     """`value` is the size that the objective has near the optimum, or 0 if that is unknown."""
-    problem, entries = model.problem, model.problem.entries
+    problem = model.problem
+    entries = model.problem.entries
     cells = sparse.coo_array(problem.rows)
     cells.eliminate_zeros()
     variable = _variable_units(model, cells, domain, value)
@@ -61,22 +62,26 @@ def _variable_units(
 
     That is set by the rows' limits, or by what the squares may cost, whichever is smaller.
     """
-    problem, reach = model.problem, np.maximum(-domain.lower, domain.upper)
+    problem = model.problem
+    reach = np.maximum(-domain.lower, domain.upper)
     limits = np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0)
     limits = np.abs(limits).max(axis=0)
     most = np.abs(cells.data) * reach[cells.col]
     felt = (most == 0) | (most >= _UNFELT * limits[cells.row])
     cells = sparse.coo_array((cells.data[felt], (cells.row[felt], cells.col[felt])), cells.shape)
     logs = np.log2(np.abs(cells.data))
-    height, own_rows = len(problem.row_upper), len(problem.row_upper) - len(model.offset)
-    column, largest = np.zeros(problem.size), np.full(height, -np.inf)
+    height = len(problem.row_upper)
+    own_rows = len(problem.row_upper) - len(model.offset)
+    column = np.zeros(problem.size)
+    largest = np.full(height, -np.inf)
     np.maximum.at(largest, cells.row, logs)
     logs = np.maximum(logs, largest[cells.row] - _WIDEST_ROW)
     for _ in range(_SWEEPS):
         row = _means(cells.row, logs + column[cells.col], height)
         column = _means(cells.col, row[cells.row] - logs, problem.size)
     sized = np.intersect1d(np.flatnonzero(limits[:own_rows]), cells.row)
-    natural, in_rows = _natural_units(model, value), np.isin(np.arange(problem.size), cells.col)
+    natural = _natural_units(model, value)
+    in_rows = np.isin(np.arange(problem.size), cells.col)
     smooth = model.smooth[in_rows[model.smooth] & (natural[model.smooth] < np.inf)]
     estimates = np.log2(limits[sized]) - row[sized], np.log2(natural[smooth]) - column[smooth]
     shift = min(

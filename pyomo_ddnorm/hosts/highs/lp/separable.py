@@ -74,7 +74,8 @@ def separable_form(problem: Problem) -> Separable:
     if not len(offset):
         return Separable(problem, np.zeros(problem.size), np.zeros((0, problem.size)), offset)
     matrix = sparse.csr_array(sparse.vstack([_spread(block, problem.size) for block in blocks]))
-    zeros, ridge = np.zeros(len(offset)), problem.ridge.copy()
+    zeros = np.zeros(len(offset))
+    ridge = problem.ridge.copy()
     ridge[used] = 0.0
     no_cells = sparse.csr_array((len(problem.row_upper), len(offset)))
     rows = sparse.bmat([[problem.rows, no_cells], [-matrix, sparse.identity(len(offset))]])
@@ -120,17 +121,19 @@ def _loss_block(loss: Loss) -> _Block:
             return plain
         matrix = matrix.toarray()
     # |X x + offset|^2 = |R x + Q' offset|^2 + what lies outside the range of X
-    matrix, offset = roots[:, None] * matrix, roots * offset
+    matrix = roots[:, None] * matrix
+    offset = roots * offset
     size = np.linalg.norm(matrix, axis=0)
     q, r, order = linalg.qr(matrix / np.where(size > 0, size, 1.0), mode="economic", pivoting=True)
     if not abs(r[-1, -1]) > _LEAST_PIVOT:  # a factor would turn exact dependence into noise
         return plain
-    inside, squares = q.T @ offset, float(offset @ offset)
+    inside = q.T @ offset
+    squares = float(offset @ offset)
     outside = float(np.sum((offset - q @ inside) ** 2))
-    # Rounding moves R x by up to blur |offset|, and (a - b)^2 >= (1 - cut) a^2 - b^2 / cut.
-    blur = 2 * UNIT * np.sqrt(width) / abs(r[-1, -1])
-    cut = blur * np.sqrt(squares / (outside + 1e-12 * squares)) if squares else blur
+    # Rounding moves R x by up to error |offset|, and (a - b)^2 >= (1 - cut) a^2 - b^2 / cut.
+    error = 2 * UNIT * np.sqrt(width) / abs(r[-1, -1])
+    cut = error * np.sqrt(squares / (outside + 1e-12 * squares)) if squares else error
     if cut > _MOST_CUT:
         return plain
-    constant = (1.0 - cut) * outside - blur**2 / cut * squares
+    constant = (1.0 - cut) * outside - error**2 / cut * squares
     return _Block(r * size[order], loss.columns[order], inside, ridge=1.0 - cut, constant=constant)

@@ -20,7 +20,8 @@ def sum_of_squares(form: Any) -> tuple[Any, Floats]:
 
     A form that is singular to within rounding is taken to be singular, as in `is_convex`.
     """
-    count, size = form.shape[0], np.sqrt(form.diagonal())
+    count = form.shape[0]
+    size = np.sqrt(form.diagonal())
     scaled = sparse.diags_array(1 / size) @ form @ sparse.diags_array(1 / size)
     factor = None
     if count > _SMALL and form.nnz <= _DENSE_SHARE * count**2:
@@ -34,7 +35,8 @@ def sum_of_squares(form: Any) -> tuple[Any, Floats]:
 
 def _pairs(form: Any) -> tuple[Any, Floats]:
     """With a dominant diagonal, each cell q gives |q| (x_i + sign(q) x_j)^2."""
-    cells, each = sparse.coo_array(sparse.triu(form, 1)), sparse.eye_array(form.shape[0]).tocsr()
+    cells = sparse.coo_array(sparse.triu(form, 1))
+    each = sparse.eye_array(form.shape[0]).tocsr()
     rest = (2 - ROUNDING) * form.diagonal() - abs(form).sum(axis=1)
     pairs = each[cells.row] + sparse.diags_array(np.sign(cells.data)) @ each[cells.col]
     return sparse.vstack([pairs, each[rest > 0]]), np.append(np.abs(cells.data), rest[rest > 0])

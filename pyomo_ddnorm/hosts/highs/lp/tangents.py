@@ -22,10 +22,12 @@ class Tangents:
     """
 
     def __init__(self, model: Separable, perspective: bool) -> None:
-        problem, entries = model.problem, model.problem.entries
+        problem = model.problem
+        entries = model.problem.entries
         self.variables = model.smooth
         self._epigraphs = problem.size + len(entries) + np.arange(len(self.variables))
-        self._ridge, self._softplus = problem.ridge[self.variables], model.softplus[self.variables]
+        self._ridge = problem.ridge[self.variables]
+        self._softplus = model.softplus[self.variables]
         count = np.full(problem.size, -1)
         if perspective:
             count[entries.variable[entries.is_count]] = np.flatnonzero(entries.is_count)
@@ -37,7 +39,8 @@ class Tangents:
 
     def broken(self, point: Floats, domain: Domain, least: Floats) -> list[Cut]:
         """The tangents at a point whose epigraph variables are short by more than `least`."""
-        z, counted = point[self.variables], self._counted
+        z = point[self.variables]
+        counted = self._counted
         share = np.where(counted, np.clip(point[self._count], _LEAST_COUNT, 1.0), 1.0)
         ends = domain.lower[self.variables], domain.upper[self.variables]
         at = np.where(counted, np.clip(z / share, *ends), z)
@@ -74,8 +77,10 @@ class Tangents:
         """A larger count makes a square cheaper, so the LP must hear that a switch limits it."""
         if not len(self.counts):
             return []
-        counts, own = self._count[self._counted], self.variables[self._counted]
-        binary, on = self._switches.binary[own], self._switches.on[own]
+        counts = self._count[self._counted]
+        own = self.variables[self._counted]
+        binary = self._switches.binary[own]
+        on = self._switches.on[own]
         most = np.where(on, point[binary], 1 - point[binary])
         return [
             Cut("switch", np.r_[counts[k], binary[k]], np.r_[1.0, 1 - 2 * on[k]], 1.0 - on[k])

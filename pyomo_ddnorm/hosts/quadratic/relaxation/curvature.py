@@ -34,13 +34,16 @@ def spare_curvature(
     The form's entries err by `error`, once its diagonal is 1. `examine` looks at some of its
     columns in twice the precision. A variable in a null vector gets nothing.
     """
-    curvature, present = np.zeros(len(form)), np.flatnonzero(form.diagonal() > 0)
+    curvature = np.zeros(len(form))
+    present = np.flatnonzero(form.diagonal() > 0)
     if not caps[present].any():
         return curvature
     norms = np.sqrt(form.diagonal())
     triangle, order = pivoted_cholesky(form[np.ix_(present, present)], _LEAST_PIVOT)
-    order, rank = present[order], len(triangle)
-    triangle, basis = triangle / norms[order], order[:rank]
+    order = present[order]
+    rank = len(triangle)
+    triangle = triangle / norms[order]
+    basis = order[:rank]
     clear = np.ones(rank, bool)
     if rank < len(order):
         combinations = solve_triangular(triangle[:, :rank], triangle[:, rank:], check_finite=False)
@@ -59,7 +62,8 @@ def spare_curvature(
                 return curvature
     found = examine(order)
     if found is not None and DOUBTFUL not in found.kinds:
-        basis, dependent = order[found.basis], found.kinds == DEPENDENT
+        basis = order[found.basis]
+        dependent = found.kinds == DEPENDENT
         shares = (
             np.abs(found.combinations[dependent]) * norms[basis] / norms[order[dependent], None]
         )
@@ -85,7 +89,8 @@ def _on_basis(inverse: Floats, clear: Bools, norms: Floats, caps: Floats, thorou
     spread = np.sqrt(inverse.diagonal())
     inverse /= np.outer(spread, spread)
     units = (norms[clear] / spread) ** 2
-    limits, last = caps[clear] / units, len(inverse) - 1
+    limits = caps[clear] / units
+    last = len(inverse) - 1
     largest = eigvalsh(inverse, subset_by_index=[last, last], check_finite=False)[0]
     shares = np.minimum(_SAFETY / largest, limits)
     if thorough and (shares < limits).any():
@@ -102,8 +107,10 @@ def _slack_factor(inverse: Floats, shares: Floats) -> Floats | None:
 
 def _barrier(inverse: Floats, start: Floats, limits: Floats) -> Floats:
     """Newton's method on sum log d + weight (log det(Q - D) + sum log(limit - d))."""
-    shares, limits = 0.5 * start, np.minimum(1.05 * limits, 1e6)
-    factor, length = _slack_factor(inverse, shares), 1.0
+    shares = 0.5 * start
+    limits = np.minimum(1.05 * limits, 1e6)
+    factor = _slack_factor(inverse, shares)
+    length = 1.0
     for weight in np.repeat(_BARRIER_WEIGHTS, _STEPS_PER_WEIGHT):
         if factor is None:
             return start

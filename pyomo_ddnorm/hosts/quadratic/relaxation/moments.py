@@ -22,7 +22,8 @@ def bordered_gram(problem: Problem, losses: list[Loss], variables: Ints) -> tupl
     total[count, count] = problem.constant
     for loss in losses:
         places, columns = _matches(variables, loss.columns)
-        part, ends = loss.matrix[:, columns], np.c_[-loss.target, loss.offset]
+        part = loss.matrix[:, columns]
+        ends = np.c_[-loss.target, loss.offset]
         part = sparse.hstack([part, ends]) if sparse.issparse(part) else np.c_[part, ends]
         cells = np.ix_(*[np.r_[places, count, count + 1]] * 2)
         high, low = np.ascontiguousarray(total[cells]), np.ascontiguousarray(rest[cells])

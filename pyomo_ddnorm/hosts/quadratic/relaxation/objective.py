@@ -162,7 +162,8 @@ class SmoothObjective:
 
 
 def is_wide(problem: Problem) -> bool:
-    samples, size = sum(len(loss.target) for loss in problem.losses), problem.size
+    samples = sum(len(loss.target) for loss in problem.losses)
+    size = problem.size
     return size > MOST_GRAM_COLUMNS or size > max(2 * samples, FEW_COLUMNS)
 
 
@@ -175,7 +176,8 @@ def smooth_objective(
     problem: Problem, memory: dict[str, Any], expired: Callable[[], bool], stream: bool
 ) -> SmoothObjective:
     """`memory` keeps Gram matrices from one solve to the next. `stream` asks that none be made."""
-    gram, ridge = None, problem.ridge.copy()
+    gram = None
+    ridge = problem.ridge.copy()
     if problem.quadratic is not None:  # it may be convex only together with its ridge
         coupled, form = coupled_form(problem)
         gram = np.zeros((problem.size, problem.size))
@@ -199,7 +201,8 @@ def smooth_objective(
     streamed = [loss for loss in problem.losses if loss.kind != "squared"]
     if not needs_gram(problem) and (stream or is_wide(problem)):
         squared, streamed = [], streamed + squared
-    known, remembered = memory.get("moments", []), []
+    known = memory.get("moments", [])
+    remembered = []
     for loss in squared:
         found = [moments for old, moments in known if _same_data(old, loss)]
         remembered.append((loss, found[0] if found else _moments(loss, expired)))
@@ -213,7 +216,8 @@ def smooth_objective(
 def _separable_minimum(problem: Problem, ridge: Floats) -> float:
     """The least of linear'x + sum ridge x^2 within the bounds, less its rounding error."""
     pulled = np.flatnonzero(problem.linear)
-    slope, bend = problem.linear[pulled], ridge[pulled]
+    slope = problem.linear[pulled]
+    bend = ridge[pulled]
     with np.errstate(divide="ignore"):
         x = np.clip(
             -slope / (2 * np.maximum(bend, 0)), problem.lower[pulled], problem.upper[pulled]
@@ -230,13 +234,16 @@ def _same_data(a: Loss, b: Loss) -> bool:
 
 def _moments(loss: Loss, expired: Callable[[], bool]) -> tuple[Floats, Floats, float]:
     """X'WX, X'Wy and y'Wy."""
-    matrix, weights, target = loss.matrix, loss.weights, loss.target - loss.offset
+    matrix = loss.matrix
+    weights = loss.weights
+    target = loss.target - loss.offset
     samples, columns = matrix.shape
     if sparse.issparse(matrix):
         products = (matrix.T @ (sparse.diags_array(weights) @ matrix)).toarray()
     else:
         uniform = samples > 0 and (weights == weights[0]).all()
-        products, step = np.zeros((columns, columns)), max(int(_CHUNK / (columns**2 + 1)), 256)
+        products = np.zeros((columns, columns))
+        step = max(int(_CHUNK / (columns**2 + 1)), 256)
         for begin in range(0, samples, step):
             if begin and expired():
                 raise OutOfTime

@@ -28,7 +28,8 @@ class StreamedLoss:
 
     @classmethod
     def of(cls, loss: Loss, size: int) -> "StreamedLoss":
-        column, curvature = np.full(size, -1), np.zeros(size)
+        column = np.full(size, -1)
+        curvature = np.zeros(size)
         column[loss.columns] = np.arange(len(loss.columns))
         squares = _weighted_squares(loss.matrix, loss.weights)
         curvature[loss.columns] = squares * loss.function.curvature / 2
@@ -64,12 +65,15 @@ class StreamedLoss:
         return hessian, gradient
 
     def data(self) -> Data:
-        loss, present = self.whole, self.column >= 0
+        loss = self.whole
+        present = self.column >= 0
         if sparse.issparse(loss.matrix):
-            values, edges = loss.matrix.data, loss.matrix.indptr.astype(np.int64)
+            values = loss.matrix.data
+            edges = loss.matrix.indptr.astype(np.int64)
             indices = np.require(loss.matrix.indices, np.int32, ["C", "W"])
         else:
-            values, indices = loss.matrix.ravel(order="F"), _NO_INDICES
+            values = loss.matrix.ravel(order="F")
+            indices = _NO_INDICES
             edges = len(loss.target) * np.arange(len(loss.columns) + 1)
         begin, end = (np.where(present, edges[self.column + shift], 0) for shift in (0, 1))
         target, weights, offset = (
@@ -81,7 +85,8 @@ class StreamedLoss:
 
 
 def no_data(size: int) -> Data:
-    edges, nothing = np.zeros(size, np.int64), np.zeros(0)
+    edges = np.zeros(size, np.int64)
+    nothing = np.zeros(0)
     return Data(
         nothing, _NO_INDICES, edges, edges, nothing, nothing, nothing, SQUARED, 0.0, 2.0, 0.0
     )
@@ -89,7 +94,8 @@ def no_data(size: int) -> Data:
 
 def _weighted_squares(matrix: Any, weights: Floats) -> Floats:
     """Of each column. A few columns go at a time, so that their squares stay in the cache."""
-    width, is_sparse = matrix.shape[1], sparse.issparse(matrix)
+    width = matrix.shape[1]
+    is_sparse = sparse.issparse(matrix)
     step = max(_CELLS_AT_ONCE * width // max(matrix.size, 1), 1)
     squares = np.zeros(width)
     for begin in range(0, width, step):

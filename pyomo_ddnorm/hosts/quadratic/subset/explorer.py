@@ -41,7 +41,9 @@ class SubsetExplorer:
     compiled = True
 
     def __init__(self, regression: Regression, box: Domain, gaps: tuple[float, float]) -> None:
-        self.regression, self.box, self.gaps = regression, box, gaps
+        self.regression = regression
+        self.box = box
+        self.gaps = gaps
 
     @classmethod
     def of(cls, regression: Regression, problem: Problem, settings: Settings) -> "SubsetExplorer":
@@ -67,18 +69,25 @@ class SubsetExplorer:
     def _levels(self) -> Levels:
         n = max(len(self.regression.counted), 1)
         count = min(self.regression.limit + 2, max(_LEVEL_BYTES // (16 * n * n), 3))
-        matrices, vectors = np.empty((2, count, n, n)), np.empty((3, count, n))
-        variables, counts = np.empty((count, n), np.int64), np.empty((3, count), np.int64)
+        matrices = np.empty((2, count, n, n))
+        vectors = np.empty((3, count, n))
+        variables = np.empty((count, n), np.int64)
+        counts = np.empty((3, count), np.int64)
         return Levels._make([*matrices, *vectors, variables, *counts, *np.empty((4, count))])
 
     def _gap(self, value: float) -> float:
         return max(self.gaps[0], self.gaps[1] * abs(value))
 
     def explore(self, task: Task, clock: Clock) -> Report:
-        regression, report, n = self.regression, Report(), len(self.regression.counted)
+        regression = self.regression
+        report = Report()
+        n = len(self.regression.counted)
         cutoff = task.best - self._gap(task.best) if task.best < math.inf else math.inf
         tally = np.zeros(1, TALLY).view(np.recarray)[0]
-        tally.best, tally.cutoff, tally.closed, tally.found = task.best, cutoff, math.inf, -1
+        tally.best = task.best
+        tally.cutoff = cutoff
+        tally.closed = math.inf
+        tally.found = -1
         unknown = math.inf, math.inf, math.inf, math.inf, -1
         subsets = np.zeros(n + 2, np.int64), np.zeros(n + 2, np.int64)
         search = Search(
@@ -103,7 +112,8 @@ class SubsetExplorer:
                 report.open.append(node)
             else:
                 waiting += self._expand(node, search, task.node_budget, effort, clock)
-        report.nodes, report.closed = int(tally.nodes), min(report.closed, float(tally.closed))
+        report.nodes = int(tally.nodes)
+        report.closed = min(report.closed, float(tally.closed))
         if tally.found >= 0:
             report.points.append(regression.fit(search.best_subset[: tally.found]))
         return report
@@ -144,7 +154,8 @@ class SubsetExplorer:
         ]
         if tally.doubt == NO_DOUBT:
             return [self._node(*state, careful) for state in states]
-        last, nodes = states[-1], [self._node(*state, careful) for state in states[:-1]]
+        last = states[-1]
+        nodes = [self._node(*state, careful) for state in states[:-1]]
         if tally.doubt == OWN_LOSS:
             return [*nodes, self._node(*last, True)]
         tally.nodes += 1
@@ -153,11 +164,9 @@ class SubsetExplorer:
     def _load(self, reduced: Reduced, node: Node, search: Search) -> Search:
         """Fill level 0, with an inverse if one is worth having. Returns the search for it."""
         levels, n, (chosen, _, careful) = self._levels, len(reduced.variables), node.state
-        room, gram, correlation = (
-            self.regression.limit - len(chosen),
-            reduced.gram,
-            reduced.correlation,
-        )
+        room = self.regression.limit - len(chosen)
+        gram = reduced.gram
+        correlation = reduced.correlation
         levels.gram[0, :n, :n], levels.correlation[0, :n] = gram, correlation
         levels.lengths[0, :n], levels.variables[0, :n] = reduced.lengths, reduced.variables
         levels.undecided[0], levels.chosen[0], levels.room[0] = n, len(chosen), min(room, n)

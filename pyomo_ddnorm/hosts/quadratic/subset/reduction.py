@@ -32,9 +32,11 @@ class Reduced(NamedTuple):
 
 def reduce_roughly(regression: Regression, chosen: Ints, undecided: Ints) -> Reduced | None:
     """In doubles. None if those cannot tell that the variables that are in are independent."""
-    inside, rounding = np.append(regression.always, chosen), regression.rounding
+    inside = np.append(regression.always, chosen)
+    rounding = regression.rounding
     gram, correlation = regression.gram, regression.correlation[undecided]
-    loss, lengths = regression.constant, np.ones(len(undecided) + 1)
+    loss = regression.constant
+    lengths = np.ones(len(undecided) + 1)
     lengths[-1] = regression.target_length
     if not np.array_equal(undecided, np.arange(len(gram))):
         gram = gram.take(undecided, 0).take(undecided, 1)
@@ -62,35 +64,42 @@ def reduce_carefully(regression: Regression, chosen: Ints, undecided: Ints) -> R
     Returns True if a chosen variable is dependent, so that the node holds nothing new, and False
     if that is too close to call.
     """
-    objective, always = regression.objective, len(regression.always)
-    order, count = np.r_[regression.always, chosen, undecided], always + len(chosen)
+    objective = regression.objective
+    always = len(regression.always)
+    order = np.r_[regression.always, chosen, undecided]
+    count = always + len(chosen)
     total, rest = objective.extended_moments(np.arange(objective.size))
     cells = np.ix_(*[np.r_[order, objective.size]] * 2)
-    total, rest, form_norms = total[cells], rest[cells], np.r_[objective.form_norms[order], 0.0]
+    total = total[cells]
+    rest = rest[cells]
+    form_norms = np.r_[objective.form_norms[order], 0.0]
     found = dependence_in_gram(total, rest, objective.summands, form_norms, count)
     if (found.kinds[always:count] != INDEPENDENT).any() or DOUBTFUL in found.kinds[:always]:
         return DOUBTFUL not in found.kinds[:count]
-    kinds, basis = found.kinds[count:-1], found.basis
+    kinds = found.kinds[count:-1]
+    basis = found.basis
     kept = count + np.r_[np.flatnonzero(kinds == INDEPENDENT), len(kinds)]
-    shares, wanted = found.combinations[kept].T, np.r_[basis, kept]
+    shares = found.combinations[kept].T
+    wanted = np.r_[basis, kept]
     # With M = [-shares; I], this is M' G M, in which the rounding of `shares` is of second order.
     high, low = (np.ascontiguousarray(part[np.ix_(kept, wanted)]) for part in (total, rest))
     add_products(-shares, total[np.ix_(basis, wanted)], np.ones(len(basis)), high, low)
     low -= shares.T @ rest[np.ix_(basis, wanted)]
     first = len(basis)
     left = (high[:, first:] - (high + low)[:, :first] @ shares) + low[:, first:]
-    norms, loss = np.sqrt(left.diagonal()[:-1]), float(left[-1, -1])
+    norms = np.sqrt(left.diagonal()[:-1])
+    loss = float(left[-1, -1])
     terms = np.r_[regression.norms[order[kept[:-1]]], regression.target_length]
     terms += regression.norms[order[basis]] @ np.abs(shares)
     rounding = 2 * (len(kept) + 8) * UNIT
-    blur = terms * math.sqrt((objective.summands + 4 * first**2) * EXTENDED_UNIT / rounding)
+    errors = terms * math.sqrt((objective.summands + 4 * first**2) * EXTENDED_UNIT / rounding)
     return Reduced(
         order[kept[:-1]],
         left[:-1, :-1] / np.outer(norms, norms),
         -left[-1, :-1] / norms,
         loss,
-        1 + blur[:-1] / norms,
-        math.sqrt(abs(loss) + max(loss - regression.floor, 0)) + blur[-1],
+        1 + errors[:-1] / norms,
+        math.sqrt(abs(loss) + max(loss - regression.floor, 0)) + errors[-1],
         rounding,
         bool((kinds[kinds != INDEPENDENT] == DEPENDENT).all()),
     )

@@ -44,7 +44,8 @@ class Regression:
 
     def fit(self, subset: Ints) -> Floats:
         """The best x on a support."""
-        used, x = np.r_[self.always, subset], np.zeros(len(self.norms))
+        used = np.r_[self.always, subset]
+        x = np.zeros(len(self.norms))
         if not len(used):
             return x
         factor, failed = linalg.lapack.dpotrf(self.gram[np.ix_(used, used)], lower=True)
@@ -58,8 +59,10 @@ class Regression:
     def forward_selection(self) -> Ints:
         """A first subset: add the variable that gains most, while there is room and it pays."""
         steps = len(self.always) + min(self.limit, _MOST_GREEDY_PICKS)
-        basis, picks = np.zeros((steps, len(self.norms))), []
-        rest, pivots = self.correlation.copy(), self.gram.diagonal().copy()
+        basis = np.zeros((steps, len(self.norms)))
+        picks = []
+        rest = self.correlation.copy()
+        pivots = self.gram.diagonal().copy()
         for step in range(steps):
             if step < len(self.always):
                 j = self.always[step]
@@ -84,7 +87,8 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
     plain &= len(problem.row_upper) == len(entries.rows) <= 1 and len(entries) > 0
     if not plain or any(entries.scales[s] != L0() for s in np.unique(entries.scale)):
         return None
-    counted, weights = np.unique(entries.variable), {}
+    counted = np.unique(entries.variable)
+    weights = {}
     for owner in np.unique(entries.owner):
         own = entries.select(entries.owner == owner)
         if not np.array_equal(np.sort(own.variable), counted) or np.ptp(own.weight):
@@ -106,7 +110,8 @@ def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | 
     np.fill_diagonal(gram, present)
     always = np.setdiff1d(np.flatnonzero(present), counted)
     rounding = 2 * (objective.summands + limit) * UNIT
-    correlation, floor = -0.5 * objective.linear / norms, objective.floor
+    correlation = -0.5 * objective.linear / norms
+    floor = objective.floor
     if not objective.is_sum_of_squares:
         floor = objective.constant - _most_gain(gram, correlation, rounding, objective.magnitude)
         floor -= rounding * abs(objective.constant)
@@ -134,7 +139,8 @@ def _suitable(objective: SmoothObjective, limit: int) -> SmoothObjective | None:
 
     On wide data it is, unless the ridge is slight and the subsets are few enough to try.
     """
-    size, loss = objective.size, objective.loss
+    size = objective.size
+    loss = objective.loss
     if loss is None and (objective.rank >= size or not objective.ridge.any()):
         return objective
     few = size <= _MOST_WIDE and limit <= 4 and size**limit <= _MOST_TUPLES
