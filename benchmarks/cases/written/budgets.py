@@ -47,5 +47,6 @@ BUDGETS = {
     "curved-two": Written(spend, items=200, p=0.5, budgets=2, curved=True),
     "whole": Written(spend, items=40, p=0.7, budgets=2, whole=True),
     "rivals": Written(spend, items=30, p=0.5, rivals=30),
+    "many-rivals": Written(spend, items=60, p=0.5, budgets=2, rivals=50),
     "tariffs": Written(tariffs, items=40),
 }

@@ -70,6 +70,8 @@ FITS = {
     "mcp": Written(fit, shape=(200, 60), lam=0.05),
     "positive": Written(fit, shape=(100, 70), k=7, signed=False),
     "wide": Written(fit, shape=(100, 1000), k=5, ridge=60),
+    "wide-little-ridge": Written(fit, shape=(30, 700), k=1, ridge=0.01, signed=False),
+    "tall": Written(fit, shape=(900, 650), k=8, ridge=200),
     "logistic": Written(fit, shape=(200, 30), loss="logistic", k=5, ridge=1),
     "poisson": Written(fit, shape=(200, 30), loss="poisson", k=5, ridge=1),
     "huber": Written(fit, shape=(150, 30), loss="huber", k=5, ridge=1),

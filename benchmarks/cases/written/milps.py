@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_ddnorm as dd
-from benchmarks.cases.written.case import Written, dot, minimise, variables
+from benchmarks.cases.written.case import Written, dot, minimise, squares, variables
 
 
 def lots(m: Any, random: Any, products: int, periods: int) -> None:
@@ -35,14 +35,14 @@ def sites(m: Any, random: Any, count: int, customers: int, p: float = 0.0) -> No
     minimise(m, dot(distances.flat, x) + dd.lp(loads, p, weights=random.uniform(4, 9, count)))
 
 
-def cover(m: Any, random: Any, needs: int, items: int, k: int) -> None:
+def cover(m: Any, random: Any, needs: int, items: int, k: int, curved: bool = False) -> None:
     """Whole amounts of at most k items meet sparse needs."""
     x = variables(m, "x", items, bounds=(0, 12), domain=pyo.Integers)
     for _ in range(needs):
         yields = random.uniform(1, 6, items) * (random.random(items) < 0.35)
         m.rows.add(dot(yields, x) >= random.uniform(10, 20))
     m.rows.add(dd.l0(x) <= k)
-    minimise(m, dot(random.uniform(2, 5, items), x))
+    minimise(m, dot(random.uniform(2, 5, items), x) + (0.2 * squares(x) if curved else 0))
 
 
 def flows(m: Any, random: Any, nodes: int) -> None:
@@ -58,10 +58,37 @@ def flows(m: Any, random: Any, nodes: int) -> None:
     minimise(m, dot(random.uniform(0.5, 2, len(x)), x) + dd.l0(x, weights=charges))
 
 
+def machines(m: Any, random: Any, count: int) -> None:
+    """Whole shifts on machines that the model's own loose big-M switches on, with a discount."""
+    shifts = variables(m, "shifts", count, bounds=(0, None), domain=pyo.Integers)
+    running = variables(m, "running", count, domain=pyo.Binary)
+    for amount, switch in zip(shifts, running):
+        m.rows.add(amount <= 1000 * switch)
+    for _ in range(6):
+        output = dot(random.uniform(1, 6, count) * (random.random(count) < 0.5), shifts)
+        m.rows.add(output >= random.uniform(30, 60))
+    m.rows.add(dot(random.uniform(1, 2, count), shifts) <= 60)
+    wages = dd.lp(shifts, 0.7, weights=random.uniform(2, 4, count))
+    minimise(m, dot(random.uniform(3, 9, count), running) + wages)
+
+
+def products(m: Any, random: Any, resources: int, count: int, k: int) -> None:
+    """A large LP, of whose products at most k are made."""
+    x = variables(m, "x", count, bounds=(0, 10))
+    uses = random.uniform(1, 5, (resources, count)) * (random.random((resources, count)) < 0.02)
+    for row in uses:
+        m.rows.add(dot(row, x) <= 50)
+    m.rows.add(dd.l0(x) <= k)
+    minimise(m, -dot(random.uniform(1, 9, count), x))
+
+
 MILPS = {
     "lots": Written(lots, products=3, periods=10),
-    "sites": Written(sites, count=10, customers=24),
-    "sites-half": Written(sites, count=12, customers=25, p=0.5),
+    "sites": Written(sites, count=12, customers=24),
+    "sites-half": Written(sites, seed=2, count=12, customers=30, p=0.5),
     "cover": Written(cover, needs=12, items=20, k=5),
+    "cover-curved": Written(cover, needs=12, items=20, k=5, curved=True),
+    "machines": Written(machines, count=16),
+    "products": Written(products, resources=200, count=800, k=8),
     "flows": Written(flows, nodes=30),
 }

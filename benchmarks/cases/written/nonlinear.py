@@ -17,7 +17,7 @@ def indefinite(m: Any, random: Any, size: int, p: float) -> None:
     minimise(m, dot(random.normal(size=len(products)), products) - dot(pulls, x) + 0.5 * squares(x))
 
 
-def plants(m: Any, random: Any, count: int, p: float) -> None:
+def plants(m: Any, random: Any, count: int, p: float, switched: bool = False) -> None:
     """Plants with falling yields meet three demands, and pay a term on their feed."""
     feed = variables(m, "feed", count, bounds=(0, 10))
     output = [pyo.log(1 + amount) for amount in feed]
@@ -25,7 +25,13 @@ def plants(m: Any, random: Any, count: int, p: float) -> None:
         m.rows.add(dot(random.uniform(0.2, 2, count), output) >= 0.6 * count)
     m.rows.add(sum(feed) >= 2.1 * count)
     charges = dd.lp(feed, p, weights=random.uniform(3, 8, count))
-    minimise(m, dot(random.uniform(0.5, 1.5, count), feed) + charges)
+    if switched:
+        running = variables(m, "running", count, domain=pyo.Binary)
+        for amount, switch in zip(feed, running):
+            m.rows.add(amount <= 10 * switch)
+            m.rows.add(amount >= 2 * switch)
+        charges += 2 * sum(running)
+    minimise(m, dot(random.uniform(0.5, 1.5, count), feed) + 0.05 * squares(feed) + charges)
 
 
 def pool(m: Any, random: Any, sources: int) -> None:
@@ -49,6 +55,7 @@ NONLINEAR = {
     "indefinite-l0": Written(indefinite, size=24, p=0),
     "indefinite-half": Written(indefinite, size=12, p=0.5),
     "plants-l0": Written(plants, count=20, p=0),
-    "plants-half": Written(plants, count=10, p=0.5),
+    "plants-half": Written(plants, count=8, p=0.5),
+    "plants-switched": Written(plants, count=10, p=0.5, switched=True),
     "pool": Written(pool, sources=8),
 }

@@ -69,4 +69,5 @@ KINKS = {
     "absolute": Written(deviations, shape=(50, 14)),
     "worst": Written(deviations, shape=(40, 14), worst=True),
     "quantile": Written(fit, shape=(60, 12), loss="quantile", k=3),
+    "quantile-ridge": Written(fit, shape=(250, 8), loss="quantile", k=3, ridge=2),
 }

@@ -55,6 +55,8 @@ def subset(m: Any, random: Any, spelling: str) -> None:
         case "likelihood":
             scores = [dot(a, x) for a in X]
             minimise(m, sum(map(pyo.exp, scores)) - dot(np.round(np.exp(y)), scores))
+        case "big-m":
+            minimise(m, squares(residuals) + 10 * dd.mcp(x, 0.2, 3))
         case _:
             minimise(m, squares(residuals))
 
