@@ -1,9 +1,11 @@
 """From a `Form` to the kernels' `Model`: how stiff each row is, and what each variable borrows."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_ddnorm.hosts.quadratic.form import Form, owner_rows
 from pyomo_ddnorm.hosts.quadratic.relaxation.curvature import spare_curvature
@@ -15,7 +17,7 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
     Terms,
 )
 from pyomo_ddnorm.hosts.quadratic.relaxation.streamed import no_data
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.dependence import Dependence, dependence_in_gram
 from pyomo_ddnorm.numerics.extended import add_products
 from pyomo_ddnorm.numerics.rounding import UNIT
@@ -28,6 +30,7 @@ from pyomo_ddnorm.search.clock import Clock
 MOST_FOR_BARRIER = 450  # variables; the barrier's cost is cubic
 MOST_FOR_EIGENVALUE = 2000
 _MOST_EXAMINED = 800
+_WIDEST_SPREAD = 1e8
 
 
 def _concavity(entries: Entries) -> Floats:
@@ -67,7 +70,33 @@ def _stiffness(form: Form, own: Floats) -> Floats:
     typical = np.median(own[own > 0]) if own.any() else np.abs(form.objective.linear).max() or 1.0
     fallback = squares @ np.ones(shell.size) / typical
     compliance = np.where(compliance > 0, compliance, np.where(fallback > 0, fallback, 1.0))
-    return np.where(shell.row_lower == shell.row_upper, STIFFNESS / compliance, 0.0)
+    stiffness = np.where(shell.row_lower == shell.row_upper, STIFFNESS / compliance, 0.0)
+    return _evened(stiffness, squares, (own == 0) & np.isinf(shell.upper - shell.lower))
+
+
+def _evened(stiffness: Floats, squares: Any, is_flat: Bools) -> Floats:
+    """Of rows that flat variables join, none outweighs another by over _WIDEST_SPREAD.
+
+    The lighter row would drown in their columns' rounding, and a direction that only it resists
+    would pass for a dependence.
+    """
+    if not is_flat.any():
+        return stiffness
+    cells = sparse.coo_array(squares)
+    largest = np.zeros(len(stiffness))
+    np.maximum.at(largest, cells.row, cells.data)
+    shared = is_flat[cells.col] & (stiffness[cells.row] > 0) & (cells.data > 0)
+    rows, columns = cells.row[shared], cells.col[shared]
+    height = len(stiffness)
+    links = sparse.coo_array(
+        (cells.data[shared], (rows, height + columns)), (sum(cells.shape),) * 2
+    )
+    count, family = connected_components(links, directed=False)
+    lightest = np.full(count, np.inf)
+    np.minimum.at(lightest, family[rows], (stiffness * largest)[rows])
+    evened = stiffness.copy()
+    np.minimum.at(evened, rows, _WIDEST_SPREAD * lightest[family[rows]] / cells.data[shared])
+    return evened
 
 
 def _examine(form: Form, row_weights: Floats, clock: Clock, variables: Ints) -> Dependence | None:
