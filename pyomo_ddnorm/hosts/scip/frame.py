@@ -18,6 +18,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 _FAR_OUT = 1e6  # in units: how far a free variable is expected to go, when ranges are judged
 _POLE = 1e-9  # SCIP keeps divisors, and the arguments of log, this far from zero
 _MISFIT = 1e4
+_CLEARANCE = 1e-3  # in units
 
 
 class Frame(NamedTuple):
@@ -66,7 +67,8 @@ class Framer:
         reference = problem.snap(np.zeros(problem.size)) if ledger.point is None else ledger.point
         # Only the terms need bounds, and SCIP is wary in its own way of ones that rest on rounding.
         derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
-        root = Domain.box(*np.where(derived, better.domain[:2], self._given[:2]))
+        ends = np.where(derived, _roomy(better.domain, units * ~problem.integer), self._given[:2])
+        root = Domain.box(*np.clip(ends, problem.lower, problem.upper))
         return Frame(problem, root, implied, self._likely(better, units), units, reference)
 
     def _likely(self, better: Implied, units: Floats) -> Ranges:
@@ -76,3 +78,17 @@ class Framer:
             free = curved[np.isinf(bound[curved])]
             bound[free] = (centre + sign * _FAR_OUT * units)[free]
         return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
+
+
+def _roomy(derived: Domain, units: Floats) -> tuple[Floats, Floats]:
+    """Bounds that are clear of SCIP's tolerances, and on the same side of 0.
+
+    Where rows pin a variable, its derived bounds are a hair apart, or a hair from the rows' own
+    limits. SCIP's presolve then fixes it at the wrong one, and finds the rest infeasible.
+    """
+
+    def lowered(bound: Floats) -> Floats:
+        wider = bound - _CLEARANCE * units
+        return np.where(bound >= 0, np.maximum(wider, bound / 2), wider)
+
+    return lowered(derived.lower), 0.0 - lowered(-derived.upper)

@@ -15,6 +15,7 @@ from pyomo_ddnorm.problem.problem import Problem
 
 _ORDINARY = 16.0  # sizes within this factor of 1 are left as they are
 _GROWTH, _STEPS = 4.0, 60  # small steps, because slopes change on the way
+_FAINT = 1e-4  # of the objective, for one unit of a variable
 _ABOVE_POLE = 1e5  # SCIP keeps divisors 1e-9 from zero, so a positive bound must stay above that
 
 
@@ -78,22 +79,31 @@ def _fitted_sizes(problem: Problem) -> Floats:
 def _grown(
     problem: Problem, box: Domain, at: Floats, sizes: Floats, most: Floats, known: Bools
 ) -> Floats:
-    """Raise each size until the variable matters in a row whose size is known, row after row."""
+    """Raise each size until the variable matters in a row whose size is known, row after row.
+
+    A variable of the objective's formula must not be faint there either: SCIP would take its slope
+    for 0, however far it can go.
+    """
     slopes = sparse.coo_array(jacobian(problem, at))
     row_sizes = np.nan_to_num(abs(problem.misses(at)), posinf=0.0)
     np.maximum.at(row_sizes, slopes.row, abs(slopes.data * at[slopes.col]))
     worth = abs(problem.objective(at) - problem.constant) or np.inf
+    in_objective = np.isin(np.arange(problem.size), problem.objective_tape.variables)
+    first_sizes = sizes
     for _ in range(_STEPS):
-        x = probe(box, sizes)
+        x, was_known = probe(box, sizes), known
         slopes = sparse.coo_array(jacobian(problem, x))
         parts = abs(slopes.data) * sizes[slopes.col]
         np.maximum.at(row_sizes, slopes.row, np.where(known[slopes.col], parts, 0.0))
         shares = np.where(row_sizes[slopes.row] > 0, parts / row_sizes[slopes.row], 0.0)
         share = np.zeros(problem.size)
         np.maximum.at(share, slopes.col, shares)
-        matters = np.fmax(share, abs(gradient(problem, x)) * sizes / worth) >= 1 / _GROWTH
-        waiting = ~known & (share > 0)
-        if not waiting.any():
+        effect = abs(gradient(problem, x)) * sizes / worth
+        matters = np.fmax(share, effect) >= 1 / _GROWTH
+        is_faint = in_objective & (0 < effect) & (effect < _FAINT)
+        waiting = ~known & ((share > 0) | is_faint)
+        known = known | in_objective & (sizes > first_sizes) & ~waiting
+        if not waiting.any() and not (known & ~was_known).any():
             break
         known = known | waiting & (matters | (sizes >= most))
         sizes = np.where(waiting & ~known, np.minimum(_GROWTH * sizes, most), sizes)
