@@ -1,7 +1,7 @@
 """Which variables the equality rows define, each in terms of earlier ones and of those kept."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from pyomo_ddnorm.numerics.expansion import Rough, expand
 from pyomo_ddnorm.problem.matrices import pruned
 
 _FILL, _SMALL = 8, 2_000_000  # cells that a result may have: so many for each given, or so many
+_LAST_DIGITS = 2e-14
 
 
 class TooDense(Exception):
@@ -63,6 +64,25 @@ class Definitions:
         x[self.columns] = 0.0
         x[self.columns] = self._factor.solve(self.lines @ np.append(x, 1.0))
         return x
+
+    def noise(self, matrix: Any, middle: Any) -> Any:
+        """How far the data's last digits move each cell of `middle`, which is through(matrix).
+
+        A stock of 0.6 less six times 0.1 is 0, but is rounded as its parts are. The data is moved
+        at random: errors that were added by size would outgrow any stable recursion.
+        """
+        random = np.random.default_rng(0)
+
+        def moved(cells: Any) -> Any:
+            cells = sparse.csr_array(cells, copy=True)
+            cells.data *= 1 + _LAST_DIGITS * random.normal(size=cells.nnz)
+            return cells
+
+        first, second = (
+            abs(replace(self, lines=moved(self.lines)).through(moved(matrix)).middle - middle)
+            for _ in range(2)
+        )
+        return first + second
 
 
 def _peel(rows: Any, able: Bools) -> tuple[Ints, Ints]:

@@ -23,7 +23,7 @@ from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula, times, total
 from pyomo_ddnorm.problem.matrices import pruned
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 
 _KNOWN = ("abs", "max", "sqrt", "log", "^", "/")  # what other reductions may make linear or convex
 _MOST_USES = 4  # each use of a variable gets a copy of its row
@@ -108,10 +108,14 @@ def _linear_parts(problem: Problem, rows: Ints, columns: Ints, depths: Floats) -
     if not np.isfinite(doubt).all():
         return None
     shifts = middle[:, [size]].toarray()[:, 0] - doubt
+    upper = problem.row_upper - shifts[:-1]
+    # A limit that the folded rows' own limits use up must not fall below 0 by their rounding.
+    parts = abs(problem.rows[:, columns]) @ np.abs(limits[rows] / depths)
+    upper[(upper < 0) & (-upper <= ROW_ROUNDING * parts)] = 0.0
     return replace(
         problem,
         rows=middle[:-1, :size],
-        row_upper=problem.row_upper - shifts[:-1],
+        row_upper=upper,
         linear=middle[[-1], :size].toarray()[0],
         constant=problem.constant + shifts[-1],
     )

@@ -23,11 +23,12 @@ from pyomo_ddnorm.presolve.editing import (
     without_columns,
     without_rows,
 )
+from pyomo_ddnorm.presolve.groups import find_groups
 from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, zeroing
 from pyomo_ddnorm.problem.convexity import coupled_variables, is_convex
 from pyomo_ddnorm.problem.losses import Loss
-from pyomo_ddnorm.problem.matrices import as_loss_matrix, split_form
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+from pyomo_ddnorm.problem.matrices import as_loss_matrix, pruned, split_form
+from pyomo_ddnorm.problem.problem import Problem
 
 _MOST_BOUND_ROWS = 400  # each is dense, so with more the sparse original is the smaller problem
 
@@ -37,7 +38,8 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
     rows = np.flatnonzero((problem.row_lower == problem.row_upper) & is_linear_row(problem))
     if not (len(rows) and is_curved(problem)) or problem.formulas or problem.sos:
         return None
-    able = ~problem.integer & ~marked(problem.size, problem.entries.variable)
+    members = groups.members if (groups := find_groups(problem)) else []
+    able = ~problem.integer & ~marked(problem.size, problem.entries.variable, *members)
     curved = is_coupled(problem) | (problem.ridge != 0)
     able &= curved | marked(problem.size, problem.rows.indices)
     rewarding = able & (curved | np.isinf([problem.lower, problem.upper]).all(axis=0))  # no slack
@@ -65,13 +67,11 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
     picks = sparse.eye_array(size, format="csr")[np.flatnonzero(held)]
     rest = with_rows(without_rows(problem, definitions.rows), picks, *limits)
     levels = np.where(rest.row_lower == rest.row_upper, rest.row_upper, 0.0)
-    rows = definitions.through(_placed(rest.rows, np.arange(size), size, -levels))
+    rows, noise = _rows(definitions, _placed(rest.rows, np.arange(size), size, -levels))
     shifts = _last_column(rows.middle)
-    lower, upper = rest.row_lower - levels - shifts, rest.row_upper - levels - shifts
-    # Where 0 meets a row but for the rounding of the model's own constants, it still shall.
-    noise = ROW_ROUNDING / 10 * (abs(rest.rows) @ np.abs(_last_column(change.middle)[:size]))
-    lower = np.where((lower > 0) & (lower <= noise), 0.0, lower)
-    upper = np.where((upper < 0) & (-upper <= noise), 0.0, upper)
+    lower = _loosened(rest.row_lower - levels - shifts, noise)
+    upper = 0.0 - _loosened(shifts - (rest.row_upper - levels), noise)
+
     fields, form_radius, loss_radii = _objective(problem, definitions, change, ~lone)
     fields |= {"rows": rows.middle[:, :size], "row_lower": lower, "row_upper": upper}
     reduced = without_columns(replace(rest, **fields), gone)
@@ -87,6 +87,27 @@ def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Red
         changed=gone,
         relaxes=True,
     )
+
+
+def _rows(definitions: Definitions, matrix: Any) -> tuple[Rough, Floats]:
+    """The rows over [x, 1], and the noise of their constants.
+
+    A point that meets a row but for the rounding of the model's own numbers still shall. So a
+    coefficient that is nothing but their noise is left out, and counts as an error.
+    """
+    rows = definitions.through(matrix)
+    is_changed = np.diff(matrix[:, definitions.columns].indptr) > 0
+    if not is_changed.any():
+        return rows, np.zeros(len(is_changed))
+    noise = sparse.diags_array(1.0 * is_changed) @ definitions.noise(matrix, rows.middle)
+    coefficients = sparse.diags_array(np.r_[np.ones(matrix.shape[1] - 1), 0.0])
+    lost = rows.middle.multiply(noise > abs(rows.middle)) @ coefficients
+    return Rough(pruned(rows.middle - lost), rows.radius + abs(lost)), _last_column(noise)
+
+
+def _loosened(lower: Floats, noise: Floats) -> Floats:
+    """A lower limit less its noise. One that is nothing but noise does not pass 0 for it."""
+    return np.where(np.abs(lower) <= noise, np.minimum(lower, 0.0), lower - noise)
 
 
 def _objective(

@@ -17,6 +17,7 @@ from pyomo_ddnorm.presolve.editing import (
     without_rows,
 )
 from pyomo_ddnorm.presolve.reduction import Reduction, zeroing
+from pyomo_ddnorm.problem.domain import whole_bounds
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
@@ -62,10 +63,11 @@ def merge_switches(problem: Problem) -> Reduction | None:
 
     links, x, a, reach = (part[switch[z]] for part in (links, x, a, reach))
     reach = np.where(np.abs(a) == 1, reach, reach * (1 + 1e-15))
-    reach = np.where(problem.integer[x], np.trunc(reach), reach)
     lower, upper = problem.lower.copy(), problem.upper.copy()
     np.minimum.at(upper, x[a > 0], reach[a > 0])
     np.maximum.at(lower, x[a < 0], reach[a < 0])
+    whole = problem.integer
+    lower[whole], upper[whole] = whole_bounds(lower[whole], upper[whole])
     if (lower > upper).any():
         return None
     paid = elsewhere & switch[uses.col]

@@ -7,6 +7,14 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.scales.pieces import NO_HOLE
 
+NEARLY_WHOLE = 1e-9  # a bound that misses an integer by no more than this means it
+
+
+def whole_bounds(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Bounds of integers, rounded inwards, but not past one that only rounding shuts out."""
+    below, above = (NEARLY_WHOLE + 1e-15 * np.minimum(abs(end), 1e13) for end in (lower, upper))
+    return np.ceil(lower - below) + 0.0, np.floor(upper + above)
+
 
 class Domain(NamedTuple):
     """lower <= x <= upper and |x| > hole, variable by variable. See `scales.pieces`."""

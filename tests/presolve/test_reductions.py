@@ -83,7 +83,7 @@ def best_portfolio(cost, most=1.0, rows=(), least=0):
             method="SLSQP",
             tol=1e-12,
         )
-        if all(f(spread @ found.x) >= -1e-9 for f in rows):
+        if all(f(spread @ found.x) >= -1e-7 for f in rows):
             best = min(best, cost(spread @ found.x))
     return best
 

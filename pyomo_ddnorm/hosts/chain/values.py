@@ -124,7 +124,9 @@ class ValueDiagram:
         plain = chain.exact & (np.abs(chain.gain) == 1)
         link_magnitude = np.where(plain, 0.0, np.abs(pull) + np.abs(offset) + 1e-300)
         link_magnitude += np.abs(chain.offset)
-        magnitude = np.r_[link_magnitude + np.abs(offset), 0.0] + (not chain.exact) * np.abs(centre)
+        # A bound was rounded at its full size, however near the centre it lies.
+        is_rounded = np.isfinite(lower) | np.isfinite(upper) | (not chain.exact)
+        magnitude = np.r_[link_magnitude + np.abs(offset), 0.0] + is_rounded * np.abs(centre)
         link_magnitude /= np.abs(chain.gain)
         np.maximum.at(magnitude, chain.parent, link_magnitude + np.abs(offset / chain.gain))
         site, factor, shift = chain.placed.of(self._column)

@@ -23,6 +23,7 @@ from pyomo_ddnorm.presolve.structure.sites import (
     site_costs,
     site_ranges,
 )
+from pyomo_ddnorm.problem.domain import whole_bounds
 from pyomo_ddnorm.problem.problem import Problem
 
 _MOST_INTEGER_VALUES = 64  # each is an arc
@@ -77,7 +78,7 @@ def find_chain(problem: Problem) -> Chain | None:
     lower, upper = _ranges(forms, placed, forest, gain, offset, count)
     integer = problem.integer[forms.vertices[forest.order]]
     whole = np.flatnonzero(integer)
-    lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-9), np.floor(upper[whole] + 1e-9)
+    lower[whole], upper[whole] = whole_bounds(lower[whole], upper[whole])
     relaxed = integer & (upper[:size] - lower[:size] >= _MOST_INTEGER_VALUES)
     exact = forms.exact and bool(np.all(np.abs(placed.factor) == 1))
     rounded = not exact or bool(len(crossing) or placed.shift[forms.squares.form].any())
@@ -85,7 +86,7 @@ def find_chain(problem: Problem) -> Chain | None:
     if costs is None and products.nnz and (box := enclosing_box(problem, forms)):
         lower[:size] = np.maximum(lower[:size], box[0][forest.order])
         upper[:size] = np.minimum(upper[:size], box[1][forest.order])
-        lower[whole], upper[whole] = np.ceil(lower[whole]), np.floor(upper[whole])
+        lower[whole], upper[whole] = whole_bounds(lower[whole], upper[whole])
         costs = site_costs(polynomial, squares, rounded, lower, upper)
     if costs is None:
         return None
