@@ -18,6 +18,7 @@ from pyomo_ddnorm.modeling.errors import ModelError, brief
 
 # A sum has cancelled when it is this small beside the sizes of its parts.
 CANCELLED = 1e-13
+NEAR_ZERO = 1e-3  # a number this small may be what is left of constants that cancel
 
 
 def is_constant(node: Any) -> bool:
@@ -86,3 +87,16 @@ def net_value(node: Any, lookup: Callable[[Any], float]) -> float:
     """The value, or 0 if it is nothing but the rounding error of a sum."""
     result, size = value_and_size(node, lookup)
     return 0.0 if abs(result) <= CANCELLED * size < math.inf else result
+
+
+def constant_size(node: Any) -> float:
+    """The summed sizes of the constants and fixed variables of an affine expression."""
+    try:
+        return value_and_size(node, lambda x: number(x) if x.fixed else 0.0)[1]
+    except (ValueError, ArithmeticError):  # as in 0 * log(x)
+        return 0.0
+
+
+def is_noise(constant: float, node: Any) -> bool:
+    """Whether an affine expression's constant is nothing but the rounding of larger ones."""
+    return 0 < abs(constant) <= NEAR_ZERO and abs(constant) <= CANCELLED * constant_size(node)

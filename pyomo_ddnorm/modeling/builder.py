@@ -13,13 +13,14 @@ from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.limits import Box, Lever, Limits
 from pyomo_ddnorm.modeling.objective import smooth_fields
-from pyomo_ddnorm.modeling.sides import ball_as_sum, room, small_side
+from pyomo_ddnorm.modeling.sides import ball_as_sum, less_constant, small_side
 from pyomo_ddnorm.modeling.slips import Slips
 from pyomo_ddnorm.modeling.walker import Walker
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.matrices import as_rows
-from pyomo_ddnorm.problem.problem import Problem, Sos
+from pyomo_ddnorm.problem.problem import Problem, Sos, row_room
 from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.lp import Lp
 
@@ -37,6 +38,7 @@ class Builder:
         self._terms: list[tuple[int, list[Term]]] = []
         self._formulas: dict[int, Formula] = {}
         self._sos: list[Sos] = []
+        self._fixed_parts: dict[int, float] = {}  # by row, the size of its constants
         self._summed: set[int] = set()  # the radii of norms that are not just entries of terms
 
     def set_objective(self, objective: Any) -> None:
@@ -61,7 +63,9 @@ class Builder:
             if body is None:
                 raise ModelError("it has no expression")
             lower, upper = _bound(lower, -math.inf), _bound(upper, math.inf)
+            before = self.columns.fixed_met
             form = self._walker.read(body, is_side=True)
+            holds_fixed = self.columns.fixed_met > before
             self.slips.hear(constraint, self._walker.calls.heard())
             # Pyomo moves the Param of x <= cap + y into the body, even if it is infinite.
             no_floor = lower == -math.inf or form.constant == math.inf
@@ -72,11 +76,12 @@ class Builder:
             form.net_terms()
             if form.has_terms:
                 small, upper = small_side(form, lower, upper)
-                self._add_scale_row(small, upper, constraint, 1.0 if small is form else -1.0)
+                sign = 1.0 if small is form else -1.0
+                self._add_scale_row(small, upper, constraint, sign, holds_fixed)
                 return
             lower, upper = uncrossed(lower, upper)
-            lower, upper, slack = room(lower, body, form, upper)
-            self._add_row(lower, form, upper, constraint, slack)
+            lower, upper, size = less_constant(lower, body, form, upper, holds_fixed)
+            self._add_row(lower, form, upper, constraint, size, holds_fixed)
 
     def add_sos(self, ordered_set: Any) -> None:
         with blaming("SOS constraint", ordered_set):
@@ -117,9 +122,17 @@ class Builder:
             **fields,
         )
 
-    def _add_scale_row(self, form: Form, upper: float, owner: Any, sign: float = 1.0) -> None:
+    def fixed_parts(self, height: int) -> Floats:
+        """The size of each row's constants if it holds fixed variables, and else 0."""
+        parts = np.zeros(height)
+        parts[list(self._fixed_parts)] = list(self._fixed_parts.values())
+        return parts
+
+    def _add_scale_row(
+        self, form: Form, upper: float, owner: Any, sign: float = 1.0, holds_fixed: bool = False
+    ) -> None:
         """form <= upper, which is `sign` times the constraint."""
-        lever = Lever([1.0])
+        lever, upper = Lever([1.0]), _past_constant(form, upper, holds_fixed)
         if len(form.norms) == 1 and not (form.terms or form.is_curved):
             norm = form.norms[0]
             if norm.p == math.inf and not form.nonzeros():
@@ -128,30 +141,38 @@ class Builder:
             if norm.p < math.inf:
                 form, upper, lever = ball_as_sum(form, upper, self.columns)
         self._replace_norms(form)
-        budget = upper - form.constant
-        if -CANCELLED * abs(form.constant) <= budget < 0:  # fixed entries use it up exactly
-            budget = 0.0
+        budget = _past_constant(form, upper, holds_fixed) - form.constant
+        size = abs(form.constant) + abs(upper)
         if budget < 0 and not (form.nonzeros() or form.is_curved):
             self._contradict(f"No point meets constraint '{owner.name}'.")
         self._terms.append((len(self._rows), form.terms))
         self.limits.levers[len(self._rows)] = Lever([sign * a for a in lever.slopes], lever.switch)
-        self._add_row(-math.inf, form, budget, owner)
+        self._add_row(-math.inf, form, budget, owner, size, holds_fixed)
 
     def _add_row(
-        self, lower: float, form: Form, upper: float, owner: Any, slack: float = 0.0
+        self,
+        lower: float,
+        form: Form,
+        upper: float,
+        owner: Any,
+        size: float = 0.0,
+        holds_fixed: bool = False,
     ) -> None:
-        """The form's constant has gone into the bounds, which may miss by `slack`."""
+        """The form's constant, whose parts are of this size, has gone into the bounds."""
         parts = list(formulas.curved(form)) if form.is_curved else []
         empty = not (parts or form.terms or form.nonzeros())
-        if lower - upper > slack or empty and max(lower, -upper) > slack:
+        miss = max(lower - upper, lower, -upper) if empty else lower - upper
+        if miss > 0 and miss > row_room(size):
             self._contradict(f"No point meets constraint '{owner.name}'.")
         if parts:
             self._formulas[len(self._rows)] = formulas.total(parts)
+        if holds_fixed and not empty:
+            self._fixed_parts[len(self._rows)] = size
         if not empty:
             self._rows.append((min(lower, upper), form.linear, upper, owner))
 
     def _add_box(self, norm: NormTerm, radius: float, owner: Any, sign: float) -> None:
-        if radius < norm.floor * (1 - CANCELLED):
+        if radius < norm.floor - row_room(norm.floor):
             self._contradict(f"No point meets constraint '{owner.name}'.")
         for term in norm.terms:
             size, slope = radius / term.weight, sign / (norm.weight * term.weight)
@@ -197,6 +218,13 @@ class Builder:
 
     def _contradict(self, reason: str) -> None:
         self.contradiction = self.contradiction or reason
+
+
+def _past_constant(form: Form, upper: float, holds_fixed: bool) -> float:
+    """A limit that the form's constant uses up, but for a hair, is not overdrawn."""
+    size = abs(form.constant)
+    spare = row_room(size) if holds_fixed else CANCELLED * size
+    return form.constant if 0 < form.constant - upper <= spare else upper
 
 
 def _bound(bound: Any, absent: float) -> float:

@@ -14,7 +14,13 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, is_fixed
 from scipy import sparse
 
 from pyomo_ddnorm.modeling.absolute import OfSize, Size, Steps, as_size
-from pyomo_ddnorm.modeling.arithmetic import is_constant, net_value, number, value_and_size
+from pyomo_ddnorm.modeling.arithmetic import (
+    is_constant,
+    is_noise,
+    net_value,
+    number,
+    value_and_size,
+)
 from pyomo_ddnorm.modeling.columns import Columns, Radius
 from pyomo_ddnorm.modeling.data_matrix import read_only
 from pyomo_ddnorm.modeling.errors import ModelError, brief
@@ -105,7 +111,10 @@ class CallReader:
             raise ModelError(f"the parameter {brief(arg)} of {brief(node)} is a variable")
         return number(arg)
 
-    def _add_entry(self, node: Any, argument: Any, scale: Scale, weight: float, form: Form) -> None:
+    def _add_entry(
+        self, node: Any, argument: Any, scale: Scale, weight: float, form: Form, summed: bool = True
+    ) -> None:
+        """Adds weight * scale(argument). Unless the form's terms are `summed`, that is one term."""
         column = self._columns.free.get(id(argument))
         if column is None:
             netted = node.__class__ is NettedScaleTerm and is_netted(argument)
@@ -115,13 +124,18 @@ class CallReader:
                 argument = size.inside
                 scale, weight = self._of_size(scale, weight, size)
                 if isinstance(function_of(argument), Norm):
-                    return self._add_group(node, self._norm(argument, 1.0), scale, weight, form)
+                    norm = self._norm(argument, 1.0)
+                    if summed and isinstance(scale, Lp) and scale.p == norm.p:
+                        return form.add(Form(norm.floor, terms=norm.terms), weight)
+                    return self._add_group(node, norm, scale, weight, form)
             affine = self._affine(node, argument)
             linear = affine.nonzeros()
             if not linear:
                 level = _constant_argument(argument, affine, netted)
                 form.constant += weight * float(scale.value(np.array([level]))[0])
                 return
+            if netted and is_noise(affine.constant, argument):
+                affine = Form.affine(0.0, linear)
             if len(linear) == 1 and affine.constant == 0 and _may_stretch(scale, argument):
                 [(column, stretch)] = linear.items()
                 scale, weight = _stretched(scale, weight, stretch)
@@ -144,8 +158,6 @@ class CallReader:
             raise ModelError(f"{brief(norm.source)} is a count, which only l0 takes as an entry")
         elif not weight:
             return
-        elif isinstance(scale, Lp) and scale.p == p:
-            form.add(Form(norm.floor, terms=norm.terms), weight)
         elif len(members) == 1 and not norm.floor and scale.exact:
             scale, weight = _stretched(scale, weight, _root(members[0][1], p))
             form.terms.append(Term(weight, scale, members[0][0], node))
@@ -203,7 +215,7 @@ class CallReader:
             weight = self._parameter(node, given)
             if not 0 <= weight < math.inf:
                 raise ModelError(f"the weight of {brief(entry)} in norm() is {weight:g}")
-            self._add_entry(node, entry, scale, weight, inside)
+            self._add_entry(node, entry, scale, weight, inside, summed=p < math.inf)
             floors.append(inside.constant)
             inside.constant = 0.0
         floor = max(floors) if p == math.inf else math.fsum(floors)

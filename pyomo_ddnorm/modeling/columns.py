@@ -97,6 +97,7 @@ class Columns:
         self.integer: list[bool] = []
         self.free: dict[int, int] = {}  # by the id of a variable that is not fixed
         self.auxiliary: dict[int, Argument | Radius] = {}
+        self.fixed_met = 0  # goes up whenever a fixed variable is read
         self._fixed: dict[int, int] = {}
         self._arguments: dict[tuple[Any, ...], int] = {}
         self._radii: dict[tuple[Any, ...], int] = {}
@@ -108,6 +109,7 @@ class Columns:
     def of(self, variable: Any) -> int:
         """A variable's column. A fixed one gets a column only where it cannot be a constant."""
         known = self._fixed if variable.fixed else self.free
+        self.fixed_met += variable.fixed
         column = known.get(id(variable))
         if column is None:
             column = known[id(variable)] = self._add(variable, *self._range(variable))

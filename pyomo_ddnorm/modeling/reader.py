@@ -1,10 +1,11 @@
 """From a Pyomo model to a `Problem`. The model is never changed."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
@@ -16,8 +17,10 @@ from pyomo_ddnorm.modeling.auxiliaries import Auxiliaries
 from pyomo_ddnorm.modeling.builder import Builder
 from pyomo_ddnorm.modeling.columns import Columns, Names
 from pyomo_ddnorm.modeling.errors import ModelError, warn
+from pyomo_ddnorm.modeling.fixed import widened, with_near_misses_met
 from pyomo_ddnorm.modeling.limits import Limits
 from pyomo_ddnorm.modeling.magnitudes import require_ordinary_problem
+from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
 
 _UNDERSTOOD = {Block, Constraint, Objective, SOSConstraint, Suffix}
@@ -40,7 +43,8 @@ class Reading:
     """A problem, and the way back to its model, whose objective is `sign` times the problem's.
 
     `contradiction` says why the model is infeasible, if that is plain from reading it. No host
-    may be given such a problem. `warnings` tell of likely slips in the model.
+    may be given such a problem. `warnings` tell of likely slips in the model. For each row that
+    holds fixed variables, `fixed_parts` has the size of its constants.
     """
 
     problem: Problem
@@ -49,6 +53,18 @@ class Reading:
     contradiction: str | None = None
     warnings: Sequence[str] = ()
     limits: Limits = field(default_factory=Limits)
+    fixed_parts: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def with_near_misses_met(self) -> "Reading":
+        """With room in the rows that the values of fixed variables miss by a hair."""
+        if not self.fixed_parts.any():
+            return self
+        own = np.array([isinstance(owner, ConstraintData) for owner in self.row_owners])
+        return replace(self, problem=with_near_misses_met(self.problem, self.fixed_parts, own))
+
+    def widened(self) -> "Reading":
+        """With all of their room in the rows that hold fixed variables."""
+        return replace(self, problem=widened(self.problem, self.fixed_parts))
 
     @property
     def row_owners(self) -> list[Any]:
@@ -92,7 +108,15 @@ def read_model(
         problem = builder.problem(model.model(), known_matrices)
         warnings = builder.slips.warnings(model.model())
         sign, contradiction = objective_sign(objectives), builder.contradiction
-        reading = Reading(problem, builder.columns, sign, contradiction, warnings, builder.limits)
+        reading = Reading(
+            problem,
+            builder.columns,
+            sign,
+            contradiction,
+            warnings,
+            builder.limits,
+            builder.fixed_parts(len(problem.row_upper)),
+        )
         del builder  # or the next collection would go through all of its forms
     require_ordinary_problem(problem, known_matrices)
     for message in warnings:

@@ -1,17 +1,14 @@
 """The limits of a constraint. One with scale terms gets the shape `terms + rest <= bound`."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
-from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number, value_and_size
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED, NEAR_ZERO, constant_size
 from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.modeling.limits import Lever
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE
 
-_NEAR = 1e-3  # a limit this close to 0 may be what is left of constants that cancel
 _WELL_SCALED = 1e6  # a budget radius^p further from 1 than this factor is divided out
 
 
@@ -63,16 +60,18 @@ def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float
     return ball, budgets[0] / unit, Lever(slopes, next(iter(linear), None))
 
 
-def room(lower: float, body: Any, form: Form, upper: float) -> tuple[float, float, float]:
-    """The limits less the form's constant, and by how much they may miss by the row rule.
+def less_constant(
+    lower: float, body: Any, form: Form, upper: float, holds_fixed: bool
+) -> tuple[float, float, float]:
+    """The limits less the form's constant, and the size of all the constant parts.
 
     In x + 0.1 + 0.2 == 0.3 the limit is nothing but rounding, and would shut out x = 0.
     """
     low, high = lower - form.constant, upper - form.constant
-    size = abs(form.constant) + min(abs(lower), abs(upper))
-    if form.is_affine and (0 < low <= _NEAR or 0 < -high <= _NEAR):
-        with suppress(ValueError, ArithmeticError):  # as in 0 * log(x)
-            size += value_and_size(body, lambda x: number(x) if x.fixed else 0.0)[1]
+    size = abs(form.constant)
+    if form.is_affine and (holds_fixed or 0 < max(low, -high) <= NEAR_ZERO):
+        size = max(size, constant_size(body))
+    size += min(abs(lower), abs(upper))
     if 0 < max(low, -high) <= CANCELLED * size:
         low, high = (0.0, 0.0) if low == high else (min(low, 0.0), max(high, 0.0))
-    return low, high, ROW_TOLERANCE * min(size, 1.0) + CANCELLED * size
+    return low, high, size

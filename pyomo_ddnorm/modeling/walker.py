@@ -60,6 +60,7 @@ class Walker:
         self.calls = CallReader(columns, self.read, poll)
         # By id, each named expression that has been met, and its form once it has been met twice.
         self._named: dict[int, tuple[Any, Form | None]] = {}
+        self._holding_fixed: set[int] = set()
 
     def read(self, expression: Any, factor: float = 1.0, *, is_side: bool = False) -> Form:
         """factor * expression. In the side of an inequality, the constant may be infinite."""
@@ -163,6 +164,7 @@ class Walker:
     def _variable(self, node: Any, factor: float, form: Form) -> None:
         if node.fixed:
             form.constant += factor * fixed_value(node)
+            self.columns.fixed_met += 1
         else:
             column = self.columns.of(node)
             form.linear[column] = form.linear.get(column, 0.0) + factor
@@ -294,9 +296,13 @@ class Walker:
     def _shared(self, node: Any, factor: float, form: Form) -> Steps:
         """A named expression that has been met before, and from now on is not walked again."""
         if (known := self._named[id(node)][1]) is None:
+            before = self.columns.fixed_met
             known = yield _Shared(node)
+            if self.columns.fixed_met > before:
+                self._holding_fixed.add(id(node))
             known.merge_repeats()
             self._named[id(node)] = node, known
+        self.columns.fixed_met += id(node) in self._holding_fixed
         self._count(len(known.linear) + 1)
         form.add(known, factor)
         return None

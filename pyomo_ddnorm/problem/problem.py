@@ -21,6 +21,11 @@ _MOST_NAMES = 8
 BUDGET_TOLERANCE = 1e-7  # relative, for a row of scale terms alone
 
 
+def row_room(parts: Any) -> Any:
+    """By how much a row may miss its limits, if the sizes of its parts add up to so much."""
+    return ROW_TOLERANCE * np.minimum(parts, 1.0) + ROW_ROUNDING * parts
+
+
 @dataclass(frozen=True, eq=False)
 class Sos:
     """A special ordered set of level 1 or 2, its variables in order."""

@@ -1,9 +1,10 @@
 """Local steps that turn a nearly feasible point into one that the problem accepts, or a better one.
 
 All hosts share them. `settle` and `shed` choose the zeros, `polish` and `descend` lower the
-objective with those zeros, and `restore` and `accepted` meet the rows.
+objective with those zeros, and `restore`, `accepted` and `onto_rows` meet the rows.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse import linalg
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.derivatives import jacobian
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, ROW_TOLERANCE, Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.descent import local_minimum
 from pyomo_ddnorm.search.face import stationary_point
@@ -21,6 +22,7 @@ _NEWTON_STEPS = 12
 _FACTORED_CELLS, _DAMPING = 10_000, 1e-8
 _DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
 _NOISE = 1e-9  # relative to the numbers that an entry was computed from
+_LAST_DIGITS = 1e-15  # of a row's parts
 
 
 def settle(problem: Problem, x: Floats, noise: Floats) -> Floats:
@@ -48,7 +50,7 @@ def accepted(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
         return x
     if not (np.abs(problem.misses(x)) <= ROW_TOLERANCE * np.maximum(problem.parts(x), 1)).all():
         return None
-    flushed = problem.snap(np.where(np.abs(x) <= _NOISE * np.abs(x).max(), 0.0, x))
+    flushed = problem.snap(np.where(np.abs(x) <= _NOISE * np.abs(x).max(initial=0), 0.0, x))
     value = problem.objective(x)
     if problem.objective(flushed) <= value + _NOISE * abs(value) and problem.is_feasible(flushed):
         return flushed
@@ -67,25 +69,61 @@ def restore(
     Its rows hold within `relative` of their own parts. Steps are measured in `units`.
     """
     units = np.ones(problem.size) if units is None else units
-    free, held = _movable(problem, x), problem.row_lower == problem.row_upper
+    for near in _toward_rows(problem, x, clock, units, ROW_ROUNDING):
+        if not problem.broken_rows(near, relative).any():
+            return near if problem.is_feasible(near) else None
+    return None
+
+
+def onto_rows(problem: Problem, x: Floats, clock: Clock) -> Floats:
+    """x, moved by a hair to meet the rows to the last digits, or as nearly as can be found.
+
+    A host's point lies on bounds that its proofs have widened. Such a point would not stand being
+    fixed in part. Variables leave 0 and their own bounds only if nothing else will do.
+    """
+    nearest, least = x, _worst_miss(problem, x)
+    inside = (problem.lower < x) & (x < problem.upper)
+    for units in np.abs(x) * inside, np.ones(problem.size):
+        if least <= _LAST_DIGITS:
+            break
+        for near in _toward_rows(problem, x, clock, units, _LAST_DIGITS / 2):
+            if (miss := _worst_miss(problem, near)) < least:
+                nearest, least = near, miss
+            if least <= _LAST_DIGITS:
+                break
+    return nearest
+
+
+def _worst_miss(problem: Problem, x: Floats) -> float:
+    """Of any row, as a share of its own parts."""
+    misses = np.abs(problem.misses(x))
+    if not misses.any():
+        return 0.0
+    return float(np.max(misses / np.maximum(problem.parts(x), 1e-300)))
+
+
+def _toward_rows(
+    problem: Problem, x: Floats, clock: Clock, units: Floats, rounding: float
+) -> Iterator[Floats]:
+    """x, and Newton's steps from it. A row that misses by `rounding` of its parts is met."""
+    yield x
+    free, held = _movable(problem, x) & (units > 0), problem.row_lower == problem.row_upper
     for _ in range(_NEWTON_STEPS):
-        if not problem.broken_rows(x, relative).any():
-            return x if problem.is_feasible(x) else None
         miss = problem.misses(x)
         if not np.isfinite(miss).all() or not free.any() or clock.expired:
-            return None
+            return
         held = held | (miss != 0)  # a row that was once broken stays where it is put
-        miss[~problem.broken_rows(x, 0.0)] = 0.0  # a large row's rounding would swamp small rows
+        miss[np.abs(miss) <= rounding * problem.parts(x)] = 0.0  # or large rows swamp small ones
         slopes = jacobian(problem, x)[np.flatnonzero(held)][:, np.flatnonzero(free)]
         step = units[free] * least_norm(slopes @ sparse.diags_array(units[free]), miss[held])
         if not step.any() or not np.isfinite(step).all():
-            return None
+            return
         target = x.copy()
         moved = x[free] + step
         target[free] = np.where(np.abs(moved) <= _NOISE * np.abs(step), 0.0, moved)
         x = problem.snap(np.where(_counts_zeros(problem) & (target * x < 0), 0.0, target))
         free &= x == target
-    return None
+        yield x
 
 
 def least_norm(matrix: Any, right: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 from pyomo.core.base import Objective
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_ddnorm.modeling.points import Trail, start_point
+from pyomo_ddnorm.modeling.points import Trail, settled, start_point
 from pyomo_ddnorm.modeling.reader import (
     Reading,
     Selection,
@@ -22,7 +22,8 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.options import require_room
-from pyomo_ddnorm.search.result import Observer, Result, Status
+from pyomo_ddnorm.search.polish import onto_rows
+from pyomo_ddnorm.search.result import Observer, Progress, Result, Status
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solver.callbacks import with_host_callbacks
 from pyomo_ddnorm.solver.dispatch import solve
@@ -78,7 +79,9 @@ class Engine:
             problem, read_seconds = reading.problem, clock.elapsed
             log.model_read(reading, read_seconds)
             StaleFlagManager.mark_all_as_stale()
-            result = self._search(reading, settings, self._start(reading, warmstart), clock, log)
+            start = self._start(reading, warmstart)
+            reading, result = self._search_with_room(reading, settings, start, clock, log)
+            result = _on_its_rows(result, problem, reading, settings, clock)
         result = replace(result, seconds=clock.elapsed, notes=[*reading.warnings, *result.notes])
         values = prices = None
         if result.point is not None:
@@ -89,6 +92,20 @@ class Engine:
         log.finished(statistics)
         size = problem.size, len(problem.row_upper)
         return Outcome(statistics, values, log.text, len(objectives), size, prices)
+
+    def _search_with_room(
+        self, reading: Reading, settings: Settings, start: Floats | None, clock: Clock, log: Log
+    ) -> tuple[Reading, Result]:
+        """No model is infeasible for what its fixed variables miss within a row's tolerance."""
+        eased = reading.with_near_misses_met()
+        first = self._search(eased, settings, start, clock, log)
+        in_doubt = reading.fixed_parts.any() and not reading.contradiction
+        if first.status is not Status.INFEASIBLE or not in_doubt:
+            return eased, first
+        wide = reading.widened()
+        settings = replace(settings, node_limit=max(settings.node_limit - first.nodes, 1))
+        second = self._search(wide, settings, start, clock, Log([]))
+        return wide, replace(second, nodes=first.nodes + second.nodes)
 
     def _search(
         self, reading: Reading, settings: Settings, start: Floats | None, clock: Clock, log: Log
@@ -132,6 +149,31 @@ def _without_search(reading: Reading, ledger: Ledger) -> Result:
         ledger.offer(reading.problem.lower)
     ledger.prove(ledger.best)
     return ledger.result(_NO_HOST, "reading the model settled it")
+
+
+def _on_its_rows(
+    result: Result, exact: Problem, reading: Reading, settings: Settings, clock: Clock
+) -> Result:
+    """With a point that uses no tolerance of the `exact` rows, unless that would open the gap."""
+    if result.point is None or result.status is Status.UNBOUNDED:
+        return result
+    moved = onto_rows(exact, result.point, Clock(clock.remaining + _GRACE_SECONDS))
+    point = None if moved is result.point else settled(reading, moved)
+    if point is None or not reading.problem.is_feasible(point):
+        return result
+    best = reading.problem.objective(point)
+    floor = result.bound if result.status is Status.OPTIMAL else result.best
+    if not abs(best - floor) <= settings.tolerance(best):
+        return result
+    bound = min(result.bound, best)
+    return replace(
+        result,
+        point=point,
+        best=best,
+        bound=bound,
+        root_bound=min(result.root_bound, bound),
+        history=[*result.history[:-1], Progress(clock.elapsed, result.nodes, 0, bound, best)],
+    )
 
 
 def _as_the_model_sees_it(
