@@ -70,8 +70,12 @@ def _run(
         return None
     if rejected is not None and not whole:
         Incumbents(ledger, np.zeros(ledger.problem.size)).accept(rejected)
-    reason = "the diagram left a gap" if whole else "some of the model lies off the chain"
-    return HandOver(reason)
+    if found.left_out:
+        return HandOver("some of the model lies off the chain")
+    if uncounted := [row for b, row in enumerate(found.forms.budgets) if b not in counted]:
+        name = ledger.problem.row_name(uncounted[0])
+        return HandOver(f"the diagram could not keep {name} exactly")
+    return HandOver("the diagram left a gap")
 
 
 def _counted(budgets: Budgets) -> tuple[int, ...]:

@@ -57,7 +57,9 @@ def best_price(
         allowed = NEGLIGIBLE * ledger.settings.tolerance(trial.cost)
         sharpened = diagram.sharpen(query, path.point, allowed)
         if under and over and price == crossing and not sharpened:
-            if trial.priced(price) >= under.priced(price) - allowed:
+            # The bound settles long before a point comes as near to a count as prices can bring it.
+            gain = under.priced(price) - trial.priced(price)
+            if gain <= (min(allowed, path.rounding) if budgets.counts[0] else allowed):
                 break
         if trial.excess <= 0:
             under = trial
