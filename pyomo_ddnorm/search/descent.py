@@ -56,6 +56,8 @@ def local_minimum(
         worth = max(abs(problem.objective(x)), 1e-3 * abs(gradient(problem, x)[free] * units).max())
         worth = worth or 1.0
         equal = (sizes > 0) & (problem.row_lower == problem.row_upper)
+        if equal.sum() > len(free):  # SLSQP cannot solve it, and writes past its workspace
+            return x
         sides = [
             (sizes > 0) & ~equal & np.isfinite(side)
             for side in (problem.row_lower, problem.row_upper)

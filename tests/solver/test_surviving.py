@@ -10,9 +10,13 @@ import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import sparse
 
 from pyomo_ddnorm import l0
 from pyomo_ddnorm.numerics.highs import new_highs
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.descent import local_minimum
 
 RNG = np.random.default_rng(3)
 SIZES = RNG.integers(10, 99, (4, 14))
@@ -94,6 +98,21 @@ def test_a_worker_ends_with_a_script_that_is_terminated():
     assert int(script.stdout.readline()) != script.pid and script.stdout.readline() == "busy\n"
     script.terminate()
     script.communicate(timeout=30)  # the worker holds this pipe for as long as it lives
+
+
+def test_slsqp_never_gets_more_equations_than_variables(monkeypatch):
+    """SciPy's would corrupt the heap, and the process would die some time later."""
+    monkeypatch.setattr("scipy.optimize.minimize", lambda *_, **__: pytest.fail("it was called"))
+    levels = np.arange(1.0, 9.0)
+    problem = Problem.create(
+        1,
+        linear=np.ones(1),
+        rows=sparse.csr_array(levels[:, None]),
+        row_lower=np.r_[levels[:-1], -np.inf],
+        row_upper=levels,
+    )
+    one = np.ones(1)
+    assert local_minimum(problem, one, np.array([0]), -one, 2 * one, one, Clock()) == [1]
 
 
 def test_ipopt_is_told_to_keep_away_from_metis(tmp_path, monkeypatch):
