@@ -30,6 +30,8 @@ def solve(
     problem = problem.spelling_out([loss for loss in problem.losses if not loss.function.curvature])
     ledger = Ledger(problem, settings, clock or Clock(settings.time_limit), observer or Observer())
     route = _Route(ledger.observer)
+    if settings.subsolver is not None:
+        route.reach(settings.subsolver, "the subsolver asked for")
     solver = _Solver(settings, asked_for(settings), {} if memory is None else memory, route)
     with ledger.clock.catching_interrupts(), blas_threads(settings.threads):
         if start is not None:
@@ -39,11 +41,6 @@ def solve(
         else:
             solver.host(ledger, start)
     return ledger.result(route.host, route.reason)
-
-
-def go_on(ledger: Ledger) -> None:
-    """Let a host finish a subsolver's work."""
-    _Solver(ledger.settings, None, {}, _Route(Observer(), has_host=True)).host(ledger, ledger.point)
 
 
 @dataclass

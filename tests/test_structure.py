@@ -46,16 +46,19 @@ def test_imports_point_up_the_list(room):
     for path in own:
         for name in imported(path):
             assert name[0] != "pyomo_ddnorm" or ORDER.index(name[1]) <= rank, (path, name)
-            assert name[0] != "pyomo" or rank >= ORDER.index("modeling"), (path, name)
+            may_use_pyomo = rank >= ORDER.index("modeling") or path.parent.name == "external"
+            assert name[0] != "pyomo" or may_use_pyomo, (path, name)
 
 
 def test_no_host_imports_another():
+    """But the external host has HiGHS's MILP solver as a back end, and its root for bounds."""
     hosts = {path.parent.name for path in PACKAGE.glob("hosts/*/host.py")}
     assert hosts >= {"quadratic", "highs", "scip"}
     for host in hosts:
+        known = {host, "highs"} if host == "external" else {host}
         for path in (PACKAGE / "hosts" / host).rglob("*.py"):
             for name in imported(path):
-                assert name[:2] != ["pyomo_ddnorm", "hosts"] or name[2] == host, (path, name)
+                assert name[:2] != ["pyomo_ddnorm", "hosts"] or name[2] in known, (path, name)
 
 
 def test_every_module_is_in_a_room():

@@ -17,7 +17,7 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.options import require_room
 from pyomo_ddnorm.search.result import Result, Status
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.solver.dispatch import solve
+from pyomo_ddnorm.solve import solve
 from pyomo_ddnorm.solver.log import Log
 from pyomo_ddnorm.solver.statistics import Statistics
 

@@ -55,6 +55,7 @@ _ALL = frozenset({TREE, CUTS, NO_DIAGRAMS})
 _SMALL = 24
 
 METHODS = (
+    Method("external", "hosts.external.host", Role.SPECIALIST, _ALL - {TREE}),
     Method("budget", "hosts.budget.host", Role.SPECIALIST, _ALL - {CUTS}, _SMALL),
     Method("chain", "hosts.chain.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("groups", "hosts.groups.host", Role.SPECIALIST, _ALL - {CUTS}),
@@ -76,4 +77,5 @@ def asked_for(settings: Settings) -> Method | None:
     """The host that the options name."""
     if settings.method == "paper":
         return _PAPER
-    return next((method for method in METHODS if method.name == settings.host), None)
+    name = settings.host if settings.subsolver is None else "external"
+    return next((method for method in METHODS if method.name == name), None)

@@ -12,6 +12,7 @@ from pyomo_ddnorm.numerics.cholesky import pivoted_cholesky
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.convexity import ROUNDING, coupled_form, coupled_variables
 from pyomo_ddnorm.problem.losses import Loss
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 
 
@@ -20,6 +21,14 @@ def affine_rows(matrix: Any, columns: Ints, shift: Floats) -> Iterator[tuple[Int
     rows = sparse.csr_array(matrix)
     for begin, end, constant in zip(rows.indptr, rows.indptr[1:], shift):
         yield columns[rows.indices[begin:end]], rows.data[begin:end], float(constant)
+
+
+def whole_form(problem: Problem) -> Any:
+    """The upper triangle U for which x' U x is the ridge and the quadratic form together."""
+    form = sparse.diags_array(problem.ridge)
+    if problem.quadratic is not None:
+        form = form + sparse.triu(problem.quadratic) + sparse.triu(problem.quadratic, 1)
+    return pruned(form)
 
 
 def with_squares_completed(problem: Problem) -> Problem:

@@ -79,6 +79,8 @@ class Answer(NamedTuple):
 class Backend(Protocol):
     has_sos: bool
     takes_cuts: bool  # from the listener
+    takes_threads: bool
+    takes_concave_squares: bool
     is_global: bool  # whether its bound holds for a problem that is not convex
 
     def solve(self, problem: Problem, request: Request) -> Answer:

@@ -37,6 +37,11 @@ class Formulation:
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.segments.far).all())
 
+    def spread(self, reach: float) -> None:
+        """The first knots and tangents, for want of a point. On an endless side, out to `reach`."""
+        self.segments.halve(self.problem.entries.weight, 0.0)
+        self.tangents.spread(reach)
+
     def sharpen_at(self, x: Floats) -> bool:
         """Be exact at a point. False if that changes nothing."""
         return self.segments.add_knots(x) | self.tangents.add(x) | self.squares.add_tangents(x)

@@ -1,5 +1,6 @@
 """A loss as a row and a few variables for each observation. Its own file says which."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -53,23 +54,27 @@ def fewest_rows(loss: Loss) -> LossRows:
     return rows._replace(matrix=matrix, shift=shift, weights=np.ones(len(shift)))
 
 
-def without_losses(problem: Problem) -> Problem:
-    """Quadratic losses become rows over further columns, and the others a formula."""
+def without_losses(problem: Problem, unit: float = 1.0) -> Problem:
+    """Quadratic losses become rows over further columns, and the others a formula.
+
+    The square of such a column is in the objective's `unit`.
+    """
     others = [loss for loss in problem.losses if not loss.function.is_quadratic]
     problem = problem.spelling_out(others)
     losses, problem = problem.losses, replace(problem, losses=())
     for loss in losses:
-        problem = _with_loss_rows(problem, fewest_rows(loss))
+        problem = _with_loss_rows(problem, fewest_rows(loss), math.sqrt(unit))
     return problem
 
 
-def _with_loss_rows(problem: Problem, rows: LossRows) -> Problem:
-    """The sum of each part's share times its column = the argument."""
+def _with_loss_rows(problem: Problem, rows: LossRows, scale: float) -> Problem:
+    """The sum of share part = the argument. Each part is `scale` times its column."""
     count, size, parts = len(rows.shift), problem.size, rows.form.parts
-    wide = with_columns(problem, np.repeat([part.lower for part in parts], count))
-    wide.upper[size:] = np.repeat([part.upper for part in parts], count)
-    wide.linear[size:] = np.kron([part.cost for part in parts], rows.weights)
-    wide.ridge[size:] = np.kron([part.square for part in parts], rows.weights)
-    fit = sparse.csr_array(rows.matrix) @ picking(rows.columns, size)
+    wide = with_columns(problem, np.repeat([part.lower / scale for part in parts], count))
+    wide.upper[size:] = np.repeat([part.upper / scale for part in parts], count)
+    wide.linear[size:] = np.kron([part.cost * scale for part in parts], rows.weights)
+    wide.ridge[size:] = np.kron([part.square * scale**2 for part in parts], rows.weights)
+    fit = sparse.csr_array(rows.matrix) @ picking(rows.columns, size) / scale
     own = [part.share * sparse.eye_array(count) for part in parts]
-    return with_rows(wide, pruned(sparse.hstack([-fit, *own])), rows.shift, rows.shift)
+    shift = rows.shift / scale
+    return with_rows(wide, pruned(sparse.hstack([-fit, *own])), shift, shift)

@@ -25,8 +25,8 @@ from pyomo_ddnorm.search.options import require_room
 from pyomo_ddnorm.search.polish import onto_rows
 from pyomo_ddnorm.search.result import Observer, Progress, Result, Status
 from pyomo_ddnorm.search.settings import Settings
+from pyomo_ddnorm.solve import solve
 from pyomo_ddnorm.solver.callbacks import with_host_callbacks
-from pyomo_ddnorm.solver.dispatch import solve
 from pyomo_ddnorm.solver.log import Log
 from pyomo_ddnorm.solver.outcome import Outcome
 from pyomo_ddnorm.solver.prices import Prices

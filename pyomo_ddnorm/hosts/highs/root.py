@@ -38,7 +38,9 @@ class RootCuts(NamedTuple):
     cuts: list[Cut]
 
 
-def root_cuts(problem: Problem, settings: Settings, limit: float = np.inf) -> RootCuts:
+def root_cuts(
+    problem: Problem, settings: Settings, limit: float = np.inf, envelopes: bool = True
+) -> RootCuts:
     """Cut the root's LP until it stalls, with no nonlinear row. Points above `limit` may go."""
     linear = _linear_part(problem)
     model = separable_form(linear)
@@ -54,9 +56,10 @@ def root_cuts(problem: Problem, settings: Settings, limit: float = np.inf) -> Ro
     for _ in range(1 if space.incumbent.limit == np.inf else _PASSES):
         tighten(space, root, np.unique(model.problem.entries.variable), _MOST_TIGHTENINGS)
     own = Domain(*(part[: problem.size] for part in root))
-    diagrams = _cut_diagrams(space, own)
-    last = space.relaxation.point[: problem.size]
-    return RootCuts(own.lower.copy(), own.upper.copy(), _envelopes(problem, own, last) + diagrams)
+    cuts = [] if space.clock.expired else _cut_diagrams(space, own)
+    if envelopes:
+        cuts = _envelopes(problem, own, space.relaxation.point[: problem.size]) + cuts
+    return RootCuts(own.lower.copy(), own.upper.copy(), cuts)
 
 
 def _linear_part(problem: Problem) -> Problem:

@@ -10,8 +10,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from pyomo_ddnorm.numerics.threads import SOLVERS_TURN
+
 _STREAMS = (1, 2)
-_LOCK = threading.RLock()  # Ipopt's linear solver cannot run twice at once, so solves take turns
 SILENT_THREAD = "ddsbc: watches for Ctrl-C"
 
 
@@ -24,7 +25,7 @@ class Streams:
 
     @contextmanager
     def muted(self) -> Iterator[None]:
-        with _LOCK:
+        with SOLVERS_TURN:
             _flush_c_streams()
             self._nowhere = os.open(os.devnull, os.O_WRONLY)
             for stream in _STREAMS:

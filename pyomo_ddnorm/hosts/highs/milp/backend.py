@@ -1,7 +1,7 @@
 """HiGHS's own solver for a MILP, an LP or a convex QP."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import highspy
@@ -33,7 +33,8 @@ _ENDINGS = {
 class Highs:
     """Its `options` prevail over those that follow from a request."""
 
-    has_sos = takes_cuts = is_global = False
+    has_sos = takes_cuts = takes_concave_squares = is_global = False
+    takes_threads = True
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = dict(options)
@@ -48,7 +49,7 @@ class Highs:
             set_options(highs, self._options)
         except (RefusedError, TypeError, ValueError) as error:
             raise BackendError(error) from error
-        if not self._run(problem, request):
+        if not _run(highs, problem, request):
             return Answer(Ending.FAILED, highs.modelStatusToString(highs.getModelStatus()))
         return _answer(highs, problem, request.unit)
 
@@ -56,22 +57,42 @@ class Highs:
         """For the solve that is under way."""
         set_options(self._highs, options)
 
-    def _run(self, problem: Problem, request: Request) -> bool:
-        highs, listener, unit = self._highs, request.listener, request.unit
-        clock = request.clock
-        if not problem.integer.any():
-            return run_watched(highs, clock, highs.cbSimplexInterrupt)
 
-        def found(call: Any) -> None:
-            state = call.data_out
-            listener.found(np.array(state.mip_solution), state.objective_function_value * unit)
+def _run(highs: Any, problem: Problem, request: Request) -> bool:
+    if not problem.integer.any():
+        return run_watched(highs, request.clock, highs.cbSimplexInterrupt)
+    relay = _Relay(request)
+    highs.cbMipImprovingSolution.subscribe(relay.found)
+    has_run = run_watched(highs, request.clock, highs.cbMipInterrupt, relay.has_enough)
+    if relay.error is not None:
+        raise relay.error
+    return has_run
 
-        def has_enough(state: Any) -> bool:
-            bound, value = state.mip_dual_bound * unit, state.mip_primal_bound * unit
-            return listener.has_enough(Standing(max(state.mip_node_count, 0), bound, value))
 
-        highs.cbMipImprovingSolution.subscribe(found)
-        return run_watched(highs, clock, highs.cbMipInterrupt, has_enough)
+class _Relay:
+    """Tells the listener what HiGHS does, until the listener raises an error."""
+
+    def __init__(self, request: Request) -> None:
+        self._listener = request.listener
+        self._unit = request.unit
+        self.error: BaseException | None = None  # HiGHS would swallow it
+
+    def found(self, call: Any) -> None:
+        state = call.data_out
+        value = state.objective_function_value * self._unit
+        self._tell(self._listener.found, np.array(state.mip_solution), value)
+
+    def has_enough(self, state: Any) -> bool:
+        bound, value = state.mip_dual_bound * self._unit, state.mip_primal_bound * self._unit
+        standing = Standing(max(state.mip_node_count, 0), bound, value)
+        return self._tell(self._listener.has_enough, standing) or self.error is not None
+
+    def _tell(self, hear: Callable[..., Any], *news: Any) -> bool:
+        try:
+            return self.error is None and bool(hear(*news))
+        except BaseException as error:
+            self.error = error
+            return False
 
 
 def _load(problem: Problem, request: Request) -> Any:

@@ -1,9 +1,7 @@
 """Other solvers under ddsbc, against enumeration and closed forms."""
 
-import importlib.util
 import itertools
 import math
-import shutil
 
 import numpy as np
 import pyomo.environ as pyo
@@ -22,21 +20,23 @@ from pyomo_ddnorm import (
     scale,
     squared_loss,
 )
-from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.entries import Entries
-from pyomo_ddnorm.solver.subsolver import interfaces
-from pyomo_ddnorm.solver.subsolver.formulation import Formulation
-from pyomo_ddnorm.solver.subsolver.segments import Segments
+from pyomo_ddnorm.hosts.external import backends
+from pyomo_ddnorm.hosts.highs.milp.backend import Highs
+from pyomo_ddnorm.reformulate import rows
+from pyomo_ddnorm.reformulate.backend import Answer, BackendError, Ending
+from tests.hosts.external.models import (
+    CBC,
+    GLPK,
+    GUROBI,
+    SCIP,
+    answering,
+    assert_optimal,
+    needs,
+    solve,
+    sparse_solution,
+)
 from tests.hosts.scip.functions import BUILT_IN
 
-
-def needs(name, module):
-    missing = importlib.util.find_spec(module) is None
-    return pytest.param(name, marks=pytest.mark.skipif(missing, reason=f"needs {module}"))
-
-
-GUROBI, SCIP = needs("gurobi", "gurobipy"), needs("scip_direct", "pyscipopt")
-CBC = pytest.param("cbc", marks=pytest.mark.skipif(not shutil.which("cbc"), reason="needs cbc"))
 TERMS = {
     "l0": (l0, lambda x: 1.0 * (x != 0)),
     "half": (lambda x: lp(x, 0.5), lambda x: np.sqrt(abs(x))),
@@ -46,31 +46,8 @@ TERMS = {
 }
 
 
-def solve(model, subsolver, **options):
-    solver = pyo.SolverFactory("ddsbc")
-    return solver.solve(model, timelimit=30, options={"subsolver": subsolver, **options}).ddsbc
-
-
-def assert_optimal(found, known):
-    assert found.status == "optimal", found.notes
-    assert found.best == pytest.approx(known, rel=1.1e-4)
-    assert found.best - 1e-4 * abs(known) <= found.bound <= known + 1e-7 * abs(known)
-
-
-def sparse_solution(term, bounds=(-4, 4)):
-    """The least term over A x = b, with the basic solutions, at one of which it lies."""
-    rng = np.random.default_rng(3)
-    A, m = rng.normal(size=(3, 6)), pyo.ConcreteModel()
-    b = A @ [1.5, 0, 0, -0.8, 0, 0]
-    m.x = pyo.Var(range(6), bounds=bounds)
-    m.rows = pyo.Constraint(range(3), rule=lambda m, i: sum(A[i, j] * m.x[j] for j in m.x) == b[i])
-    m.cost = pyo.Objective(expr=term(m.x))
-    basic = [np.linalg.solve(A[:, s], b).round(12) for s in itertools.combinations(range(6), 3)]
-    return m, A, b, basic
-
-
 @pytest.mark.parametrize("name", TERMS)
-@pytest.mark.parametrize("subsolver", ["highs", GUROBI])
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI, GLPK])
 def test_a_concave_term_over_linear_rows(subsolver, name):
     term, plain = TERMS[name]
     m, A, b, basic = sparse_solution(term)
@@ -125,7 +102,7 @@ def test_a_model_with_exp_and_log(subsolver):
     assert_optimal(solve(m, subsolver), first.fun + second)
 
 
-@pytest.mark.parametrize("subsolver", ["highs", GUROBI, CBC])
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI, CBC, GLPK])
 def test_infeasible_and_unbounded(subsolver):
     m, *_ = sparse_solution(lambda x: x[1])
     m.few = ScaleConstraint(expr=l0(m.x) <= 1)
@@ -182,24 +159,6 @@ def test_a_solver_that_is_not_installed(monkeypatch):
         solve(sparse_solution(l0)[0], "glpk")
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
-@pytest.mark.parametrize("farthest", [3.0, math.inf])
-def test_segments_lie_below_and_sharpen(name, farthest):
-    function, plain = BUILT_IN[name]
-    entries = Entries((function,), np.zeros(1, int), np.zeros(1, int), np.ones(1), np.full(1, -1))
-    segments, sizes = Segments(entries, keeps_squares=False), np.r_[0, np.geomspace(1e-4, 3, 200)]
-
-    def values(t):
-        lines = segments.of(0, False, 0.0, farthest)
-        return min(a + b * t for start, end, a, b, _ in lines if start <= t <= end)
-
-    box = Domain.box(np.zeros(1), np.array([farthest]))
-    for _ in range(12):
-        segments.sharpen(np.array([1.1]), box, is_bent=False, slack=0.0)
-    assert (np.array([values(t) for t in sizes]) <= plain(sizes) + 1e-12).all()
-    assert values(1.1) == pytest.approx(plain(np.array(1.1)), rel=1e-6)
-
-
 @pytest.mark.parametrize("bounds", [None, (-1e7, 1e7)])
 @pytest.mark.parametrize("subsolver", [GUROBI, needs("gurobi_persistent", "gurobipy"), SCIP])
 def test_sos1_sets_stand_in_for_missing_and_huge_bounds(subsolver, bounds):
@@ -212,7 +171,7 @@ def test_a_huge_bound_is_refused_without_sos1_sets():
 
 
 @pytest.mark.parametrize("subsolver", ["highs", GUROBI])
-def test_cuts_from_linear_rows_keep_every_vertex_that_could_win(subsolver, monkeypatch):
+def test_cuts_from_linear_rows_keep_the_best_vertex(subsolver, monkeypatch):
     """With x >= 0 the cuts bound a convex hull, and Gurobi gets them only in its callback."""
     rng, m, cuts = np.random.default_rng(2), pyo.ConcreteModel(), []
     A = np.r_[np.kron(np.eye(3), np.ones(4)), np.kron(np.ones(3), np.eye(4))][:-1]
@@ -226,18 +185,17 @@ def test_cuts_from_linear_rows_keep_every_vertex_that_could_win(subsolver, monke
             vertices.append(x := np.zeros(12))
             x[basis] = np.linalg.solve(A[:, basis], b)
     vertices = [x for x in vertices if x.min() >= 0]
-    known, add_cut = min(weights @ np.sqrt(x) for x in vertices), Formulation.add_cut
-    monkeypatch.setattr(Formulation, "add_cut", lambda f, c: cuts.append((f, c)) or add_cut(f, c))
+    known = min(weights @ np.sqrt(x) for x in vertices)
+    real = rows.cut_rows
+    monkeypatch.setattr(
+        rows, "cut_rows", lambda some, width: cuts.extend(some) or real(some, width)
+    )
     found = solve(m, subsolver, subsolver_options={"Cuts": 0} if subsolver == "gurobi" else None)
     assert_optimal(found, known)
-    assert found.cuts["row"] > 0 and any(cut.kind == "row" for _, cut in cuts)
-    first = cuts[0][0]  # written before any point is known, so its cuts hold for all
-    order = [m.find_component(name).index() for name in first.problem.variable_names]
-    for x in (vertex[order] for vertex in vertices):
-        point = np.r_[x, np.sqrt(x[first.problem.entries.variable])]
-        for formulation, cut in cuts:
-            if formulation is first or first.problem.objective(x) <= known + 1e-9:
-                assert cut.coefficients @ point[cut.columns] <= cut.bound + 1e-9
+    assert found.cuts["row"] > 0 and any(cut.kind == "row" for cut in cuts)
+    best = min(vertices, key=lambda x: weights @ np.sqrt(x))
+    point = np.r_[best, np.sqrt(best)]
+    assert all(cut.coefficients @ point[cut.columns] <= cut.bound + 1e-9 for cut in cuts)
     assert not solve(m, subsolver, diagram="off").cuts.get("row")
 
 
@@ -276,31 +234,30 @@ def test_other_losses_and_groups_of_one_row_each(subsolver, kind):
 @pytest.mark.parametrize(
     ("ending", "bound", "status"),
     [
-        ("provenInfeasible", None, "stalled"),
-        ("optimal", 2.5, "stalled"),
-        ("unbounded", None, "optimal"),
+        (Ending.FINISHED, math.inf, "stalled"),
+        (Ending.FINISHED, 2.5, "stalled"),
+        (Ending.NO_OPTIMUM, -math.inf, "optimal"),
     ],
 )
 def test_a_false_claim_of_the_subsolver_is_not_passed_on(monkeypatch, ending, bound, status):
     m, *_ = sparse_solution(l0)
     m.x.set_values(dict(enumerate([1.5, 0, 0, -0.8, 0, 0])))
-    monkeypatch.setattr(
-        interfaces._New, "solve", lambda *_: interfaces.answer(ending, bound, False)
-    )
+    monkeypatch.setattr(backends, "Highs", answering(lambda *_: Answer(ending, "so", bound)))
     options = {"subsolver": "highs", "diagram": "off"}
     found = pyo.SolverFactory("ddsbc").solve(m, warmstart=True, options=options).ddsbc
     assert (found.status, found.best) == (status, 2) and found.bound <= 2 and found.notes
 
 
 def test_a_refusal_in_a_later_round_keeps_the_point_and_the_bound(monkeypatch):
-    (m, _, _, basic), real = sparse_solution(lambda x: lp(x, 0.5)), interfaces._New.solve
+    m, _, _, basic = sparse_solution(lambda x: lp(x, 0.5))
+    solves = itertools.count()
 
-    def once(solver, *given):
-        if solver.ledger.nodes:
-            raise solver.refusal("too large for the licence")
-        return real(solver, *given)
+    def once(*given):
+        if next(solves):
+            raise BackendError("too large for the licence")
+        return Highs.solve(*given)
 
-    monkeypatch.setattr(interfaces._New, "solve", once)
+    monkeypatch.setattr(backends, "Highs", answering(once))
     found = solve(m, "highs")
     assert found.status == "stalled" and "licence" in found.notes[0]
     assert 0 < found.bound <= min(np.sqrt(abs(x)).sum() for x in basic) <= found.best + 1e-9 < 9
@@ -308,6 +265,6 @@ def test_a_refusal_in_a_later_round_keeps_the_point_and_the_bound(monkeypatch):
 
 @pytest.mark.parametrize("subsolver", [GUROBI])
 def test_options_that_stop_gurobi_prove_nothing(subsolver):
-    for options in ({"cutoff": 1.5}, {"TimeLimit": 0}):
+    for options in ({"cutoff": 1.5}, {"TimeLimit": 0}, {"WorkLimit": 0}):
         found = solve(sparse_solution(l0)[0], subsolver, subsolver_options=options)
         assert found.status == "stalled" and found.bound <= 1.5

@@ -1,53 +1,16 @@
-"""The MILP below a problem with concave terms."""
+"""Rounds of MILPs below a problem with concave terms."""
 
 import itertools
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.milp import handover, runs
-from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.reformulate.dialect import Dialect
-from pyomo_ddnorm.reformulate.formulation import Formulation
-from pyomo_ddnorm.reformulate.milp import Milp
 from pyomo_ddnorm.scales.base import tabulate
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make, run, terms
 
 CONCAVE_SCALES = [s for s, shape in zip(SCALES, scale_shapes(tabulate(SCALES))) if shape == CONCAVE]
-
-
-def least_at(form, x, cuts=()):
-    problem = Milp(form, cuts).problem
-    problem.lower[0] = problem.upper[0] = x
-    rows = LinearConstraint(problem.rows, problem.row_lower, problem.row_upper)
-    box = Bounds(problem.lower, problem.upper)
-    return milp(problem.linear, constraints=rows, bounds=box, integrality=problem.integer).fun
-
-
-@pytest.mark.parametrize("lower", [-3, 0.2])
-@pytest.mark.parametrize("scale", CONCAVE_SCALES, ids=repr)
-def test_chords_lie_below_a_term_and_meet_it_at_the_knots(scale, lower):
-    problem = make(1, lower=[lower], upper=[4], entries=terms((scale, [0], 2, OBJECTIVE)))
-    form, knots = (
-        Formulation(problem, Domain.box(problem.lower, problem.upper), Dialect()),
-        [0.5, 2.2],
-    )
-    for knot in knots:
-        form.sharpen_at(np.array([knot]))
-    for x in lower, lower / 2 + 0.15, *knots, 1.0, 4.0:
-        short = 2 * scale.value(np.array([x]))[0] - least_at(form, x)
-        assert -1e-7 < short < (1e-6 if x in (lower, *knots, 4) else INF)
-
-
-def test_a_cut_on_what_an_entry_pays_lifts_the_chord():
-    problem = make(1, lower=[0], upper=[4], entries=terms((SCALES[1], [0], 1, OBJECTIVE)))
-    form = Formulation(problem, Domain.box(problem.lower, problem.upper), Dialect())
-    paid = SCALES[1].value(np.ones(1))[0]
-    cut = Cut("diagram", np.array([1]), np.array([-1.0]), -paid)
-    assert least_at(form, 1.0) < least_at(form, 1.0, [cut]) == pytest.approx(paid)
 
 
 @pytest.mark.parametrize("scale", CONCAVE_SCALES[1:4], ids=repr)
