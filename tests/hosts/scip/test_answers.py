@@ -266,7 +266,7 @@ def test_without_pyscipopt_the_error_says_what_to_install(monkeypatch):
     formulas = {1: ("exp", X0), 2: ("exp", X0)}
     names = ["flow", "heat", "mass"]
     problem = Problem.create(1, formulas=formulas, row_names=names, **arrays(row_upper=[1, 2, 3]))
-    with pytest.raises(UnsupportedModelError, match=r'heat is nonlinear.*pip install ".\[minlp\]"'):
+    with pytest.raises(UnsupportedModelError, match=r"heat is nonlinear.*pip install pyscipopt"):
         solve(problem, Settings(host="scip"))
 
 
