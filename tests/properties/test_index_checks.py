@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pyomo_ddnorm.numerics.rounding import accurate_dot
+from pyomo_ddnorm.numerics.extended import add_products
 
 # Python checks indices by itself. numba's checks need every kernel compiled again, which is
 # worth it only for many models.
@@ -20,7 +20,7 @@ CASES = "" if IS_LONG else " and (highs or quadratic) and (l0 or scad)"
 def test_no_kernel_leaves_its_arrays(tmp_path):
     if os.environ.items() >= CHECKS.items():
         with pytest.raises(IndexError):
-            accurate_dot(np.ones(3), np.ones(2))
+            add_products(np.ones((3, 1)), np.ones((2, 1)), np.ones(3), *np.zeros((2, 1, 1)))
         return
     here = Path(__file__)
     checked = CHECKS | {"NUMBA_CACHE_DIR": str(tmp_path)}

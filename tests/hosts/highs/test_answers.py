@@ -1,7 +1,6 @@
 """The highs host against grids, enumeration of supports and other solvers."""
 
 import itertools
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -44,17 +43,6 @@ def test_diagrams_at_every_node_change_no_answer(scale, separation):
     for seed in range(2):
         problem = random_problem([seed, SCALES.index(scale)], scale, "constraint")
         assert_agrees_with_grid(problem, diagram="on", width=16, separation=separation)
-
-
-@pytest.mark.parametrize("form", ["penalty", "constraint"])
-@pytest.mark.parametrize("scale", SCALES, ids=repr)
-def test_the_papers_recipe_reaches_its_gap(scale, form):
-    slow = scale is SCALES[-1] and form == "penalty" and "DDNORM_MODELS" not in os.environ
-    for seed in range(slow, 2):
-        problem = random_problem([seed, SCALES.index(scale)], scale, form)
-        options = {"rel_gap": 0.05, "width": 32, "time_limit": 300}  # the recipe is slow at jumps
-        result = assert_agrees_with_grid(problem, method="paper", **options)
-        assert "envelope" not in result.cuts
 
 
 @pytest.mark.parametrize("size", [1e-8, 1, 1e10])

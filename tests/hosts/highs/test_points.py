@@ -9,8 +9,18 @@ from scipy.optimize import linprog
 from pyomo_ddnorm.hosts.highs.drops import Drops
 from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
 from pyomo_ddnorm.hosts.highs.workspace import Workspace, root_domain
+from pyomo_ddnorm.mechanisms import measuring
 from pyomo_ddnorm.search.settings import Settings
-from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make, run, terms
+from tests.hosts.highs.models import (
+    INF,
+    OBJECTIVE,
+    SCALES,
+    assert_proves,
+    make,
+    run,
+    sensing,
+    terms,
+)
 
 
 @pytest.mark.parametrize("owner", [8, OBJECTIVE], ids=["budget", "penalty"])
@@ -55,3 +65,15 @@ def test_the_root_has_the_bound_of_the_perspective():
     best, result = 1 / (1 / ridge[:3]).sum(), run(problem, presolve=False)
     assert_proves(problem, result, best)
     assert result.root_bound > 0.99 * best
+
+
+def test_the_optimum_is_proved_without_any_one_mechanism():
+    problem, best = sensing(2, 6, 14)
+    with measuring() as tallies:
+        run(problem)
+    names = [name for name in tallies if name.startswith(("points/", "bounds/"))]
+    assert {"points/drops", "bounds/tighten", "bounds/tableau"} <= set(names)
+    for name in names:
+        with measuring([name]) as others:
+            assert_proves(problem, run(problem), best)
+        assert name not in others

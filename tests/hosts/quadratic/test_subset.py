@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0
+from pyomo_ddnorm.mechanisms import measuring
 from tests.hosts.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
 
 
@@ -73,3 +74,15 @@ def test_trimmed_least_squares_agrees_with_enumeration(seed):
     m = regression(np.c_[np.eye(22), A], y)
     m.few = ScaleConstraint(expr=l0(m.x[i] for i in range(22)) <= 4)
     assert_proves(m, least_losses(residuals, residuals @ y, 4)[4])
+
+
+def test_the_optimum_is_proved_with_no_search_over_subsets_and_no_other_mechanism():
+    X, y = correlated(30, 12)
+    optimum = least_losses(X, y, 3)[3]
+    with measuring(["bounds/subsets"]) as tallies:
+        assert_proves(regression(X, y, limit=3), optimum)
+    names = {name for name in tallies if name.startswith(("points/", "bounds/"))}
+    assert {"points/root-descent", "bounds/root-restart"} <= names
+    with measuring([*names, "bounds/subsets"]) as others:
+        assert_proves(regression(X, y, limit=3), optimum)
+    assert not names & set(others)
