@@ -27,7 +27,6 @@ def solve(
     memory: dict[str, Any] | None = None,
 ) -> Result:
     """Minimise. `start` may be any point, and `memory` keeps work for later solves to reuse."""
-    problem = problem.spelling_out([loss for loss in problem.losses if not loss.function.curvature])
     ledger = Ledger(problem, settings, clock or Clock(settings.time_limit), observer or Observer())
     route = _Route(ledger.observer)
     if settings.subsolver is not None:

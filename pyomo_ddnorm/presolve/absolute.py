@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import upright, with_cells, with_columns, with_entries, with_rows
@@ -10,8 +11,30 @@ from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import nodes
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.lp import Lp
+
+
+def split_kinked_losses(problem: Problem) -> Reduction | None:
+    """A loss that is straight on either side of its target pays for fit - target = plus - minus."""
+    loss = next((loss for loss in problem.losses if not loss.function.curvature), None)
+    if loss is None:
+        return None
+    size, used = problem.size, np.flatnonzero(loss.weights)
+    fit = sparse.csr_array(loss.matrix)[used] @ sparse.eye_array(size, format="csr")[loss.columns]
+    limits = (loss.target - loss.offset)[used]
+    slopes = loss.function.value(np.array([1.0, -1.0]), np.zeros(2), loss.parameter)
+    others = tuple(other for other in problem.losses if other is not loss)
+    larger = with_columns(replace(problem, losses=others), np.zeros(2 * len(used)))
+    larger.linear[size:] = np.kron(loss.weights[used], slopes)
+    parts = sparse.kron(sparse.eye_array(len(used)), [[-1.0, 1.0]])
+    larger = with_rows(larger, pruned(sparse.hstack([fit, parts])), limits, limits)
+
+    def forth(x: Floats) -> Floats:
+        return np.r_[x, np.maximum(np.kron(fit @ x - limits, [1, -1]), 0)]
+
+    return Reduction(larger, {"made {n} kink{s} linear": len(used)}, lambda x: x[:size], forth)
 
 
 def linearise_kinks(problem: Problem) -> Reduction | None:

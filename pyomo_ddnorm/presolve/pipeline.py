@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools
-from pyomo_ddnorm.presolve.absolute import linearise_kinks
+from pyomo_ddnorm.presolve.absolute import linearise_kinks, split_kinked_losses
 from pyomo_ddnorm.presolve.aliases import merge_aliases
 from pyomo_ddnorm.presolve.balls import square_rows
 from pyomo_ddnorm.presolve.clipped import shift_clipped_squares
@@ -50,6 +50,7 @@ class Presolve:
             )
 
         respellings: dict[str, Step] = {
+            "kinked_losses": split_kinked_losses,
             "cones": take_roots,
             "epigraphs": keeping(fold_epigraphs),
             "squares": gather_squares,
