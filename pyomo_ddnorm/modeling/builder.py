@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
+from pyomo_ddnorm.modeling.centring import centre_products
 from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Radius, uncrossed
 from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
@@ -53,6 +54,7 @@ class Builder:
                         "but a scale term can only be minimised"
                     )
             self._replace_norms(form)
+            centre_products(form, self.columns)
         self._objective, self._objective_name = form, objective.name
         self._terms.append((OBJECTIVE, form.terms))
 

@@ -10,7 +10,7 @@ from pyomo_ddnorm.presolve.editing import upright, with_cells, with_columns, wit
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.formula import nodes
+from pyomo_ddnorm.problem.formula import unordered_nodes
 from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.lp import Lp
@@ -39,7 +39,7 @@ def split_kinked_losses(problem: Problem) -> Reduction | None:
 
 def linearise_kinks(problem: Problem) -> Reduction | None:
     """|a x| is an l1 term, |u| is plus + minus with u = plus - minus, and a max lies over rows."""
-    if not any(node[0] in ("abs", "max") for node in nodes(*problem.formulas.values())):
+    if not any(node[0] in ("abs", "max") for node in unordered_nodes(*problem.formulas.values())):
         return None
     problem = upright(problem)
     size, formulas = problem.size, dict(problem.formulas)

@@ -45,6 +45,17 @@ def nodes(*formulas: Formula, skipped: Container[int] = ()) -> Iterator[tuple]:
                 pending += [(operand, False) for operand in node[:0:-1]]
 
 
+def unordered_nodes(*formulas: Formula) -> Iterator[tuple]:
+    """Each distinct tuple once. It is several times as quick as `nodes`."""
+    seen: set[int] = set()
+    pending: list[Any] = list(formulas)
+    for node in pending:  # the list grows meanwhile
+        if isinstance(node, tuple) and id(node) not in seen:
+            seen.add(id(node))
+            pending += node[1:]
+            yield node
+
+
 def fold(formula: Formula, rule: Callable[[tuple, list[Any]], Value]) -> Value | float:
     """rule(node, what its operands gave), from the leaves up. A number gives itself."""
     given: dict[int, Value] = {}
@@ -55,7 +66,7 @@ def fold(formula: Formula, rule: Callable[[tuple, list[Any]], Value]) -> Value |
 
 
 def variables(*formulas: Formula) -> set[int]:
-    return {node[1] for node in nodes(*formulas) if node[0] == "x"}
+    return {node[1] for node in unordered_nodes(*formulas) if node[0] == "x"}
 
 
 def degree(formula: Formula) -> float:

@@ -94,3 +94,12 @@ def test_two_lines_over_seconds_since_1970(options):
     m.cost = pyo.Objective(expr=cost)
     found = pyo.SolverFactory("ddsbc").solve(m, options=options).ddsbc
     assert max(state.bound for state in found.history) <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("offset", [3e5, 1.7e9])
+def test_products_of_times_far_from_the_origin(offset):
+    """A convex pair that is least at (2, -1), and a concave square that is least at its bound."""
+    m, x = empty(3, bounds=(offset - 3, offset + 3))
+    u = x - offset
+    pair = (u[0] - 2) ** 2 + (u[0] - 2) * (u[1] + 1) + (u[1] + 1) ** 2
+    prove(m, pair - (u[2] - 1) ** 2 + 0.25 * l0(u), -16 + 0.75)

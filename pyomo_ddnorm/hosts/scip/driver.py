@@ -52,7 +52,7 @@ def search(ledger: Ledger, start: Floats | None) -> None:
     has_start = ledger.point is not None or problem.integer.sum() <= _FEW_INTEGERS
     if frame and has_start and not ledger.done and not is_convex_program(problem):
         ledger.attempt("points/scip_local_solves", try_local_solves, ledger, frame, 0)
-        frame = framer.frame()
+        frame = frame if ledger.clock.expired else framer.frame()
     try:
         _run_until_closed(ledger, framer, frame)
     except OutOfRangeError as reason:
