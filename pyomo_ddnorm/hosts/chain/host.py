@@ -17,7 +17,7 @@ from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
 
-_MOST_STATES = 4096  # of all limits on counts together
+_MOST_STATES = 4096  # of all limits on counts together, where their product is the work
 _MOST_LEFT_OUT = 8  # with more, or with fewer links for each, the diagram says little of the model
 _LINKS_PER_LEFT_OUT = 8
 _ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
@@ -53,7 +53,7 @@ def _run(
     from pyomo_ddnorm.hosts.chain.values import ValueDiagram
 
     budgets = read_budgets(ledger.problem, found.forms.budgets)
-    counted = _counted(budgets)
+    counted = _counted(budgets, found)
     diagram: Diagram
     if isinstance(found, Trend):
         diagram = KinkDiagram(found, budgets, ledger.problem)
@@ -78,10 +78,16 @@ def _run(
     return HandOver("the diagram left a gap")
 
 
-def _counted(budgets: Budgets) -> tuple[int, ...]:
-    """The limits on counts that fit into the state, the tightest first."""
+def _counted(budgets: Budgets, found: Chain | Trend) -> tuple[int, ...]:
+    """The limits on counts that fit into the state, the tightest first.
+
+    Where subtrees meet, every pair of their states is tried. On a path, a lone count always fits.
+    """
+    is_path = isinstance(found, Trend) or np.bincount(found.parent)[: found.size].max(initial=0) < 2
+    most = max(_MOST_STATES, found.size) if is_path and len(budgets.limit) == 1 else _MOST_STATES
     chosen: list[int] = []
     for b in budgets.limit.argsort():
-        if budgets.counts[b] and 0 < math.prod(budgets.limit[[*chosen, b]] + 1) <= _MOST_STATES:
+        states = math.prod(budgets.limit[[*chosen, b]] + 1)
+        if budgets.counts[b] and 0 < states <= most:
             chosen.append(int(b))
     return tuple(chosen)

@@ -62,6 +62,13 @@ def test_a_limit_on_the_count(limit):
     assert sum(pyo.value(step) != 0 for step in steps) <= limit
 
 
+def test_a_lone_count_along_a_path_is_kept_however_many_states_it_needs(monkeypatch):
+    """An outlier takes two changes, so no price gives a point with three."""
+    monkeypatch.setattr("pyomo_ddnorm.hosts.chain.host._MOST_STATES", 2)
+    y = 0.1 * np.sin(np.arange(40)) + 9.0 * np.isin(np.arange(40), [12, 25])
+    assert_proved(jumps(y, limit=3)[0], by_last_change(y, limit=3))
+
+
 @pytest.mark.parametrize("backwards", [False, True])
 def test_a_long_decay_in_either_order(backwards):
     """Eliminated the wrong way, the curvature would be 4^900."""
