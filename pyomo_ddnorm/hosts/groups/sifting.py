@@ -15,7 +15,7 @@ from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.vectors import add_multiple, copy
 
 _WORK_PER_SET = 100.0  # in products, as all work is
-_MOST_BOUNDING_WORK = 2e8  # for the children of one set
+_BOUNDING_WORK = 4.0  # the most for the children of one set, in limits on all work
 
 
 class Path(NamedTuple):
@@ -128,7 +128,7 @@ def _extend_factor(gram: Gram, path: Path, depth: int) -> float:
 
 
 @inner
-def _bound_children(gram: Gram, path: Path, depth: int, first: int) -> float:
+def _bound_children(gram: Gram, path: Path, depth: int, first: int, most: float) -> float:
     """Takes the later groups out of the set's columns and the targets, from the last one back.
 
     Each bound needs a factorisation. So a large set gets only some, or none, and the children in
@@ -140,9 +140,9 @@ def _bound_children(gram: Gram, path: Path, depth: int, first: int) -> float:
     first = max(first, gram.regular)
     work = (width - gram.start[first]) * size**2 / 2.0
     each = size * (height + 1.0) ** 2 / 6.0
-    if max(work, each) > _MOST_BOUNDING_WORK:
+    if max(work, each) > most:
         return 0.0
-    stride = int((len(gram.order) - first) * each / _MOST_BOUNDING_WORK) + 1
+    stride = int((len(gram.order) - first) * each / most) + 1
     columns = path.columns
     complement = path.complement
     column, factor = path.spare[:size], path.spare[size:]
@@ -216,7 +216,7 @@ def sift(gram: Gram, charges: Charges, path: Path, stop: Stop, limits: Limits) -
             ):
                 work += _extend_factor(gram, path, depth)
                 if _fits(charges, spent, charges.least[g], 2.0):
-                    work += _bound_children(gram, path, depth, g)
+                    work += _bound_children(gram, path, depth, g, _BOUNDING_WORK * limits.work)
         if g == count or not _fits(charges, spent, charges.least[g], 1.0):
             depth -= 1
             continue

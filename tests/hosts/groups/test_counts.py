@@ -1,11 +1,16 @@
 """Groups that l0 counts, against enumeration."""
 
+import tracemalloc
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import sparse
 from scipy.optimize import minimize, nnls
 
 import pyomo_ddnorm as dd
+from pyomo_ddnorm.hosts.groups import counts
+from pyomo_ddnorm.hosts.groups.bases import Bases
 from tests.hosts.groups.models import data, enumerated, least_squares, regression, standard
 from tests.solver.models import assert_proved
 
@@ -27,6 +32,18 @@ def test_untidy_regressions(seed):
     m, norms = regression(X, Y, groups, p=(2, 1, np.inf, 0.5)[seed % 4])
     counted(m, norms, prices, costs, limit := 2 + seed % 4)
     least = enumerated(lambda s: least_squares(X[:, s], Y), groups, len(X.T), prices, costs, limit)
+    assert_proved(m, results := solve(m), least)
+    assert results.ddsbc.host == "groups" and not results.ddsbc.notes
+
+
+@pytest.mark.parametrize("work", [10.0, 60.0, 400.0])
+def test_tasks_too_short_to_bound_every_child(work, monkeypatch):
+    monkeypatch.setattr(counts, "_WORK_PER_TASK", work)
+    X, Y, groups = data(int(work), responses=2)
+    m, norms = regression(X, Y, groups)
+    prices = np.linspace(1, 4, 7)
+    counted(m, norms, prices, np.ones(7), 5)
+    least = enumerated(lambda s: least_squares(X[:, s], Y), groups, 17, prices, np.ones(7), 5)
     assert_proved(m, results := solve(m), least)
     assert results.ddsbc.host == "groups" and not results.ddsbc.notes
 
@@ -114,3 +131,72 @@ def test_transformations(name):
     pyo.SolverFactory("highs").solve(m)
     assert -9 < pyo.value(m.cost) <= -4.5 + 1e-6
     assert name == "ddnorm.cuts" or pyo.value(m.cost) == pytest.approx(-4.5)
+
+
+@pytest.mark.parametrize("term", [dd.l0, sum])
+def test_sparse_data_is_never_dense_all_at_once(term):
+    """Each column has rows of its own, so each group's best fit is known."""
+    rng = np.random.default_rng(0)
+
+    def peak_and_size(rows, columns):
+        X = sparse.csc_array(sparse.identity(rows, format="csc")[:, :columns])
+        y = np.r_[
+            rng.choice([0.1, 3.0], columns // 2, p=[0.9, 0.1]).repeat(2), np.zeros(rows - columns)
+        ]
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(columns))
+        norms = [dd.norm([m.x[j], m.x[j + 1]], 2) for j in range(0, columns, 2)]
+        m.cost = pyo.Objective(expr=dd.squared_loss(X, m.x, y) + term(norms))
+        r = np.hypot(y[0:columns:2], y[1:columns:2])
+        least = np.minimum(r**2, 1) if term is dd.l0 else np.where(r < 0.5, r**2, r - 0.25)
+        tracemalloc.start()
+        try:
+            results = solve(m, host="groups")
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        assert_proved(m, results, least.sum())
+        assert not results.ddsbc.notes
+        return peak, 8 * rows * columns
+
+    peak_and_size(8, 4)  # loads the kernels
+    peak, dense = peak_and_size(100_000, 60)
+    assert peak < dense / 2
+
+
+def many_groups():
+    """Half of 100 groups matter, so the sets grow large and their nodes slow."""
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(500, 300))
+    Y = X[:, :150] @ rng.normal(size=(150, 1)) + rng.normal(size=(500, 1))
+    m, norms = regression(X, Y, np.split(np.arange(300), 100))
+    m.cost = pyo.Objective(expr=m.loss + 12 * dd.l0(norms))
+    return m, least_squares(X[:, :150], Y) + 12 * 50
+
+
+def test_the_kernel_returns_after_a_few_slow_nodes(monkeypatch):
+    """It is between its calls that the clock is heard."""
+    stops = []
+    sift = counts.sift
+    monkeypatch.setattr(counts, "sift", lambda *given: stops.append(sift(*given)) or stops[-1])
+    m, planted = many_groups()
+    found = solve(m, node_limit=120).ddsbc
+    assert found.bound <= found.best == pytest.approx(pyo.value(m.cost))
+    assert found.bound <= planted and found.nodes == 120
+    assert max(stop.nodes for stop in stops if stop.depth > 40) < 20
+
+
+def test_an_interrupt_during_the_set_up_ends_it(monkeypatch):
+    groups = []
+    orthonormal = Bases.orthonormal
+
+    def interrupted(bases, group):
+        groups.append(group)
+        bases._clock.interrupted = len(groups) > 3
+        return orthonormal(bases, group)
+
+    monkeypatch.setattr(Bases, "orthonormal", interrupted)
+    m, planted = many_groups()
+    found = solve(m).ddsbc
+    assert (found.status, found.nodes, len(groups)) == ("interrupted", 0, 4)
+    assert found.bound <= planted <= found.best == pytest.approx(pyo.value(m.cost))
