@@ -33,6 +33,14 @@ class Auxiliaries:
                 point[[j for j, _ in radius.members]] = 0.0
         return point
 
+    def shrunk(self, point: Floats) -> Floats:
+        """A copy in which the entries of each norm are scaled down to fit under its variable."""
+        point = point.copy()
+        for column, radius in reversed(self._radii):
+            if (norm := radius.at(point)) > point[column]:
+                point[list({j for j, _ in radius.members})] *= point[column] / norm
+        return point
+
     def completed(self, point: Floats) -> Floats:
         """A copy with them all set. Where the order of a sum can matter, Pyomo's is followed."""
         point = point.copy()

@@ -123,10 +123,11 @@ def _starts(reading: Reading, point: Floats, edges: Bools) -> Iterator[Floats]:
 
     A norm's variable can lie under the norm by its row's tolerance, which a limit may not allow.
     """
+    problem = reading.problem
     for margin in _MARGINS if edges.any() else _MARGINS[:1]:
-        inside = np.where(edges, (1 - margin) * point, point)
-        yield inside
-        close = restore(reading.problem, reading.problem.snap(inside), Clock(), ROW_ROUNDING)
+        inside = problem.snap(np.where(edges, (1 - margin) * point, point))
+        yield problem.snap(reading.auxiliaries.shrunk(inside)) if margin else point
+        close = restore(problem, inside, Clock(), ROW_ROUNDING)
         if close is not None and not np.array_equal(close, inside):
             yield close
 

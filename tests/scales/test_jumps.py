@@ -9,6 +9,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_ddnorm as dd
+from pyomo_ddnorm.modeling.points import settled, start_point
+from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.search import clock
 
 
@@ -79,6 +81,7 @@ def test_whole_numbers_on_a_jump_pay_what_value_says(spelling, least):
 
 COPIES = {
     "multiple": (lambda x: 0.1 * x, 3),
+    "shift": (lambda x: x - 19.7, 20),
     "both": (lambda x: 0.1 * x + 0.2, 1),
 }
 
@@ -122,6 +125,23 @@ def test_a_group_on_the_edge_of_its_band(p):
     charge = dd.scale([dd.norm([m.x[j] - 0.1 for j in m.x], p)], beyond(0.7))
     m.cost = pyo.Objective(expr=sum((m.x[j] - 1.1) ** 2 for j in m.x) + 9 * charge)
     assert_optimal(solve(m), 3 * (1 - 0.7 / 3 ** (1 / p)) ** 2)
+
+
+def test_groups_that_an_equation_holds_on_their_edges():
+    """Only the equation's tolerance lets both 1-norms stay within their bands."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, 3))
+    sizes = [dd.norm([m.x[0], m.x[1]], 1), dd.norm([m.x[2], m.x[3]], 1)]
+    m.free = dd.ScaleConstraint(expr=dd.scale(sizes, beyond(0.3)) <= 0)
+    m.total = pyo.Constraint(expr=sum(m.x.values()) == 0.6)
+    m.cost = pyo.Objective(expr=0)
+    reading = read_model(m)
+    claimed = start_point(reading, lambda x: 0.1 + 0.1 * (x.index() % 2))
+    claimed[reading.auxiliaries.all] = 0.3
+    final = settled(reading, claimed)
+    for j, x in reading.columns.variables():
+        x.value = final[j]
+    assert pyo.value(m.free.body) == 0 and pyo.value(m.total.body) == pytest.approx(0.6, rel=1e-12)
 
 
 def test_an_earlier_point_stands_in_for_one_that_the_model_refuses():
