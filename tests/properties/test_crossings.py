@@ -1,0 +1,164 @@
+"""Each way of solving, on the crossings of `crossings.py`, against a search in numpy.
+
+By default every pair of lines meets at least once, ways included. With DDNORM_MODELS set, each way
+also gets so many crossings of any kind, and 20000 is all of them.
+"""
+
+import importlib.util
+import itertools
+import os
+import random
+import shutil
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from tests.properties.crossings import AXES, Crossing
+
+MODELS = int(os.environ.get("DDNORM_MODELS", 0))
+SEED = int(os.environ.get("DDNORM_SEED", 0))
+NODES = 1000
+PARTS = 1 + MODELS // 500  # so that the long mode can be shared out
+
+
+class Way(NamedTuple):
+    """Of the crossings that suit it, it must take and prove a `share`. It may refuse all others."""
+
+    options: dict
+    share: float
+    suits: dict = {}  # the lines of some axes
+    available: bool = True
+
+
+def but(axis, *names):
+    return [name for name in AXES[axis] if not any(part in name for part in names)]
+
+
+LINEAR = {"row": but("row", "nonlinear"), "shape": but("shape", "2")}
+POLYHEDRAL = LINEAR | {"loss": ["quantile", "none"]}
+WAYS = {
+    "auto": Way({}, 0.9),
+    "no presolve": Way({"presolve": False}, 0.9),
+    "quadratic": Way({"host": "quadratic"}, 0.9, LINEAR | {"loss": but("loss", "quantile")}),
+    "highs": Way({"host": "highs"}, 0.9, LINEAR | {"loss": but("loss", "huber", "poisson")}),
+    "scip": Way({"host": "scip"}, 0.9, available=bool(importlib.util.find_spec("pyscipopt"))),
+    "paper": Way(
+        {"method": "paper", "node_limit": 30},
+        0.5,
+        LINEAR | {"loss": ["squared", "distances", "none"]},
+    ),
+    "budget": Way(
+        {"host": "budget"},
+        0.8,
+        {"loss": ["distances", "none"], "use": ["limit"], "shape": ["variables"], "row": ["none"]},
+    ),
+    "chain": Way(
+        {"host": "chain"},
+        0.9,
+        {
+            "loss": ["distances", "none"],
+            "shape": ["variables", "differences"],
+            "row": but("row", "nonlinear", "equation"),
+        },
+    ),
+    "groups": Way(
+        {"host": "groups"},
+        0.9,
+        {"loss": ["squared"], "use": ["price"], "shape": ["groups of 2"], "row": ["none"]},
+    ),
+    "linked": Way(
+        {"host": "linked"},
+        0.9,
+        {"loss": ["distances", "none"], "shape": ["variables"], "row": ["all integers"]},
+    ),
+    "subsolver highs": Way({"subsolver": "highs"}, 0.9, POLYHEDRAL),
+    "subsolver glpk": Way({"subsolver": "glpk"}, 0.9, POLYHEDRAL, bool(shutil.which("glpsol"))),
+}
+
+
+def suited(way):
+    """The lines of each axis that suit a way."""
+    return [list(WAYS[way].suits.get(axis, lines)) for axis, lines in AXES.items()]
+
+
+def pairs(case):
+    return set(itertools.combinations(enumerate(case), 2))
+
+
+@cache
+def cover():
+    """Few cases (way, *crossing) that hold every pair of lines which can meet, chosen greedily."""
+    rng, cases, left = random.Random(SEED), [], {}
+    for way in WAYS:
+        lines = [
+            [(axis, name) for name in names] for axis, names in enumerate([[way], *suited(way)])
+        ]
+        for first, second in itertools.combinations(lines, 2):
+            for pair in itertools.product(first, second):
+                left.setdefault(pair, []).append(way)
+    while left:
+        pair, ways = next(iter(left.items()))
+        trials = []
+        for way in rng.choices(ways, k=60):
+            trial = dict(enumerate([way, *map(rng.choice, suited(way))])) | dict(pair)
+            trials.append(tuple(trial.values()))
+        cases.append(max(trials, key=lambda case: len(pairs(case) & left.keys())))
+        for met in pairs(cases[-1]):
+            left.pop(met, None)
+    return cases
+
+
+@cache
+def crossing(names):
+    return Crossing(*names, seed=SEED)
+
+
+class Verdict(NamedTuple):
+    status: str
+    beats_the_oracle: bool = False  # whose point is then too poor to expose a false bound
+
+
+def verdict(names, options):
+    """Checks all that an answer claims."""
+    case = crossing(names)
+    m = case.model()
+    try:
+        found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": NODES, **options}).ddsbc
+    except ValueError as error:
+        assert "cannot take" in str(error), error
+        return Verdict("refused")
+    known = case.least_found
+    assert found.bound <= known + 2e-6 * (1 + abs(known)), f"a point is worth {known}: {found}"
+    if found.point is None:
+        assert found.status == "node_limit", f"no point: {found} {found.notes}"
+        return Verdict("node_limit")
+    x = np.array([v.value for v in m.x.values()])
+    assert found.best == pytest.approx(pyo.value(m.cost), rel=1e-10, abs=1e-10)
+    assert found.best == pytest.approx(case.worth(x, 1e-6, blur=1e-13), rel=1e-9, abs=1e-9)
+    if found.status == "optimal":
+        assert 0 <= found.best - found.bound <= 1.0001e-4 * abs(found.best) + 1e-9
+    return Verdict(found.status.value, known > found.best + 1e-3 * (1 + abs(known)))
+
+
+@pytest.mark.parametrize("part", range(PARTS))
+@pytest.mark.parametrize("way", WAYS)
+def test_every_answer_is_true_and_most_are_proved(way, part):
+    if not WAYS[way].available:
+        pytest.skip("it is not installed")
+    everything = list(itertools.product(*AXES.values()))
+    cases = [case[1:] for case in cover() if case[0] == way]
+    cases += random.Random(SEED).sample(everything, min(MODELS, len(everything)))[part::PARTS]
+    verdicts, faults = {}, []
+    for names in cases:
+        try:
+            verdicts[names] = verdict(names, WAYS[way].options)
+        except Exception as error:
+            faults.append(f"{names}: {error!r}")
+    assert not faults, "\n".join(faults)
+    due = [names for names in cases if all(map(list.__contains__, suited(way), names))]
+    unproved = {names: verdicts[names] for names in due if verdicts[names].status != "optimal"}
+    assert len(due) - len(unproved) >= WAYS[way].share * len(due) > 0, unproved
+    assert sum(found.beats_the_oracle for found in verdicts.values()) <= 2 + len(cases) / 10
