@@ -1,6 +1,5 @@
 """A loss as a row and a few variables for each observation. Its own file says which."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.squares import without_noise
-from pyomo_ddnorm.reformulate.rows import picking
+from pyomo_ddnorm.reformulate.rows import picking, times
 
 _LARGEST_FACTORED = 2e7  # cells of a matrix that may be made dense
 
@@ -57,24 +56,25 @@ def fewest_rows(loss: Loss) -> LossRows:
 def without_losses(problem: Problem, unit: float = 1.0) -> Problem:
     """Quadratic losses become rows over further columns, and the others a formula.
 
-    The square of such a column is in the objective's `unit`.
+    The square of such a column, with its weight, is in the objective's `unit`.
     """
     others = [loss for loss in problem.losses if not loss.function.is_quadratic]
     problem = problem.spelling_out(others)
     losses, problem = problem.losses, replace(problem, losses=())
     for loss in losses:
-        problem = _with_loss_rows(problem, fewest_rows(loss), math.sqrt(unit))
+        problem = _with_loss_rows(problem, fewest_rows(loss), unit)
     return problem
 
 
-def _with_loss_rows(problem: Problem, rows: LossRows, scale: float) -> Problem:
+def _with_loss_rows(problem: Problem, rows: LossRows, unit: float) -> Problem:
     """The sum of share part = the argument. Each part is `scale` times its column."""
-    count, size, parts = len(rows.shift), problem.size, rows.form.parts
-    wide = with_columns(problem, np.repeat([part.lower / scale for part in parts], count))
-    wide.upper[size:] = np.repeat([part.upper / scale for part in parts], count)
-    wide.linear[size:] = np.kron([part.cost * scale for part in parts], rows.weights)
-    wide.ridge[size:] = np.kron([part.square * scale**2 for part in parts], rows.weights)
-    fit = sparse.csr_array(rows.matrix) @ picking(rows.columns, size) / scale
-    own = [part.share * sparse.eye_array(count) for part in parts]
+    size, parts = problem.size, rows.form.parts
+    scale = np.sqrt(unit / rows.weights)
+    wide = with_columns(problem, np.kron([part.lower for part in parts], 1 / scale))
+    wide.upper[size:] = np.kron([part.upper for part in parts], 1 / scale)
+    wide.linear[size:] = np.kron([part.cost for part in parts], rows.weights * scale)
+    wide.ridge[size:] = np.repeat([part.square * unit for part in parts], len(scale))
+    fit = times(1 / scale, sparse.csr_array(rows.matrix) @ picking(rows.columns, size))
+    own = [part.share * sparse.eye_array(len(scale)) for part in parts]
     shift = rows.shift / scale
     return with_rows(wide, pruned(sparse.hstack([-fit, *own])), shift, shift)

@@ -15,6 +15,6 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
 
 
 def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | None:
-    from pyomo_ddnorm.hosts.external.rounds import search  # other hosts need not wait for HiGHS
+    from pyomo_ddnorm.hosts.external.driver import search  # other hosts need not wait for HiGHS
 
     return search(ledger, start)

@@ -12,7 +12,6 @@ from pyomo_ddnorm.hosts.external.backends import connect, dialect_for, is_linear
 from pyomo_ddnorm.hosts.external.follower import Follower, less_doubt
 from pyomo_ddnorm.hosts.external.root import prepare
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
-from pyomo_ddnorm.presolve.scaling import rescale
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -30,10 +29,9 @@ from pyomo_ddnorm.reformulate.cones import with_cones
 from pyomo_ddnorm.reformulate.formulation import Formulation
 from pyomo_ddnorm.reformulate.losses import without_losses
 from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
+from pyomo_ddnorm.reformulate.units import term_sizes
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.reduced import search_reduced
-from pyomo_ddnorm.search.outer.rounds import Round
 from pyomo_ddnorm.search.plans import HandOver, UnsupportedModelError
 
 _FIRST_GAP = 1e-2  # no use closing more while the segments are rough
@@ -45,38 +43,13 @@ _LARGEST_COST = 1e6
 _LARGEST_BOUND = 1e8  # further out, rounding breaks rows, and solvers say "infeasible"
 
 
-def search(ledger: Ledger, start: Floats | None) -> HandOver | None:
-    """The subsolver has a presolve of its own, so ours has only respelled. Poor units need more."""
-    hand_overs: list[HandOver | None] = [None]
-
-    def run(own: Ledger, start: Floats | None) -> None:
-        hand_overs.append(_Rounds(own).run(start))
-
-    try:
-        if ledger.settings.presolve and rescale(ledger.problem):
-            search_reduced(ledger, start, run, lambda _: False, lambda _: None)
-        else:
-            run(ledger, start)
-    except BackendError as error:
-        reason = " ".join(str(error).split())[:400]
-        refusal = (
-            f"subsolver '{ledger.settings.subsolver}' refused the model or an option: {reason}"
-        )
-        if not _has_searched(ledger):
-            raise UnsupportedModelError(refusal) from error
-        ledger.note(f"The gap stayed open, as in a later round {refusal}")
-    return None if ledger.done else hand_overs[-1]
-
-
-def _has_searched(ledger: Ledger) -> bool:
-    return _has_searched(ledger.true) if isinstance(ledger, Round) else ledger.nodes > 0
-
-
-class _Rounds(Approximation):
+class Rounds(Approximation):
     """Each round is written anew, in a box that the best point has narrowed."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, units: Floats) -> None:
+        """`units` take the problem's variables back to the user's, for messages."""
         super().__init__(ledger)
+        self._units = units
         problem, settings = ledger.problem, ledger.settings
         self._name = str(settings.subsolver)
         self._backend = connect(self._name, settings.subsolver_options or {}, problem)
@@ -263,7 +236,7 @@ class _Rounds(Approximation):
             return HandOver(f"{name} said '{answer.status}', which proves nothing")
         if answer.ending is Ending.FAILED and answer.point is None and ledger.nodes == 1:
             if self._written.integer.any() and not is_linear(ledger.problem):
-                ledger.nodes = 0
+                ledger.nodes = 0  # so this is a refusal, and not a later round
                 hint = "It may not take binaries in a model that is not linear"
                 raise BackendError(f"it ended with the status '{answer.status}'. {hint}")
         fault = "reported no bound" if answer.bound == -math.inf else "could not close the gap"
@@ -292,6 +265,7 @@ class _Rounds(Approximation):
         side, bound = ("upper", upper) if upper >= -lower else ("lower", lower)
         lack = f"no finite {side} bound"
         if math.isfinite(bound):
+            bound *= self._units[j]
             lack = f"the {side} bound {bound:.3g}, which is too large for a binary to enforce"
         return (
             f"'{self.ledger.problem.variable_name(j)}' has {lack}, and subsolver '{self._name}' "
@@ -309,9 +283,8 @@ def _is_huge(problem: Problem) -> Bools:
 def _first_unit(problem: Problem) -> float:
     """Of the objective. It lifts small coefficients to 1, and brings huge ones into range."""
     entries = problem.entries
-    costs = np.r_[
-        problem.linear, whole_form(problem).data, entries.weight[entries.owner == OBJECTIVE]
-    ]
+    penalties = term_sizes(entries, np.ones(problem.size))[entries.owner == OBJECTIVE]
+    costs = np.r_[problem.linear, whole_form(problem).data, penalties]
     largest = np.abs(costs).max(initial=0.0)
     for loss in problem.losses:
         squares = sparse.csr_array(loss.matrix).power(2).T @ loss.weights

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.scip.columns import FAR, Columns
-from pyomo_ddnorm.hosts.scip.sizes import curvature, loss_at_zero
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.conditioning import LEAST_PIVOT, has_near_dependence
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.sizes import curvature, loss_at_zero
 
 _REACH = 1e5  # a column that can outweigh the targets by this factor can use a near dependence
 

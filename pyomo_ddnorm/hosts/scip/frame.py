@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.scip.sizes import variable_units
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import LP_LOSSES
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
 from pyomo_ddnorm.problem.squares import with_squares_completed
+from pyomo_ddnorm.reformulate.sizes import variable_units
 from pyomo_ddnorm.search.implied import Implications, Implied
 from pyomo_ddnorm.search.ledger import Ledger
 

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from pyomo_ddnorm.hosts.scip.frame import Frame
-from pyomo_ddnorm.hosts.scip.sizes import curvature, loss_at_zero, probe
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.sizes import curvature, loss_at_zero, probe
 from pyomo_ddnorm.search.settings import Settings
 
 _RESOLVED = 1e-3  # the size, in SCIP's units, at which a gap is far above its tolerances

@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_ddnorm import huber_loss, l0, lp, poisson_loss
+from pyomo_ddnorm import huber_loss, l0, log_sum, lp, poisson_loss
 from pyomo_ddnorm.hosts.external import backends, rounds
 from pyomo_ddnorm.hosts.highs.milp.backend import Highs
 from pyomo_ddnorm.reformulate.backend import Answer, Ending
@@ -175,13 +175,27 @@ def test_ctrl_c(subsolver, monkeypatch):
         m.rows.add(pyo.quicksum(a * m.pick[j] for j, a in enumerate(row)) == 1500 + m.off[i])
     m.cost = pyo.Objective(expr=lp(m.off, 1))
     script = f"import os, time; time.sleep(0.7); os.kill({os.getpid()}, {int(signal.SIGINT)})"
-    senders, write = [], rounds._Rounds._write
+    senders, write = [], rounds.Rounds._write
 
     def write_and_arm(self):
         senders.append(subprocess.Popen([sys.executable, "-S", "-c", script]))
         return write(self)
 
-    monkeypatch.setattr(rounds._Rounds, "_write", write_and_arm)
+    monkeypatch.setattr(rounds.Rounds, "_write", write_and_arm)
     found = solve(m, subsolver)
     senders[0].wait()
     assert found.status == "interrupted" and found.seconds < 25
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e7])
+@pytest.mark.parametrize("subsolver", ["highs", GUROBI, GLPK])
+def test_a_curved_term_in_poor_units(subsolver, unit):
+    m, A, b, basic = sparse_solution(lambda x: log_sum(x, unit / 3), (-4 * unit, 4 * unit))
+    for i, row in m.rows.items():
+        row.set_value(row.body == unit * b[i])
+    known = min(np.log1p(3 * abs(x)).sum() for x in basic if abs(x).max() <= 4)
+    assert_optimal(solve(m, subsolver), known)
+    x = np.array([v.value for v in m.x.values()]) / unit
+    assert A @ x == pytest.approx(b) and np.log1p(3 * abs(x)).sum() == pytest.approx(
+        known, rel=1e-4
+    )
