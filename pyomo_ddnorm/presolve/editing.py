@@ -48,13 +48,19 @@ def is_coupled(problem: Problem) -> Bools:
     return marked(problem.size, coupled_variables(problem), *in_losses)
 
 
+def has_curvature(problem: Problem) -> Bools:
+    """The variables in a loss, in the quadratic form or under a ridge."""
+    return is_coupled(problem) | (problem.ridge != 0)
+
+
 def is_plain(problem: Problem) -> Bools:
     """The variables that appear only linearly."""
     in_terms = marked(problem.size, problem.entries.variable)
-    return ~(in_terms | is_opaque(problem) | is_coupled(problem) | (problem.ridge != 0))
+    return ~(in_terms | is_opaque(problem) | has_curvature(problem))
 
 
 def is_curved(problem: Problem) -> bool:
+    """Whether the objective is, apart from its formula and its terms."""
     return bool(problem.losses) or problem.quadratic is not None or bool(problem.ridge.any())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import is_coupled
+from pyomo_ddnorm.presolve.editing import has_curvature
 from pyomo_ddnorm.problem.derivatives import smooth_gradient, smooth_hessian
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
@@ -27,7 +27,7 @@ class Ellipsoid:
 
     @classmethod
     def of(cls, problem: Problem, most_columns: int = 1000) -> "Ellipsoid | None":
-        columns = np.flatnonzero(is_coupled(problem) | (problem.ridge != 0))
+        columns = np.flatnonzero(has_curvature(problem))
         if not 0 < len(columns) <= most_columns or OBJECTIVE in problem.formulas:
             return None
         if any(loss.kind != "squared" for loss in problem.losses):
@@ -61,8 +61,8 @@ class Ellipsoid:
 
 def within_ellipsoid(problem: Problem, box: Domain, cutoff: float) -> Domain:
     """A copy of the box, narrowed to the points under a cutoff if a curved variable is free."""
-    box, is_curved = box.copy(), is_coupled(problem) | (problem.ridge != 0)
-    if cutoff < np.inf and np.isinf(box.upper - box.lower)[is_curved].any():
+    box = box.copy()
+    if cutoff < np.inf and np.isinf(box.upper - box.lower)[has_curvature(problem)].any():
         if shape := Ellipsoid.of(replace(problem, lower=box.lower, upper=box.upper), 500):
             values = np.array([cutoff, shape.least, problem.objective(0 * shape.centre)])
             size = np.abs(values).sum() + np.abs(problem.linear) @ np.abs(shape.centre)

@@ -5,7 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import is_coupled, marked, with_entries, without_rows
+from pyomo_ddnorm.presolve.editing import (
+    has_curvature,
+    marked,
+    with_entries,
+    without_rows,
+)
 from pyomo_ddnorm.presolve.groups import Grouping
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.domain import Domain
@@ -64,7 +69,7 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
     radii, stretch = rows.indices, np.ones(problem.size)
     for (members, factors), divisor in zip(lengths, np.r_[-rows.data, np.ones(len(cost.rest))]):
         stretch[members] = factors / divisor
-    is_tied = is_coupled(problem) | (problem.ridge != 0) | problem.integer | (problem.linear < 0)
+    is_tied = has_curvature(problem) | problem.integer | (problem.linear < 0)
     is_tied |= marked(problem.size, *(members for members, _ in lengths))
     if is_tied[radii].any() or np.isfinite(problem.row_lower).any():
         return None

@@ -15,7 +15,7 @@ from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.allowance import Allowance
 from pyomo_ddnorm.presolve.definitions import Definitions, TooDense
 from pyomo_ddnorm.presolve.editing import (
-    is_coupled,
+    has_curvature,
     is_curved,
     is_linear_row,
     marked,
@@ -40,7 +40,7 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
         return None
     members = groups.members if (groups := find_groups(problem)) else []
     able = ~problem.integer & ~marked(problem.size, problem.entries.variable, *members)
-    curved = is_coupled(problem) | (problem.ridge != 0)
+    curved = has_curvature(problem)
     able &= curved | marked(problem.size, problem.rows.indices)
     rewarding = able & (curved | np.isinf([problem.lower, problem.upper]).all(axis=0))  # no slack
     if not rewarding.any():

@@ -4,6 +4,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.lp import solve_lp
+from pyomo_ddnorm.presolve.editing import has_curvature
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -15,12 +16,8 @@ _LARGE = 5000  # rows, from which an interior point method is the faster
 
 def solve_linearised(problem: Problem, clock: Clock, steps: int = _STEPS) -> Floats | None:
     """For a problem with no terms. Integers are relaxed, and rows may be left broken."""
-    curved = problem.ridge != 0
+    curved = has_curvature(problem)
     curved[problem.objective_tape.variables] = True
-    for loss in problem.losses:
-        curved[loss.columns] = True
-    if problem.quadratic is not None:
-        curved |= abs(problem.quadratic).sum(axis=1) > 0
     has_linear_cost = not curved.any()
     curved[problem.row_tape.variables] = True
     width = problem.upper - problem.lower

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.numerics.lp import Range, solve_lp
+from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.kinks import held_on_kinks
 from pyomo_ddnorm.problem.problem import Problem
@@ -114,6 +115,5 @@ def _sizes(x: Floats) -> Floats:
 
 
 def _is_linear(problem: Problem) -> bool:
-    curved = problem.formulas or problem.losses or problem.quadratic is not None
     straight = all(scale in (L0(), Lp(1.0)) for scale in problem.entries.scales)
-    return straight and not (curved or problem.ridge.any())
+    return straight and not (problem.formulas or is_curved(problem))

@@ -15,13 +15,13 @@ from pyomo_ddnorm.hosts.highs.branching import Brancher
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.drops import Drops
 from pyomo_ddnorm.hosts.highs.lp.program import LONG, Outcome
-from pyomo_ddnorm.hosts.highs.milp.kinds import is_linear
 from pyomo_ddnorm.hosts.highs.milp.runs import solve_briefly
 from pyomo_ddnorm.hosts.highs.neighbours import Neighbours
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.search.polish import polish
@@ -166,7 +166,7 @@ class Heuristics:
         """Solve on supports that the point suggests, each from scratch, while that gains."""
         space = self._space
         incumbent = self._space.incumbent
-        if not is_linear(space.problem):
+        if is_curved(space.problem):
             return
         size = space.problem.size
         solve = partial(solve_briefly, clock=space.clock)

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
@@ -74,8 +75,7 @@ class Incumbent:
 
 def objective_step(problem: Problem) -> float:
     """A number of which the objective, less its constant, is always a whole multiple, or 0."""
-    smooth = problem.losses or problem.quadratic is not None or problem.ridge.any()
-    if smooth or problem.linear[~problem.integer].any():
+    if is_curved(problem) or problem.linear[~problem.integer].any():
         return 0.0
     entries = problem.entries
     amounts = set(np.abs(problem.linear).tolist())

@@ -16,7 +16,8 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.objective import (
 from pyomo_ddnorm.hosts.quadratic.strategy import search, try_ridge, with_user_cuts
 from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.convexity import LP_LOSSES, coupled_variables, first_obstacle
+from pyomo_ddnorm.presolve.editing import has_curvature
+from pyomo_ddnorm.problem.convexity import LP_LOSSES, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
@@ -52,10 +53,7 @@ def _preference(problem: Problem, settings: Settings) -> str | None:
         return f"a {kinds[0]} loss"
     if settings.diagram == "on" and len(problem.entries):  # this host builds none
         return None
-    curved = problem.ridge > 0
-    for columns in (coupled_variables(problem), *(loss.columns for loss in problem.losses)):
-        curved[columns] = True
-    count = curved.sum()
+    count = has_curvature(problem).sum()
     rows = len(problem.row_upper) - len(problem.entries.rows)
     few_rows = rows <= max(_FEW_ROWS, min(4 * count, _MOST_PREFERRED_ROWS))
     few_integers = problem.integer.sum() <= max(_FEW_INTEGERS, 2 * count)

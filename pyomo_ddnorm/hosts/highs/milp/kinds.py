@@ -3,17 +3,13 @@
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools
+from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import C0, C2, COEF
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 
 _SPARSE = 0.3
-
-
-def is_linear(problem: Problem) -> bool:
-    """Apart from its scale terms."""
-    return not (problem.losses or problem.quadratic is not None or problem.ridge.any())
 
 
 def is_straight(problem: Problem) -> bool:
@@ -32,7 +28,7 @@ def is_milp(problem: Problem) -> bool:
     """
     entries = problem.entries
     if not len(entries):
-        return is_linear(problem) and bool(problem.integer.any())
+        return not is_curved(problem) and bool(problem.integer.any())
     if problem.losses or problem.quadratic is not None:
         return False
     if np.setdiff1d(np.flatnonzero(problem.ridge), entries.variable).size:
