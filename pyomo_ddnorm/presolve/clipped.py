@@ -34,7 +34,9 @@ def shift_clipped_squares(problem: Problem, seconds: float) -> Reduction | None:
     if not any(isinstance(scale, Custom) for scale in entries.scales):
         return None
     deadline = time.perf_counter() + seconds
-    shapes = np.array([_shape(scale, deadline) for scale in entries.scales])
+    shapes = np.zeros((len(entries.scales), 2))
+    for number in np.unique(entries.scale[entries.owner == OBJECTIVE]):
+        shapes[number] = _shape(entries.scales[number], deadline)
     chosen = (shapes[entries.scale, 0] > 0) & (entries.owner == OBJECTIVE)
     if not (count := int(chosen.sum())):
         return None

@@ -40,6 +40,8 @@ class _Round(Round):
     def pass_on(self, point: Floats) -> None:
         if not self.true.offer(point):
             self.incumbents.accept(point)
+        if self.true.point is None:  # under a limit, a crude surrogate's points are all too dear
+            self.incumbents.consider(point)
 
     def true_bound(self, bound: float) -> float:
         return bound if self._relaxes else -math.inf
@@ -74,8 +76,6 @@ class _Sampled(Approximation):
             return Estimate()
         if not (relaxed.unbounded or ledger.clock.expired):
             relaxed.incumbents.improve(relaxed.point, rationed=False)
-        if ledger.point is None:
-            relaxed.incumbents.consider(relaxed.point)
         if relaxed.unbounded and self._unbounded_rounds and not self._surrogates.cut_short:
             self._try_unbounded(relaxed.point if ledger.point is None else ledger.point)
         return Estimate()
@@ -102,7 +102,8 @@ class _Sampled(Approximation):
 
     def _anchor(self) -> bool:
         """Raise the tables that are too low at the round's point or the best. False if none is."""
-        relaxed, found = self.last, False
+        relaxed = self.last
+        found = False
         points = {x.tobytes(): x for x in (relaxed.point, self.ledger.point) if x is not None}
         for point in points.values():
             values = self.ledger.problem.entries.values(point)
@@ -134,7 +135,8 @@ def search_sampled(ledger: Ledger, host: Run, start: Floats | None) -> None:
 
 def _allowed_errors(relaxed: _Round, point: Floats, values: Floats) -> Floats:
     """The penalties share a part of the gap. A budget's price is unknown, so it goes by shares."""
-    true, penalty = relaxed.true, relaxed.problem.entries.owner == OBJECTIVE
+    true = relaxed.true
+    penalty = relaxed.problem.entries.owner == OBJECTIVE
     size = min(abs(true.best), abs(relaxed.best))
     gap = max(true.settings.tolerance(size), 1e-10 * size)
     # At a point that is truly worse than the best, it is enough to show that.

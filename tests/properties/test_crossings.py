@@ -16,6 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_ddnorm.search.plans import UnsupportedModelError
 from tests.properties.crossings import AXES, Crossing
 
 MODELS = int(os.environ.get("DDNORM_MODELS", 0))
@@ -127,8 +128,7 @@ def verdict(names, options):
     m = case.model()
     try:
         found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": NODES, **options}).ddsbc
-    except ValueError as error:
-        assert "cannot take" in str(error), error
+    except UnsupportedModelError:
         return Verdict("refused")
     known = case.least_found
     assert found.bound <= known + 2e-6 * (1 + abs(known)), f"a point is worth {known}: {found}"

@@ -34,7 +34,7 @@ def beyond(edge):
 
 
 @pytest.mark.parametrize("host", ["budget", "chain", "quadratic", "highs"])
-@pytest.mark.parametrize(("unit", "fee"), [(1e-3, 1.0), (1e-5, 0.1), (1.0, 0.1)])
+@pytest.mark.parametrize(("unit", "fee"), [(1e-3, 1.0), (1e-5, 0.1), (1.0, 0.1), (1.0, 1e6 + 0.1)])
 def test_tiers_that_fill_their_limit(host, unit, fee):
     """Three fees of 0.1 come to a little more than 0.3."""
     wishes = [7.0, -6.0, 6.5, 2.0]

@@ -6,11 +6,10 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 from pyomo_ddnorm.scales.l0 import L0
 
 NOT_A_BUDGET = -2
-_ROOM = 1e-10  # of a limit, so that flat charges which fill it, as 0.1 + 0.2 fills 0.3, still fit
 
 
 class Budgets(NamedTuple):
@@ -31,7 +30,7 @@ def read_budgets(problem: Problem, rows: Ints) -> Budgets:
     numbers = np.r_[np.full(len(problem.row_upper), NOT_A_BUDGET), OBJECTIVE]
     numbers[rows] = np.arange(len(rows))
     owner, weight, limit = numbers[entries.owner], entries.weight.copy(), problem.row_upper[rows]
-    limit = limit + _ROOM * np.abs(limit)
+    limit = limit + ROW_ROUNDING * np.abs(limit)  # so that steps of 0.1 and 0.2 fit into 0.3
     is_l0 = np.array([isinstance(scale, L0) for scale in entries.scales], bool)[entries.scale]
     counts = np.zeros(len(rows), bool)
     for b, row in enumerate(rows):

@@ -17,7 +17,7 @@ from pyomo_ddnorm.presolve.structure.sites import (
     site_ranges,
 )
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
 from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL, POWER, reach
 
 MOST_BUDGETS = 12
@@ -51,7 +51,8 @@ def find_separable(problem: Problem) -> Separable | None:
     forms = short_forms(problem)
     if forms is None or (forms.lengths != 1).any() or len(forms.long_rows) > MOST_BUDGETS:
         return None
-    size, rows = len(forms.vertices), forms.long_rows
+    size = len(forms.vertices)
+    rows = forms.long_rows
     placed = Placement(forms.matrix.indices.astype(np.int64), forms.matrix.data, forms.offset)
     variable, factor, shift = placed.of(entries.variable)
     origin = np.zeros(size)
@@ -62,13 +63,15 @@ def find_separable(problem: Problem) -> Separable | None:
     below = problem.row_upper[rows] < np.inf
     if (below & (problem.row_lower[rows] > -np.inf)).any():
         return None
-    sign, matrix = np.where(below, 1.0, -1.0), problem.rows[rows]
+    sign = np.where(below, 1.0, -1.0)
+    matrix = problem.rows[rows]
     linear = sign[:, None] * (matrix @ forms.matrix[: problem.size]).toarray()
     rest = forms.columns(origin, problem.size)
-    budgets, pure = read_budgets(problem, rows), np.isin(rows, forms.budgets)
+    budgets = read_budgets(problem, rows)
+    pure = np.isin(rows, forms.budgets)
     given = np.where(below, problem.row_upper[rows], -problem.row_lower[rows])
     used = sign * (matrix @ rest) - 8 * UNIT * size * (abs(matrix) @ np.abs(rest))
-    limit = np.where(pure, budgets.limit, given - used)
+    limit = np.where(pure, budgets.limit, given + ROW_ROUNDING * np.abs(given) - used)
     weight = np.where(np.r_[pure, False][budgets.owner], budgets.weight, entries.weight)
 
     lower, upper = site_ranges(forms, placed, size)
