@@ -30,7 +30,8 @@ _MARGINS = 0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6  # by which an argument is moved
 
 def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Floats:
     """A point with `guess(variable)` for each variable, or 0 where that is None."""
-    point, columns = np.zeros(reading.problem.size), reading.columns
+    point = np.zeros(reading.problem.size)
+    columns = reading.columns
     point[list(columns.free.values())] = [guess(x) or 0.0 for _, x in columns.variables()]
     point[~np.isfinite(point)] = 0.0
     return reading.auxiliaries.completed(reading.problem.snap(point))
@@ -213,7 +214,8 @@ def _pivoted(zeros: list[Argument], columns: Columns, point: Floats, locked: Boo
 
 def _solve_for(argument: Argument, pivot: int, columns: Columns, point: Floats) -> bool:
     """Sets the pivot to a float that makes the argument exactly 0, if one is to be found."""
-    lookup, original = lookup_in(columns, point), point[pivot]
+    lookup = lookup_in(columns, point)
+    original = point[pivot]
     others = (a * point[j] for j, a in argument.linear.items() if j != pivot)
     root = -math.fsum([argument.constant, *others]) / argument.linear[pivot]
     newton = original - value_and_size(argument.spellings[0][0], lookup)[0] / argument.linear[pivot]

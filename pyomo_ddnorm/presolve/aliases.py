@@ -40,7 +40,8 @@ def merge_aliases(problem: Problem) -> Reduction | None:
 
     source, stretch = np.arange(problem.size), np.ones(problem.size)
     source[w], stretch[w] = x, ratio
-    scales, scale = {item: k for k, item in enumerate(entries.scales)}, entries.scale.copy()
+    scales = {item: k for k, item in enumerate(entries.scales)}
+    scale = entries.scale.copy()
     for e in np.flatnonzero(stretch[entries.variable] != 1):
         if (old := entries.scales[scale[e]]) != L0():
             new = Stretched(old, float(stretch[entries.variable[e]]))

@@ -66,7 +66,8 @@ class Surrogates:
         lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
 
         def lines(e: int, side: _Side) -> Lines:
-            j, factor = self.problem.entries.variable[e], side.sign * self._factors[e]
+            j = self.problem.entries.variable[e]
+            factor = side.sign * self._factors[e]
             held = max(float(factor * point[j]), 0.0)
             if self._must_stop():
                 return _ZERO
@@ -134,7 +135,8 @@ class Surrogates:
             factor *= scale.factor
             scale = scale.scale
         assert isinstance(scale, Custom)
-        self._factors[e], j = factor, self.problem.entries.variable[e]
+        self._factors[e] = factor
+        j = self.problem.entries.variable[e]
         for sign in (1.0, -1.0):
             if (scale, sign) not in self._common:
                 self._common[scale, sign] = Samples.sketch(scale.sample, sign)
@@ -182,7 +184,9 @@ class Surrogates:
         return lines
 
     def _with(self, lines: Callable[[int, _Side], Lines]) -> Problem:
-        entries, numbers, scales = self.problem.entries, [], dict[Scale, int]()
+        entries = self.problem.entries
+        numbers = []
+        scales = dict[Scale, int]()
         for e, number in enumerate(entries.scale):
             scale = entries.scales[number]
             if not scale.exact:

@@ -78,7 +78,8 @@ class Custom(Scale):
     @cached_property
     def _outline(self) -> Polyline:
         """The staircase under the values that were checked, which takes no further call."""
-        ends, sides = [*_CHECKED.tolist(), math.inf], []
+        ends = [*_CHECKED.tolist(), math.inf]
+        sides = []
         for values in self._checked.values():
             floors = np.maximum.accumulate(np.r_[0.0, np.nan_to_num(values, posinf=0.0)])
             sides.append(joined([Line(end, low, 0.0) for end, low in zip(ends, floors.tolist())]))

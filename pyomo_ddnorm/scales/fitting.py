@@ -62,9 +62,8 @@ class _Corridor:
         """The longest chord that follows another, or starts at zero."""
         if self.dead and not before:
             return _Chord(0, self.dead - 1, 0.0, float(self.sizes[self.dead - 1]), 0.0, 0.0)
-        i, start, foot = (
-            (before.last + 1, before.end, before.top) if before else (0, 0.0, self.at_zero)
-        )
+        i = before.last + 1 if before else 0
+        start, foot = (before.end, before.top) if before else (0.0, self.at_zero)
         if self.lowest[i] - foot > self.tolerance[i]:  # a jump
             foot = max(foot, self.floors[i] - self.steps[i : i + 128].max())
         last, slope = self._reach(i, start, foot)
@@ -88,7 +87,8 @@ class _Corridor:
         window = least + 1024
         while True:
             ahead = slice(i, i + window)
-            run, lowest = self.sizes[ahead] - start, self.lowest[ahead].copy()
+            run = self.sizes[ahead] - start
+            lowest = self.lowest[ahead].copy()
             lowest[:16] -= max(lowest[0] - foot, 0.0)  # a few steps in which to catch up
             with np.errstate(over="ignore"):
                 steepest = np.minimum.accumulate((self.highest[ahead] - foot) / run)
@@ -130,10 +130,12 @@ def with_rising_tail(lines: Lines, samples: Samples, start: float) -> Lines:
 
     Its slope is just under the steepest from 2 `start`, and it then begins as early as it can.
     """
-    height, beyond = lines[-1].constant, samples.sizes > start
+    height = lines[-1].constant
+    beyond = samples.sizes > start
     if samples.values[-1] > _HUGE:
         beyond &= np.isfinite(samples.raw)
-    sizes, rises = samples.sizes[beyond], samples.floors[beyond] - height
+    sizes = samples.sizes[beyond]
+    rises = samples.floors[beyond] - height
     far = sizes > 2 * start
     with np.errstate(over="ignore"):
         slopes = rises[far] / (sizes[far] - 2 * start)
@@ -148,7 +150,8 @@ def fit_above(samples: Samples, held: float, start: float) -> Lines | None:
     """Three lines over a function, which meet it at the size `held`. None if it outgrows lines."""
     samples = samples.including(np.array([held] if held > 0 else []))
     start = max(start, held)
-    height, beyond = samples.at(start), np.flatnonzero(samples.sizes > start)
+    height = samples.at(start)
+    beyond = np.flatnonzero(samples.sizes > start)
     slope = float(((samples.values[beyond] - height) / samples.sizes[beyond - 1]).max(initial=0))
     known = samples.sizes[np.isfinite(samples.raw)]
     if slope * start > 1e6 * height or known[-1] < 1e300 and samples.values[-1] > _HUGE:

@@ -36,7 +36,8 @@ class Polyline(Scale):
         return True
 
     def value(self, x: Floats) -> Floats:
-        size, sides = abs(x), []
+        size = abs(x)
+        sides = []
         for lines in (self.right, self.left):
             end, constant, slope = np.array(lines).T
             k = np.searchsorted(end[:-1], size)

@@ -124,7 +124,8 @@ class Samples:
         """With steps small enough for an accuracy. A jump ends up between adjacent floats."""
         ends = [accuracy.smallest, accuracy.largest, *(one.size for one in accuracy.anchors)]
         samples = self.including(np.array(ends))
-        base, at_zero = samples.base(accuracy.smallest), samples.values[0]
+        base = samples.base(accuracy.smallest)
+        at_zero = samples.values[0]
 
         def step(sizes: Floats, values: Floats) -> Floats:
             inner = _NEAR_ZERO * (values - at_zero) + ROUNDING * base
@@ -147,7 +148,8 @@ class Samples:
         """Divide every step that is too high. Positive floats are ordered as their bits are."""
         samples = self
         while len(samples.sizes) < _MOST_SAMPLES and not stop():
-            bits, values = samples.sizes.view(np.int64), samples.values
+            bits = samples.sizes.view(np.int64)
+            values = samples.values
             with np.errstate(all="ignore"):
                 allowed = step(samples.sizes, values)
                 excess = np.diff(values) / np.minimum(allowed[:-1], allowed[1:])
