@@ -139,8 +139,9 @@ def _answer(model: Any, columns: list[Any], unit: float) -> Answer:
         bound = math.inf
     elif model.IsMIP and ending in (Ending.FINISHED, Ending.STOPPED):
         bound = getattr(model, "ObjBound", -math.inf)
-    elif status == "OPTIMAL":
-        bound = min(model.ObjVal, getattr(model, "ObjBound", math.inf))
+    elif status == "OPTIMAL":  # only a search on a nonconvex problem leaves a gap
+        searched = getattr(model, "ObjBound", -math.inf)
+        bound = min(model.ObjVal, searched if searched > -GRB.INFINITY else math.inf)
     bound = min(bound if bound > -GRB.INFINITY else -math.inf, model.Params.Cutoff) * unit
     point = np.array(model.getAttr("X", columns)) if model.SolCount and not is_empty else None
     return Answer(ending, status.lower(), bound, point, int(model.NodeCount))
