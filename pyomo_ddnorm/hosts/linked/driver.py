@@ -12,7 +12,7 @@ from pyomo_ddnorm.hosts.linked.nodes import NodeSolver, Relaxed
 from pyomo_ddnorm.hosts.linked.processor import Allowed, LinkedProcessor
 from pyomo_ddnorm.hosts.linked.rises import row_rises
 from pyomo_ddnorm.hosts.linked.values import Values
-from pyomo_ddnorm.mechanisms import count, is_on
+from pyomo_ddnorm.mechanisms import attempt, count, is_on
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.processors import tree_for
 from pyomo_ddnorm.search.result import TreeRecord
@@ -83,7 +83,7 @@ def _strengthen_root(ledger: Ledger, solver: NodeSolver, linked: Linked) -> Rela
     temperature = solver.hottest
     for dived, least_gain in enumerate(_GAINS):
         if dived and relaxed is not None and not ledger.done:
-            solver.dive(relaxed)
+            attempt("points/linked_dive", solver.dive, relaxed)
             relaxed = solver.narrow(relaxed.linked)
         for stage in solver.cool(relaxed, temperature, _ROUNDS, least_gain):
             relaxed, temperature = stage

@@ -10,7 +10,6 @@ from pyomo_ddnorm.diagram.ascent import ascend
 from pyomo_ddnorm.diagram.linked import Linked, Paths, restrict, shortest_paths
 from pyomo_ddnorm.hosts.linked.choices import commitments, likeliest
 from pyomo_ddnorm.hosts.linked.values import Values
-from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -19,7 +18,8 @@ from pyomo_ddnorm.search.settings import Settings
 _COOLING, _MOST_STAGES = 0.5, 40
 _SETTLED = 1e-3  # temperatures. Prices that a stage leaves unsettled freeze in the colder ones.
 _WIDEST_GAP = 0.02  # of what the rows add to the cost: the rest of a gap is the incumbent's fault
-_DIVE_HEATS, _DIVE_ROUNDS = (0.05, 0.2, 0.02, 0.1, 0.5), 10  # shares of the gap, taken in turn
+_DIVE_HEAT = 0.05  # a share of the gap
+_DIVE_ROUNDS = 10
 _WORK_PER_CALL, _MOST_WORK_PER_CALL = 10_000, 100_000_000  # in arcs visited
 
 
@@ -47,7 +47,7 @@ class NodeSolver:
         self.target = math.inf
         self.found: list[Floats] = []
         self.clock = Clock()
-        self.work = self.dive_work = self._dives = 0
+        self.work = 0
 
     @property
     def cutoff(self) -> float:
@@ -124,23 +124,17 @@ class NodeSolver:
         self._offer(likeliest(relaxed.linked, belief))
         return belief
 
-    def dive(self, start: Relaxed) -> None:
-        """Fix likely values until a point or a dead end is reached."""
-        attempt("points/linked_dives", self._dive, start)
-
-    def _dive(self, start: Relaxed) -> bool:
+    def dive(self, start: Relaxed) -> bool:
+        """Fix likely values up to a point or a dead end. True if the point is better."""
         own = start.linked._replace(share=start.linked.share.copy())
         relaxed: Relaxed | None = Relaxed(own, start.paths)
-        temperature = _DIVE_HEATS[self._dives % len(_DIVE_HEATS)] * self.gap(start.paths.bound)
-        self._dives += 1
-        work_before = self.work
+        temperature = _DIVE_HEAT * self.gap(start.paths.bound)
         best_before = self.best
         while relaxed is not None and not self.clock.expired:
             belief = self.ascend(relaxed, temperature, _DIVE_ROUNDS)
             relaxed = self.narrow(
                 relaxed.linked, commitments(relaxed.linked, belief, self._values.x)
             )
-        self.dive_work += self.work - work_before
         return self.best < best_before
 
     def _offer(self, chosen: Ints) -> None:

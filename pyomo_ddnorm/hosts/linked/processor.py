@@ -24,7 +24,6 @@ from pyomo_ddnorm.search.tasks import Node
 
 _ROUNDS = 15  # in each of a node's stages
 _HEAT, _LEAST_GAIN = 0.05, 0.15  # shares of the gap
-_DIVE_SHARE = 0.2  # of all work
 
 
 class Allowed(NamedTuple):
@@ -101,8 +100,6 @@ class LinkedProcessor(NodeProcessor):
         if relaxed is None:
             return []
         bound = solver.reported(relaxed.paths.bound)
-        if solver.dive_work < _DIVE_SHARE * solver.work:
-            solver.dive(relaxed)
         belief = solver.ascend(relaxed, temperature, 1)
         first, middle, last, below = best_split(relaxed.linked, belief, self._values.cost)
         children = []
@@ -114,8 +111,6 @@ class LinkedProcessor(NodeProcessor):
 
     def _aim(self, node: Node, relaxed: Relaxed) -> list[Child]:
         aim = node.state.aim
-        if node.depth:
-            self.solver.dive(relaxed)
         target = relaxed.paths.bound + aim
         allowed = np.ones(len(relaxed.linked.value), bool)
         return [
