@@ -59,7 +59,8 @@ class Groups(Grouping):
 
     def with_radii(self, x: Floats) -> Floats:
         """A point of `rest` as a point of the whole problem."""
-        x, ties = x.copy(), self.ties
+        x = x.copy()
+        ties = self.ties
         np.maximum.at(x, ties.radius, ties.slope * x[ties.member])
         return x
 
@@ -103,7 +104,8 @@ def find_groups(problem: Problem) -> Groups | None:
 
 def _ties(problem: Problem) -> Ties:
     """Those of each radius that does nothing else, and whose members are 0 if it is."""
-    rows, size = pruned(problem.rows), problem.size
+    rows = pruned(problem.rows)
+    size = problem.size
     is_bare = marked(size, problem.entries.variable) & (problem.lower <= 0) & (problem.upper > 0)
     is_bare &= (problem.linear == 0) & (problem.ridge == 0) & ~problem.integer
     is_bare &= ~(is_coupled(problem) | is_opaque(problem))
@@ -125,7 +127,8 @@ def _ties(problem: Problem) -> Ties:
 def _rest(problem: Problem, ties: Ties) -> Problem:
     """The upper bound of a radius goes to its members."""
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    reach, rising = problem.upper[ties.radius] / ties.slope, ties.slope > 0
+    reach = problem.upper[ties.radius] / ties.slope
+    rising = ties.slope > 0
     np.minimum.at(upper, ties.member[rising], reach[rising])
     np.maximum.at(lower, ties.member[~rising], reach[~rising])
     lower[ties.radius] = upper[ties.radius] = 0.0

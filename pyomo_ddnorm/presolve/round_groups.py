@@ -54,7 +54,8 @@ class RoundGroups(Grouping):
 
 def find_round_groups(problem: Problem) -> RoundGroups | None:
     """None unless all that is nonlinear is lengths: in the objective, or under penalised radii."""
-    count, rows = len(problem.row_upper), pruned(problem.rows)
+    count = len(problem.row_upper)
+    rows = pruned(problem.rows)
     if not problem.formulas or problem.formulas.keys() - {OBJECTIVE} != set(range(count)):
         return None
     if (np.diff(rows.indptr) != 1).any() or (rows.data >= 0).any() or problem.row_upper.any():
@@ -66,7 +67,8 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
     lengths = [found for formula in formulas if (found := as_length(formula)) is not None]
     if len(lengths) < len(formulas) or len(problem.entries.rows):
         return None
-    radii, stretch = rows.indices, np.ones(problem.size)
+    radii = rows.indices
+    stretch = np.ones(problem.size)
     for (members, factors), divisor in zip(lengths, np.r_[-rows.data, np.ones(len(cost.rest))]):
         stretch[members] = factors / divisor
     is_tied = has_curvature(problem) | problem.integer | (problem.linear < 0)
@@ -76,7 +78,8 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
     # A length with no radius goes by its first member.
     heads = np.array([*radii, *(members[0] for members, _ in lengths[count:])], np.int64)
     prices = np.r_[problem.linear[radii], [a for a, _ in cost.rest]]
-    priced, owners = prices > 0, np.full(len(heads), OBJECTIVE)
+    priced = prices > 0
+    owners = np.full(len(heads), OBJECTIVE)
     entries = with_entries(problem, Lp(1.0), heads[priced], prices[priced], owners[priced]).entries
     by_head = {j: members for j, (members, _) in zip(heads.tolist(), lengths)}
     if len(np.unique(entries.variable)) < len(entries) or len(by_head) < len(heads):
@@ -86,7 +89,8 @@ def find_round_groups(problem: Problem) -> RoundGroups | None:
         return None
     if not np.isin(heads, entries.variable).all():
         return None
-    gone, rest = marked(problem.size, radii), without_rows(problem, np.arange(count))
+    gone = marked(problem.size, radii)
+    rest = without_rows(problem, np.arange(count))
     lower, upper, linear = (np.where(gone, 0.0, a) for a in (rest.lower, rest.upper, rest.linear))
     rest = replace(rest, lower=lower, upper=upper, linear=linear, entries=Entries(), formulas={})
     groups = [by_head.get(j, np.array([j])) for j in entries.variable.tolist()]

@@ -42,7 +42,9 @@ class OpenNodes:
                 self._stack.append(node)
 
     def drain(self) -> list[Node]:
-        nodes, self._heap, self._stack = [item[-1] for item in self._heap] + self._stack, [], []
+        nodes = [item[-1] for item in self._heap] + self._stack
+        self._heap = []
+        self._stack = []
         return nodes
 
     def take(self, count: int) -> list[Node]:

@@ -99,18 +99,22 @@ def _mix(segments: Segments, box: Box, choices: Choices, master: Master, mixture
         for row in range(rows):
             mixture.mean[j, row] = 0.0
     for i in range(rows):
-        c, weight = master.basis[i], master.inverse[i, 0]
+        c = master.basis[i]
+        weight = master.inverse[i, 0]
         if c < 2 * (rows - 1) or weight <= 0.0:
             continue
         choose(segments, box, choices, master.prices[c], mixture.scratch[0])
         for j in range(len(span)):
             t = choices.t[j]
             if t < span[j, 0]:
-                span[j, 0], mixture.parts[j, 0] = t, choices.part[j]
+                span[j, 0] = t
+                mixture.parts[j, 0] = choices.part[j]
             if t > span[j, 1]:
-                span[j, 1], mixture.parts[j, 1] = t, choices.part[j]
+                span[j, 1] = t
+                mixture.parts[j, 1] = choices.part[j]
             if choices.columns[j, 0] < cheapest[j]:
-                cheapest[j], mixture.target[j] = choices.columns[j, 0], t
+                cheapest[j] = choices.columns[j, 0]
+                mixture.target[j] = t
             for row in range(rows):
                 mixture.mean[j, row] += weight * choices.columns[j, row]
 
@@ -159,7 +163,9 @@ def _reach(
 @inner
 def _fill_up(segments: Segments, box: Box, choices: Choices, mixture: Mixture) -> float:
     """Spend what is left of the budgets. Returns the point's cost, or infinity if it overspends."""
-    left, allowed, column = mixture.scratch[0], mixture.scratch[1], mixture.scratch[2]
+    left = mixture.scratch[0]
+    allowed = mixture.scratch[1]
+    column = mixture.scratch[2]
     columns = choices.columns
     rows = len(left)
     left[0] = 0.0
@@ -218,7 +224,9 @@ def _tighten(segments: Segments, box: Box, choices: Choices, prices: Floats, gap
                 first, last = min(first, s), max(last, s)
         if first <= last:
             a, b = sign * _edge(h, first, near, most), sign * _edge(h, last, far, most)
-            box.segment[count], box.left[count], box.right[count] = k, min(a, b), max(a, b)
+            box.segment[count] = k
+            box.left[count] = min(a, b)
+            box.right[count] = max(a, b)
             count += 1
     return count
 

@@ -55,18 +55,23 @@ def prepare(segments: Segments, box: Box, choices: Choices) -> None:
 @inner
 def choose(segments: Segments, box: Box, choices: Choices, prices: Floats, total: Floats) -> None:
     """prices[0] is 1. `total` becomes the cost of all choices, and their use of each budget."""
-    ends, last = choices.ends, -1
+    ends = choices.ends
+    last = -1
     for i in range(len(box.segment)):
         k = box.segment[i]
-        j, at_left, at_right = segments.variable[k], 0.0, 0.0
+        j = segments.variable[k]
+        at_left = 0.0
+        at_right = 0.0
         for row in range(len(prices)):
             at_left += prices[row] * ends[i, 0, row]
             at_right += prices[row] * ends[i, 1, row]
         if j != last:
-            choices.value[j], last = np.inf, j
+            choices.value[j] = np.inf
+            last = j
         side = 1 if at_right < at_left else 0
         if min(at_left, at_right) < choices.value[j]:
-            choices.value[j], choices.part[j] = min(at_left, at_right), i
+            choices.value[j] = min(at_left, at_right)
+            choices.part[j] = i
             choices.t[j] = box.right[i] if side else box.left[i]
             for row in range(len(prices)):
                 choices.columns[j, row] = ends[i, side, row]
@@ -75,7 +80,9 @@ def choose(segments: Segments, box: Box, choices: Choices, prices: Floats, total
             h = priced(segments, k, sign, prices)
             s = inner_minimum(h, near, far)
             if near < s < far and value_at(h, s) < choices.value[j]:
-                choices.value[j], choices.part[j], choices.t[j] = value_at(h, s), i, sign * s
+                choices.value[j] = value_at(h, s)
+                choices.part[j] = i
+                choices.t[j] = sign * s
                 fill_column(segments, k, sign * s, choices.columns[j])
     for row in range(len(prices)):
         amount = 0.0
@@ -94,8 +101,12 @@ def sizes(box: Box, i: int) -> tuple[float, float, float]:
 
 @inner
 def priced(segments: Segments, k: int, sign: float, prices: Floats) -> Priced:
-    cost, terms = segments.cost[segments.variable[k]], segments.terms
-    constant, linear, square, weight = cost[1], 0.0, 0.0, 0.0
+    cost = segments.cost[segments.variable[k]]
+    terms = segments.terms
+    constant = cost[1]
+    linear = 0.0
+    square = 0.0
+    weight = 0.0
     for row in range(len(prices)):
         constant += prices[row] * terms[k, row, 0]
         linear += prices[row] * terms[k, row, 1]
@@ -125,7 +136,8 @@ def _derivatives(h: Priced, s: float) -> tuple[float, float]:
 @inner
 def inner_minimum(h: Priced, near: float, far: float) -> float:
     """The one local minimum inside an interval, or an end. The curvature changes sign only once."""
-    square, a = h.curve + h.square, h.atom
+    square = h.curve + h.square
+    a = h.atom
     if a == 0.0:
         if square <= 0.0:
             return near

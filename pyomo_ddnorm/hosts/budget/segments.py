@@ -56,21 +56,27 @@ class _Terms(NamedTuple):
 
 def cut_segments(found: Separable, entries: Entries) -> Segments:
     """A convex cost is followed only for as long as it falls, as all else rises with |t|."""
-    costs, size, table = found.costs, len(found.origin), entries.table
+    costs = found.costs
+    size = len(found.origin)
+    table = entries.table
     lower, upper, at = (part - found.origin for part in (costs.lower, costs.upper, costs.at))
-    near, convex = np.clip(0.0, lower, upper), costs.curve >= 0
+    near = np.clip(0.0, lower, upper)
+    convex = costs.curve >= 0
     at = np.where((costs.curve == 0) & (costs.slope == 0), near, at)
     lower = np.where(convex, np.minimum(near, at), lower)
     upper = np.where(convex, np.maximum(near, at), upper)
     order = np.argsort(found.variable, kind="stable")
     first = np.searchsorted(found.variable[order], np.arange(size + 1))
-    scale, row, linear = entries.scale[order], found.owner[order] + 1, found.linear.copy(order="C")
+    scale = entries.scale[order]
+    row = found.owner[order] + 1
+    linear = found.linear.copy(order="C")
     terms = _Terms(first, scale, found.factor[order], found.weight[order], row, linear)
     pieces = np.diff(table.first[::2])[entries.scale]
     room = 3 * size + int((pieces - 2).sum())
     cost = np.column_stack([at, costs.value, costs.slope, costs.curve])
     left, right, atom = np.zeros((3, room))
-    starts, variable = np.zeros(size + 1, np.int64), np.zeros(room, np.int64)
+    starts = np.zeros(size + 1, np.int64)
+    variable = np.zeros(room, np.int64)
     rows = np.zeros((room, len(found.limit) + 1, 4))
     out = Segments(starts, variable, left, right, atom, rows, cost, found.limit)
     _fill(terms, table, lower, upper, out)
@@ -113,14 +119,17 @@ def _fill_side(
     k: int,
 ) -> int:
     """The sizes from `near` to `far`. A piece holds its far end, so `near` may be a segment."""
-    rows, done = table.pieces, far <= 0.0
+    rows = table.pieces
+    done = far <= 0.0
     probe = near * (1.0 - 1e-15)
     while not done:
         end = far
         for b in range(len(terms.linear)):
             out.terms[k, b + 1, 1] = sign * terms.linear[b, j]
         for e in range(terms.first[j], terms.first[j + 1]):
-            size, weight, row = abs(terms.factor[e]), terms.weight[e], terms.row[e]
+            size = abs(terms.factor[e])
+            weight = terms.weight[e]
+            row = terms.row[e]
             side = 2 * terms.scale[e] + (sign * terms.factor[e] < 0.0)
             i = piece_beyond(table, side, size * probe)
             while rows[i, END] / size <= probe:
@@ -136,8 +145,13 @@ def _fill_side(
                 out.atom[k] = -rows[i, PARAM] / size
                 out.terms[k, row, 3] += weight * rows[i, COEF]
         x, y = sign * near, sign * max(end, near)
-        out.variable[k], out.left[k], out.right[k] = j, min(x, y), max(x, y)
-        near, probe, done, k = max(end, near), end, end >= far, k + 1
+        out.variable[k] = j
+        out.left[k] = min(x, y)
+        out.right[k] = max(x, y)
+        near = max(end, near)
+        probe = end
+        done = end >= far
+        k = k + 1
     return k
 
 
@@ -160,8 +174,11 @@ def atom_value(a: float, size: float) -> float:
 @inner
 def fill_column(segments: Segments, k: int, t: float, column: Floats) -> None:
     """The cost at a point of segment k, and then its use of each budget."""
-    size, terms, cost = abs(t), segments.terms, segments.cost
-    atom, j = atom_value(segments.atom[k], size), segments.variable[k]
+    size = abs(t)
+    terms = segments.terms
+    cost = segments.cost
+    atom = atom_value(segments.atom[k], size)
+    j = segments.variable[k]
     for row in range(len(column)):
         polynomial = terms[k, row, 0] + size * (terms[k, row, 1] + size * terms[k, row, 2])
         column[row] = polynomial + terms[k, row, 3] * atom

@@ -97,14 +97,16 @@ def _put(arcs: Arcs, k: int, left: float, right: float, q: Quadratic, step: int)
     if k >= len(arcs.left):
         raise Full
     store(arcs.rows, k, right, q)
-    arcs.left[k], arcs.step[k] = left, step
+    arcs.left[k] = left
+    arcs.step[k] = step
     return k + 1
 
 
 @inner
 def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints, tolerance: float) -> int:
     """Replace two runs of arcs by the sums of all pairs that meet, or come within `tolerance`."""
-    rows, end = arcs.rows, stop
+    rows = arcs.rows
+    end = stop
     for i in range(first, middle):
         for j in range(middle, stop):
             left, right = max(arcs.left[i], arcs.left[j]), min(end_of(rows, i), end_of(rows, j))
@@ -121,9 +123,12 @@ def _add_up(arcs: Arcs, first: int, middle: int, stop: int, radices: Ints, toler
 @inner
 def _write_term(terms: PlacedTerms, term: int, table: ScaleTable, arcs: Arcs, stop: int) -> int:
     """From left to right. Equal flat tails become one arc over the whole line, which comes last."""
-    factor, shift, weight = terms.factor[term], terms.shift[term], terms.weight[term]
+    factor = terms.factor[term]
+    shift = terms.shift[term]
+    weight = terms.weight[term]
     knots = terms.knots[terms.first_knot[term] : terms.first_knot[term + 1]]
-    right_side, step = 2 * terms.scale[term], terms.step[term]
+    right_side = 2 * terms.scale[term]
+    step = terms.step[term]
     tail = _part(table, right_side, knots, _parts(table, right_side, knots) - 1)[1]
     other = _part(table, right_side + 1, knots, _parts(table, right_side + 1, knots) - 1)[1]
     capped = tail[1:] == other[1:] == (tail.value, 0.0, 0.0)
@@ -155,7 +160,8 @@ def _part(table: ScaleTable, side: int, knots: Floats, k: int) -> tuple[float, Q
     if len(knots):
         far = knots[k] if k < len(knots) else np.inf
         return far, part_below(table, side, knots[k - 1] if k else 0.0, far)
-    rows, k = table.pieces, table.first[side] + k
+    rows = table.pieces
+    k = table.first[side] + k
     slope, bend = piece_derivatives(rows, k, rows[k, START])
     value = piece_value(rows, k, rows[k, START])
     return rows[k, END], Quadratic(rows[k, START], value, slope, bend / 2.0)
@@ -167,7 +173,8 @@ def part_below(table: ScaleTable, side: int, near: float, far: float) -> Quadrat
 
     That is the steepest such line, or for a convex power a parabola that touches it at `near`.
     """
-    rows, k = table.pieces, piece_beyond(table, side, near)
+    rows = table.pieces
+    k = piece_beyond(table, side, near)
     value = piece_value(rows, k, near)
     slope, bend = piece_derivatives(rows, k, near)
     if bend > 0.0:

@@ -37,14 +37,19 @@ def retreat(layout: Layout, arcs: Arcs, tape: Tape, trace: Trace, first: int, st
     for v in range(stop - 1, first - 1, -1):
         parent = layout.parent[v]
         own_link = len(layout.parent) + 1 + v
-        y, state = trace.x[parent], trace.state[parent]
+        y = trace.x[parent]
+        state = trace.state[parent]
         u = layout.gain[v] * y + layout.offset[v]
         slack = 4.0 * margin(
             u, layout.magnitude[v] + abs(layout.gain[v]) * layout.magnitude[parent]
         )
-        old, known, f = tape.before[v, 0], tape.before[v, 1], tape.family[v, 0]
+        old = tape.before[v, 0]
+        known = tape.before[v, 1]
+        f = tape.family[v, 0]
         best = np.inf
-        trace.x[v], trace.link[v], trace.state[v] = u, np.nan, 0
+        trace.x[v] = u
+        trace.link[v] = np.nan
+        trace.state[v] = 0
         for own in range(min(known, state + 1)):
             rest = _value_near(tape, old + own, y, layout.magnitude[parent])
             if rest == np.inf or plus(layout.radices, own, state - own) < 0:
@@ -54,7 +59,9 @@ def retreat(layout: Layout, arcs: Arcs, tape: Tape, trace: Trace, first: int, st
                 if source < tape.family[v, 1] and plus(layout.radices, source, arcs.step[k]) >= 0:
                     value, x, link = _best_step(tape, f + source, arcs, k, u, slack)
                     if rest + value < best:
-                        best, trace.x[v], trace.link[v] = rest + value, x, link
+                        best = rest + value
+                        trace.x[v] = x
+                        trace.link[v] = link
                         trace.state[v], trace.state[parent] = source, own
         made = tape.family[parent, 0] + state
         if state < tape.family[parent, 1] and not np.isnan(tape.split[made]):
@@ -66,7 +73,9 @@ def retreat(layout: Layout, arcs: Arcs, tape: Tape, trace: Trace, first: int, st
 @inner
 def _value_near(tape: Tape, f: int, x: float, magnitude: float) -> float:
     function = tape.rows[tape.first[f] : tape.first[f + 1]]
-    least, left, slack = np.inf, -np.inf, margin(x, magnitude)
+    least = np.inf
+    left = -np.inf
+    slack = margin(x, magnitude)
     for i in range(len(function)):
         right = end_of(function, i)
         if left - slack <= x <= right + slack:
@@ -81,12 +90,16 @@ def _best_step(
 ) -> tuple[float, float, float]:
     """The least of function(x) + arc(x - u), that x, and x - u if it is at an end of the arc."""
     function = tape.rows[tape.first[f] : tape.first[f + 1]]
-    low, high, q = arcs.left[k], end_of(arcs.rows, k), load(arcs.rows, k)
-    moved, left = Quadratic(q.at + u, q.value, q.slope, q.curve), -np.inf
+    low = arcs.left[k]
+    high = end_of(arcs.rows, k)
+    q = load(arcs.rows, k)
+    moved = Quadratic(q.at + u, q.value, q.slope, q.curve)
+    left = -np.inf
     slack += 4.0 * max(margin(low, 0.0), margin(high, 0.0))
     best, best_x, link = np.inf, u, np.nan
     for i in range(len(function)):
-        right, p = end_of(function, i), load(function, i)
+        right = end_of(function, i)
+        p = load(function, i)
         a, b = max(left, u + low), min(right, u + high)
         if p.value < np.inf and a <= b + slack:
             x = lowest(combined(p, 1.0, moved, a, b), a, b) if a < b else clip(a, left, right)
@@ -105,22 +118,27 @@ def settle(layout: Layout, offset: Floats, arcs: Arcs, trace: Trace, x: Floats) 
     A vertex at an end of one of its arcs is pinned there. Tight links carry pins up, and then
     carry all values down.
     """
-    size, pinned = len(layout.parent), trace.state
+    size = len(layout.parent)
+    pinned = trace.state
     for v in range(size + 1):
         near = 8.0 * margin(trace.x[v], layout.magnitude[v])
-        x[v], pinned[v] = trace.x[v] + layout.centre[v], False
+        x[v] = trace.x[v] + layout.centre[v]
+        pinned[v] = False
         for k in range(arcs.first[v], arcs.first[v + 1]):
             for end in (arcs.left[k], end_of(arcs.rows, k)):
                 miss = abs(end - layout.centre[v] - trace.x[v])
                 if miss <= near:
-                    x[v], pinned[v], near = end, True, miss
+                    x[v] = end
+                    pinned[v] = True
+                    near = miss
     for v in range(size):
         parent = layout.parent[v]
         if pinned[v] and not pinned[parent] and not np.isnan(trace.link[v]):
             y = (x[v] - trace.link[v] - offset[v]) / layout.gain[v]
             scale = abs(y) + abs(trace.x[parent]) + layout.magnitude[parent]
             if abs(y - x[parent]) <= _DRIFT * scale + 8.0 * margin(y, 1e-120):
-                x[parent], pinned[parent] = y, True
+                x[parent] = y
+                pinned[parent] = True
     for v in range(size - 1, -1, -1):
         if not np.isnan(trace.link[v]):
             pull = layout.gain[v] * x[layout.parent[v]]

@@ -45,7 +45,9 @@ def is_free_jump(arcs: Arcs, k: int) -> bool:
 @inner
 def push_convolution(envelope: Envelope, function: Floats, arcs: Arcs, link: int, k: int) -> float:
     """Push the candidates of arc k. Returns the sum of the tiny jumps of F that it passed over."""
-    low, high, q = arcs.left[k], end_of(arcs.rows, k), load(arcs.rows, k)
+    low = arcs.left[k]
+    high = end_of(arcs.rows, k)
+    q = load(arcs.rows, k)
     if is_free_jump(arcs, k):
         push_piece(envelope, low, high, constant(least_of(function) + q.value))
         return 0.0
@@ -56,9 +58,11 @@ def push_convolution(envelope: Envelope, function: Floats, arcs: Arcs, link: int
             pushed(envelope, stop)
     if low == high:
         return 0.0
-    left, passed = -np.inf, 0.0
+    left = -np.inf
+    passed = 0.0
     for i in range(len(function)):
-        right, p = end_of(function, i), load(function, i)
+        right = end_of(function, i)
+        p = load(function, i)
         if p.value < np.inf and p.curve + q.curve > 0.0:
             _push_stationary(envelope, p, left, right, q, low, high)
         if right < np.inf:
@@ -98,7 +102,9 @@ def _push_break(
     steepest = max(abs(before.slope), abs(after.slope))
     spare = _CLEARLY * (steepest + abs(p.slope) + abs(r.slope))
     spare += 2.0 * max(abs(p.curve), abs(r.curve)) * margin(x, 0.0)
-    least, most, passed = before.slope - spare, after.slope + spare, abs(jump)
+    least = before.slope - spare
+    most = after.slope + spare
+    passed = abs(jump)
     if passed > 4.0 * (TIE * abs(value) + steepest * margin(x, 0.0)):
         least, most, passed = (least, np.inf, 0.0) if jump > 0.0 else (-np.inf, most, 0.0)
     a, b = -slope_at(q, low), -slope_at(q, high)
@@ -123,7 +129,8 @@ def _push_stationary(
 ) -> None:
     """With t = u - (p.at - q.at), the slopes balance where x - p.at = q.curve t / total - drift."""
     total = p.curve + q.curve
-    drift, origin = (p.slope + q.slope) / (2.0 * total), p.at - q.at
+    drift = (p.slope + q.slope) / (2.0 * total)
+    origin = p.at - q.at
     a, b = _solve(q.curve / total, left - p.at + drift, right - p.at + drift)
     c, d = _solve(-p.curve / total, low - q.at + drift, high - q.at + drift)
     first, last = max(a, c), min(b, d)
@@ -132,11 +139,14 @@ def _push_stationary(
     # Held where it is lowest, and valued from its two parts: far from there they could cancel.
     slope = (q.curve * p.slope - p.curve * q.slope) / total
     t = lowest(Quadratic(0.0, 0.0, slope, p.curve * (q.curve / total)), first, last)
-    x, d = q.curve / total * t - drift, -p.curve / total * t - drift
+    x = q.curve / total * t - drift
+    d = -p.curve / total * t - drift
     value = p.value + x * (p.slope + p.curve * x) + q.value + d * (q.slope + q.curve * d)
     curve = p.curve * (q.curve / total)
     best = Quadratic(origin + t, value, slope + 2.0 * curve * t, curve)
-    first, last, magnitude = origin + first, origin + last, abs(origin)
+    first = origin + first
+    last = origin + last
+    magnitude = abs(origin)
     push_piece(envelope, first - margin(first, magnitude), last + margin(last, magnitude), best)
 
 

@@ -67,7 +67,8 @@ def pushed(envelope: Envelope, stop: int) -> None:
 
 @inner
 def push_piece(envelope: Envelope, left: float, right: float, q: Quadratic) -> None:
-    rows, first = envelope.rows, top(envelope)
+    rows = envelope.rows
+    first = top(envelope)
     stop = extend(rows, first, first, left, constant(np.inf))
     stop = extend(rows, first, stop, right, q)
     pushed(envelope, extend(rows, first, stop, np.inf, constant(np.inf)))
@@ -87,8 +88,11 @@ def finish(envelope: Envelope) -> int:
 
 @inner
 def _merge_last(envelope: Envelope) -> None:
-    rows, starts, depth = envelope.rows, envelope.starts, envelope.tally[_HEIGHT]
-    first, free = starts[depth - 2], starts[depth]
+    rows = envelope.rows
+    starts = envelope.starts
+    depth = envelope.tally[_HEIGHT]
+    first = starts[depth - 2]
+    free = starts[depth]
     stop = write_least(rows, first, starts[depth - 1], free)
     for i in range(stop - free):
         store(rows, first + i, end_of(rows, free + i), load(rows, free + i))
@@ -99,7 +103,8 @@ def _merge_last(envelope: Envelope) -> None:
 @inner
 def write_least(rows: Floats, i: int, j: int, first: int) -> int:
     """Write the lesser of the functions at rows i and j from row `first` on. Returns the stop."""
-    left, stop = -np.inf, first
+    left = -np.inf
+    stop = first
     while left < np.inf:
         right = min(end_of(rows, i), end_of(rows, j))
         p, q = load(rows, i), load(rows, j)
@@ -127,8 +132,10 @@ def write_least(rows: Floats, i: int, j: int, first: int) -> int:
 
 @inner
 def push_sum(envelope: Envelope, these: Floats, i: int, those: Floats, j: int) -> None:
-    rows, first = envelope.rows, top(envelope)
-    left, stop = -np.inf, first
+    rows = envelope.rows
+    first = top(envelope)
+    left = -np.inf
+    stop = first
     while left < np.inf:
         right = min(end_of(these, i), end_of(those, j))
         p, q = load(these, i), load(those, j)
@@ -156,7 +163,8 @@ def write_image(
     If the map rounds, every interval grows by a margin, and an overlap goes to the lower piece.
     So no isolated point, and no edge of a jump, is lost.
     """
-    count, stop = len(source), first
+    count = len(source)
+    stop = first
     if gain == 1.0 and offset == 0.0 and magnitude == 0.0:
         for i in range(count):
             p = load(source, i)

@@ -99,7 +99,8 @@ class KinkDiagram:
         forced = np.zeros(size, bool)
         price[self._position[steps < 0]] = np.inf
         for t, pays in query.decisions:
-            forced[t], price[t] = pays, price[t] if pays else np.inf
+            forced[t] = pays
+            price[t] = price[t] if pays else np.inf
         limit = int(query.radices(self.budgets)[0]) - 1
         width *= limit + 1
         slack = float(query.slack) if query.counted else -1.0
@@ -108,7 +109,8 @@ class KinkDiagram:
 
     def _forward(self, series: Series, clock: Clock) -> tuple[Segments, Kinks, Counts]:
         room = 1024
-        rows, whole = np.zeros((room, COLUMNS)), np.zeros((4, room), np.int64)
+        rows = np.zeros((room, COLUMNS))
+        whole = np.zeros((4, room), np.int64)
         segments = Segments(np.zeros((room, 6)), whole[0], rows.copy(), np.zeros(room))
         kinks = Kinks(rows, whole[1], whole[2], whole[3], np.zeros(room, bool))
         counts = Counts.at_start()
@@ -134,7 +136,8 @@ class KinkDiagram:
 
     def _fitted(self, positions: Ints) -> Floats:
         """Least squares with kinks at these positions. A tiny ridge settles unseen heights."""
-        knots, rows = self._time[positions], np.arange(self.trend.size)
+        knots = self._time[positions]
+        rows = np.arange(self.trend.size)
         before = np.searchsorted(positions[1:-1], rows)
         share = (self._time - knots[before]) / np.diff(knots)[before]
         places = np.r_[rows, rows], np.r_[before, before + 1]

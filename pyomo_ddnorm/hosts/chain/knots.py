@@ -24,7 +24,8 @@ class Knots:
     """Term k has the knots values[first[k]:first[k+1]], which are sizes of its argument."""
 
     def __init__(self, table: ScaleTable, scales: Ints, size: float) -> None:
-        self._table, self._scales = table, scales
+        self._table = table
+        self._scales = scales
         curved = np.logical_or.reduceat(table.pieces[:, FORM] != POLYNOMIAL, table.first[:-1])
         rough = curved | (np.diff(table.first) > _MOST_EXACT_PIECES)
         terms = np.flatnonzero(rough[2 * scales] | rough[2 * scales + 1])
@@ -35,7 +36,8 @@ class Knots:
         count = len(self.values)
         if not count:
             return False
-        errors, wanted = np.zeros(len(arguments)), np.zeros((len(arguments), 3))
+        errors = np.zeros(len(arguments))
+        wanted = np.zeros((len(arguments), 3))
         _measure(self._table, self._scales, self.first, self.values, arguments, errors, wanted)
         errors *= weights
         if not errors.sum() > allowed:
@@ -48,9 +50,11 @@ class Knots:
 
     def _keep(self, terms: Ints, values: Floats) -> None:
         order = np.lexsort((values, terms))
-        terms, values = terms[order], values[order]
+        terms = terms[order]
+        values = values[order]
         new = (np.diff(terms, prepend=-1) > 0) | (np.diff(values, prepend=0) > 1e-12 * values)
-        self._terms, self.values = terms[new], values[new]
+        self._terms = terms[new]
+        self.values = values[new]
         self.first = np.searchsorted(self._terms, np.arange(len(self._scales) + 1))
 
 
@@ -66,10 +70,13 @@ def _measure(
 ) -> None:
     """By how much each term's line is too low, and three knots that would mend that."""
     for term in range(len(scales)):
-        t, side = abs(arguments[term]), 2 * scales[term] + (arguments[term] < 0.0)
+        t = abs(arguments[term])
+        side = 2 * scales[term] + (arguments[term] < 0.0)
         if t == 0.0 or first[term] == first[term + 1]:
             continue
-        near, far, inside = 0.0, np.inf, t * (1.0 - 1e-13)
+        near = 0.0
+        far = np.inf
+        inside = t * (1.0 - 1e-13)
         for k in range(first[term], first[term + 1]):
             near, far = (knots[k], far) if knots[k] < inside else (near, min(far, knots[k]))
         errors[term] = side_value(table, side, t) - height(part_below(table, side, near, far), t)

@@ -25,7 +25,8 @@ from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.numerics.rounding import UNIT
 
 # What one step can err, in values and in positions: a few operations, and a tie at each merge.
-_VERTICAL, _HORIZONTAL = 256 * UNIT, 32 * UNIT
+_VERTICAL = 256 * UNIT
+_HORIZONTAL = 32 * UNIT
 
 
 @inner
@@ -36,10 +37,17 @@ def write_tidy(
 
     Returns the stop, the number of nodes, and the most that the step which made it can have erred.
     """
-    stop, nodes, error, left, start = first, 0, 0.0, -np.inf, -np.inf
+    stop = first
+    nodes = 0
+    error = 0.0
+    left = -np.inf
+    start = -np.inf
     for i in range(len(source)):
-        right, q = end_of(source, i), load(source, i)
-        a, b, left = left, right, right
+        right = end_of(source, i)
+        q = load(source, i)
+        a = left
+        b = right
+        left = right
         if q.value < np.inf:
             q = about(q, lowest(q, a, b))
         if q.value > ceiling or q.value == np.inf:
@@ -60,9 +68,13 @@ def write_tidy(
         if before.value < np.inf and _nearly_alike(before, start, a, q, b):
             below, loss = _below_both(before, start, a, q, a, b)
             if loss <= 4.0 * TIE * abs(below.value):
-                q, a, stop, nodes = below, start, stop - 1, nodes - 1
+                q = below
+                a = start
+                stop = stop - 1
+                nodes = nodes - 1
         store(rows, stop, b, q)
-        start, nodes = a, nodes + 1
+        start = a
+        nodes = nodes + 1
         stop = extend(rows, first, stop + 1, right, constant(np.inf))
     return stop, nodes, error
 
@@ -72,7 +84,8 @@ def _rim(q: Quadratic, end: float, ceiling: float) -> float:
     """On the way to `end`, a point past which a convex q stays above the ceiling."""
     if height(q, end) <= ceiling:
         return end
-    sign, room = (1.0 if end > q.at else -1.0), (ceiling - q.value) + TIE * abs(ceiling)
+    sign = 1.0 if end > q.at else -1.0
+    room = (ceiling - q.value) + TIE * abs(ceiling)
     slope = sign * q.slope
     spread = math.sqrt(slope * slope + 4.0 * q.curve * room)
     way = 2.0 * room / (slope + spread) if slope > 0.0 else (spread - slope) / (2.0 * q.curve)
@@ -96,7 +109,9 @@ def _below_both(
         r = best if trial == 0 else p if trial == 1 else q
         if trial == 3:  # through both far ends, and between the two at the middle
             x = 0.5 * (a + d)
-            low, high, mid = height(p, a), height(q, d), height(p if x < b else q, x)
+            low = height(p, a)
+            high = height(q, d)
+            mid = height(p if x < b else q, x)
             r = Quadratic(
                 x, mid, (high - low) / (d - a), 2.0 * (low + high - 2 * mid) / (d - a) ** 2
             )
@@ -138,7 +153,8 @@ def narrow(rows: Floats, first: int, stop: int, excess: int, losses: Floats) -> 
 @inner
 def _merged(rows: Floats, first: int, stop: int, i: int) -> tuple[Quadratic, int, float]:
     """Node i merged with the next, that one's row, and the loss. Closing a gap is a last resort."""
-    p, j = load(rows, i), i + 1
+    p = load(rows, i)
+    j = i + 1
     if j < stop and load(rows, j).value == np.inf:
         j += 1
     if j >= stop or p.value == np.inf:

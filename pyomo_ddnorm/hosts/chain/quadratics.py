@@ -110,11 +110,13 @@ def raised(q: Quadratic, amount: float) -> Quadratic:
 @inner
 def combined(p: Quadratic, sign: float, q: Quadratic, left: float, right: float) -> Quadratic:
     """p + sign q, about the point of an interval near which the steeper one is held."""
-    bend, other = abs(p.curve), abs(q.curve)
+    bend = abs(p.curve)
+    other = abs(q.curve)
     steeper = bend > other or (bend == other and abs(p.slope) >= abs(q.slope))
     x = clip(p.at if steeper else q.at, left, right)
     p, q = about(p, x), about(q, x)
-    value, slope = p.value + sign * q.value, p.slope + sign * q.slope
+    value = p.value + sign * q.value
+    slope = p.slope + sign * q.slope
     return Quadratic(x, value, slope, p.curve + sign * q.curve)
 
 

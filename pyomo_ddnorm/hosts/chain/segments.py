@@ -84,8 +84,10 @@ class Counts(NamedTuple):
 def _observed(fit: Fit, time: float, target: float, weight: float) -> Fit:
     if fit.weight == 0.0:
         return Fit(fit.cost, weight, time, target, 0.0, 0.0)
-    lag, total = time - fit.time, fit.weight + weight
-    miss, share = target - fit.height - fit.slope * lag, weight / total
+    lag = time - fit.time
+    total = fit.weight + weight
+    miss = target - fit.height - fit.slope * lag
+    share = weight / total
     spread = fit.spread + share * fit.weight * lag * lag
     if spread == 0.0:
         return fit
@@ -198,9 +200,11 @@ def _branch_off(
 @inner
 def _lower(rows: Floats, stop: int, q: Quadratic) -> tuple[int, float]:
     """Lower the function in rows[:stop] to q. Returns its stop, and how far q was above it."""
-    above, left = np.inf, -np.inf
+    above = np.inf
+    left = -np.inf
     for i in range(stop):
-        right, p = end_of(rows, i), load(rows, i)
+        right = end_of(rows, i)
+        p = load(rows, i)
         if p.value == np.inf:
             above = -np.inf
         else:
@@ -229,7 +233,9 @@ def _open_owners(
     """Make a kink of each segment that is a part of the envelope, among those of one count."""
     t = counts.position[0]
     for i in range(counts.segments[0]):
-        q, parent, owns = load(open_.levels, i), open_.node[i], i == best
+        q = load(open_.levels, i)
+        parent = open_.node[i]
+        owns = i == best
         if kinks.used[parent] != used if used >= 0 else open_.above[i] > 0.0 and not owns:
             continue
         for k in range(len(envelope)):
@@ -239,7 +245,9 @@ def _open_owners(
         if owns:
             node = counts.kinks[0]
             store(kinks.rows, node, np.inf, q)
-            kinks.position[node], kinks.parent[node], kinks.merged[node] = t, parent, False
+            kinks.position[node] = t
+            kinks.parent[node] = parent
+            kinks.merged[node] = False
             kinks.used[node] = kinks.used[parent] + series.step[t]
             counts.kinks[0] += 1
 

@@ -134,7 +134,8 @@ def _record(layout: Layout, tape: Tape, envelope: Envelope, f: int, v: int) -> t
     stop, nodes, error = write_tidy(
         found, layout.ceiling, layout.magnitude[v], tape.rows, tape.first[f]
     )
-    tape.first[f + 1], tape.split[f] = stop, np.nan
+    tape.first[f + 1] = stop
+    tape.split[f] = np.nan
     return nodes, error
 
 
@@ -173,7 +174,9 @@ def _send(
                     work += 4 * len(function)
         found = envelope.rows[: finish(envelope)]
         passed = max(passed, missed)
-        gain, offset, magnitude = layout.gain[v], layout.offset[v], layout.link_magnitude[v]
+        gain = layout.gain[v]
+        offset = layout.offset[v]
+        magnitude = layout.link_magnitude[v]
         starts[state + 1] = write_image(found, gain, offset, 0.0, magnitude, message, starts[state])
     return states, passed, work + states
 
@@ -209,7 +212,8 @@ def _receive(
             if stop - first > len(envelope.rows):
                 raise Full
             stop, middle = narrow(tape.rows, first, stop, nodes - layout.width, envelope.rows[:, 0])
-            tape.first[f + state + 1], tape.split[f + state] = stop, middle
+            tape.first[f + state + 1] = stop
+            tape.split[f + state] = middle
             work += nodes * (nodes - layout.width)
             progress.merges[0] += 1
         progress.widest[0] = max(progress.widest[0], min(nodes, layout.width))

@@ -168,7 +168,8 @@ class ValueDiagram:
         radices = query.radices(self.budgets)
         room = sites + 4 * len(self._scale) + 2 * len(terms.knots) + 256
         while True:
-            first, step = np.zeros(sites + 1, np.int64), np.empty(room, np.int64)
+            first = np.zeros(sites + 1, np.int64)
+            step = np.empty(room, np.int64)
             arcs = Arcs(first, np.empty(room), np.empty((room, COLUMNS)), step)
             try:
                 fill_arcs(smooth, chain.integer, terms, self._entries.table, radices, arcs)

@@ -71,14 +71,16 @@ def _iterate(model: Relaxation, work: Work, z: Floats, v: Floats) -> None:
         for j in range(model.start[g], model.start[g + 1]):
             right[j] = 2.0 * model.pull[j] + model.rho[g] * z[j] - v[j]
     for g in range(len(model.rho)):
-        own, rho = slice(model.start[g], model.start[g + 1]), model.rho[g]
+        own = slice(model.start[g], model.start[g + 1])
+        rho = model.rho[g]
         for j in range(own.start, own.stop):
             z[j] = dot(model.step[j], right) + v[j] / rho
         size = math.sqrt(dot(z[own], z[own]))
         work.lengths[g] = _shrunk(work, g, size, rho)
         share = work.lengths[g] / size if size > 0.0 else 0.0
         for j in range(own.start, own.stop):
-            v[j], z[j] = rho * (1.0 - share) * z[j], share * z[j]
+            v[j] = rho * (1.0 - share) * z[j]
+            z[j] = share * z[j]
 
 
 @inner
@@ -87,29 +89,34 @@ def _bound(model: Relaxation, work: Work, v: Floats) -> float:
         work.spare[j] = model.pull[j] - 0.5 * v[j]
     solve_lower(model.factor, len(v), work.spare)
     gain = dot(work.spare, work.spare)
-    bound, size = model.constant - gain, abs(model.constant) + gain
+    bound = model.constant - gain
+    size = abs(model.constant) + gain
     for g in range(len(model.rho)):
         own = v[model.start[g] : model.start[g + 1]]
         slope = math.sqrt(dot(own, own))
         least, r = tilted_minimum(work.arcs, work.arc_start[g], work.arc_start[g + 1], slope)
-        bound, size = bound + least, size + abs(least) + 2.0 * slope * r
+        bound = bound + least
+        size = size + abs(least) + 2.0 * slope * r
     return bound - _ROUNDING * size
 
 
 @inner
 def _values(model: Relaxation, work: Work, z: Floats) -> tuple[float, float]:
     """The relaxation's value at z, and the problem's."""
-    relaxed, gap = model.constant - 2.0 * dot(model.pull, z), 0.0
+    relaxed = model.constant - 2.0 * dot(model.pull, z)
+    gap = 0.0
     for j in range(len(z)):
         relaxed += z[j] * dot(model.matrix[j], z)
     for g in range(len(model.rho)):
-        r, first = work.lengths[g], work.segment_start[g]
+        r = work.lengths[g]
+        first = work.segment_start[g]
         held = max(r, work.segments[first, LEFT])
         k = segment_at(work.segments, first, work.segment_start[g + 1], held)
         envelope = segment_value(work.segments, k, held)
         paid = model.weight[g] * scale_value(model.table, model.scale[g], r)
         work.gaps[g] = paid + model.curvature[g] * r * r - envelope
-        relaxed, gap = relaxed + envelope, gap + work.gaps[g]
+        relaxed = relaxed + envelope
+        gap = gap + work.gaps[g]
     return relaxed, relaxed + gap
 
 
@@ -129,12 +136,16 @@ def relax(
     The rows of `node` are the lower and the upper ends of the intervals.
     """
     for g in range(len(model.rho)):
-        begin, ends = work.arc_start[g], (node[0, g], node[1, g], NO_HOLE)
-        scale, weight = model.scale[g : g + 1], model.weight[g : g + 1]
+        begin = work.arc_start[g]
+        ends = (node[0, g], node[1, g], NO_HOLE)
+        scale = model.scale[g : g + 1]
+        weight = model.weight[g : g + 1]
         end = build_arcs(model.table, scale, weight, model.curvature[g], *ends, work.arcs, begin)
-        work.arc_start[g + 1], at = end, work.segment_start[g]
+        work.arc_start[g + 1] = end
+        at = work.segment_start[g]
         work.segment_start[g + 1] = build_envelope(work.arcs, begin, end, work.segments, at)
-    bound, value = -np.inf, np.inf
+    bound = -np.inf
+    value = np.inf
     for _ in range(checks):
         for _ in range(_STEPS_PER_CHECK):
             _iterate(model, work, z, v)

@@ -68,7 +68,8 @@ class Limits(NamedTuple):
 def _fill_rows(gram: Gram, path: Path, first: int, last: int, begin: int, end: int) -> None:
     """Rows first:last of the factor, over the columns begin:end."""
     for r in range(first, last):
-        c, row = path.columns[r], path.factor[r, begin:end]
+        c = path.columns[r]
+        row = path.factor[r, begin:end]
         copy(gram.matrix[c, begin:end], row)
         for k in range(r):
             add_multiple(-path.factor[k, c], path.factor[k, begin:end], row)

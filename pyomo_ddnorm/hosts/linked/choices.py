@@ -27,7 +27,8 @@ def commitments(linked: Linked, belief: Floats, x: Floats) -> Bools:
 
     Zeros stay open, so that the other variables can still make up what a row lacks.
     """
-    allowed, likely = np.ones(len(belief), np.bool_), np.zeros(len(belief))
+    allowed = np.ones(len(belief), np.bool_)
+    likely = np.zeros(len(belief))
     for i in range(len(linked.variable)):
         total = 1e-300
         for k in range(linked.value_start[i], linked.value_start[i + 1]):
@@ -53,7 +54,10 @@ def best_split(linked: Linked, belief: Floats, cost: Floats) -> tuple[int, int, 
     """
     best, split = -1.0, (0, 0, 0, 0.0)
     for i in range(len(linked.variable)):
-        first, last, total, below = linked.value_start[i], linked.value_start[i + 1], 1e-300, 0.0
+        first = linked.value_start[i]
+        last = linked.value_start[i + 1]
+        total = 1e-300
+        below = 0.0
         for k in range(first, last):
             total += belief[k]
         for k in range(first + 1, last):

@@ -22,19 +22,24 @@ def solve_chords(ledger: Ledger, values: Values, rises: Rises) -> Floats:
 
     A variable starts from its value nearest to zero, and has a column for the steps to each end.
     """
-    first, last, height = values.start[:-1], values.start[1:] - 1, len(rises.noise)
+    first = values.start[:-1]
+    last = values.start[1:] - 1
+    height = len(rises.noise)
     anchor = np.minimum(first + np.add.reduceat(values.x < 0, first, dtype=np.int64), last)
-    ends, origin = np.append(last, first), np.tile(anchor, 2)
+    ends = np.append(last, first)
+    origin = np.tile(anchor, 2)
     used = ends != origin
-    ends, origin = ends[used], origin[used]
-    steps, sign, columns = (
-        abs(ends - origin),
-        np.sign(ends - origin),
-        np.arange(used.sum(), dtype=np.int32),
-    )
+    ends = ends[used]
+    origin = origin[used]
+    steps = abs(ends - origin)
+    sign = np.sign(ends - origin)
+    columns = np.arange(used.sum(), dtype=np.int32)
     table = sparse.csc_array((rises.rise, (rises.row, rises.value)), (height, len(values.x)))
-    matrix, base = (table[:, ends] - table[:, origin]) / steps, table[:, anchor].sum(axis=1)
-    duals, reached, seen = np.zeros(height), ends, set()
+    matrix = (table[:, ends] - table[:, origin]) / steps
+    base = table[:, anchor].sum(axis=1)
+    duals = np.zeros(height)
+    reached = ends
+    seen = set()
     try:
         highs: Any = new_highs(
             matrix, values.row_lower - base, values.row_upper - base, presolve="off"
@@ -49,7 +54,8 @@ def solve_chords(ledger: Ledger, values: Values, rises: Rises) -> Floats:
         run_watched(highs, ledger.clock, highs.cbSimplexInterrupt)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             break
-        solution, chosen = highs.getSolution(), anchor.copy()
+        solution = highs.getSolution()
+        chosen = anchor.copy()
         duals = duals if count else unit * np.array(solution.row_dual)
         moves = sign * np.clip(np.rint(solution.col_value), 0, steps).astype(np.int64)
         if moves.tobytes() in seen:
@@ -66,7 +72,8 @@ def solve_chords(ledger: Ledger, values: Values, rises: Rises) -> Floats:
 def price_values(values: Values, rises: Rises, duals: Floats) -> tuple[float, Floats]:
     """A bound on the sum of costs, which any duals give, and what forcing each value adds to it."""
     limits = np.where(duals > 0, values.row_lower, np.where(duals < 0, values.row_upper, 0.0))
-    priced, first = duals[rises.row] * rises.rise, values.start[:-1]
+    priced = duals[rises.row] * rises.rise
+    first = values.start[:-1]
     reduced = values.cost - np.bincount(rises.value, priced, len(values.x))
     least = np.minimum.reduceat(reduced, first)
     sizes = np.abs(values.cost) + np.bincount(rises.value, np.abs(priced), len(values.x))

@@ -54,7 +54,8 @@ def _rich_in_terms(problem: Problem) -> bool:
     In lot sizing and facility location one has, and the highs host is the faster. Squares are
     left to the quadratic host.
     """
-    entries, has_term = problem.entries, np.zeros(problem.size, bool)
+    entries = problem.entries
+    has_term = np.zeros(problem.size, bool)
     if not len(entries) or not problem.rows.nnz or problem.ridge.any():
         return False
     has_term[entries.variable[scale_shapes(entries.table)[entries.scale] != CONVEX]] = True

@@ -27,11 +27,17 @@ def link_rows(
     row, value, rise, noise = rises.select(kept[rises.value])
     degree = np.bincount(value, minlength=len(kept))
     alone = np.flatnonzero(kept & (degree == 0))  # these share one more row, which always holds
-    row, value = np.append(row, np.full(len(alone), len(noise))), np.append(value, alone)
-    rise, degree[alone] = np.append(rise, np.zeros(len(alone))), 1
+    row = np.append(row, np.full(len(alone), len(noise)))
+    value = np.append(value, alone)
+    rise = np.append(rise, np.zeros(len(alone)))
+    degree[alone] = 1
     lower, upper = np.append(values.row_lower, -np.inf), np.append(values.row_upper, np.inf)
-    noise, variable = np.append(noise, 0.0), values.variable[value]
-    arcs, ends, nodes, left = [], [], 0, room
+    noise = np.append(noise, 0.0)
+    variable = values.variable[value]
+    arcs = []
+    ends = []
+    nodes = 0
+    left = room
     rows, firsts = np.unique(row, return_index=True)
     for i, first, last in zip(rows, firsts, np.append(firsts[1:], len(row))):
         start = np.flatnonzero(np.diff(variable[first:last], prepend=-1, append=-1))
@@ -41,7 +47,8 @@ def link_rows(
             raise Unsuited(f"the diagrams of its rows have over {room:,} arcs")
         arcs.append((first + built.choice, nodes + built.tail, nodes + built.head))
         ends.append((nodes, nodes + len(built.low) - 1))
-        nodes, left = nodes + len(built.low), left - len(built.tail)
+        nodes = nodes + len(built.low)
+        left = left - len(built.tail)
         work.count(int(np.diff(built.node_start).max()), exact=not built.merged)
     cell, tail, head = map(np.concatenate, zip(*arcs))
     slots = np.argsort(value, kind="stable")  # each pair of a row and a value is a slot

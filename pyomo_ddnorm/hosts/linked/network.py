@@ -46,7 +46,8 @@ class Network(NamedTuple):
 
 def find_network(problem: Problem) -> Network:
     """The network of the continuous variables, whose costs must be concave."""
-    flows, entries = ~problem.integer & (problem.lower < problem.upper), problem.entries
+    flows = ~problem.integer & (problem.lower < problem.upper)
+    entries = problem.entries
     bent = (scale_shapes(entries.table) != CONCAVE)[entries.scale] | (entries.owner != OBJECTIVE)
     bent |= ~np.array([scale.exact for scale in entries.scales], bool)[entries.scale]
     curved = problem.ridge != 0
@@ -80,7 +81,8 @@ def find_network(problem: Problem) -> Network:
     )
     if (found := row[broken]).size:
         raise Unsuited(f"{problem.row_name(found[0])} is not the balance of a node in a network")
-    column_factor, column_part = np.ones(problem.size), np.full(problem.size, -1)
+    column_factor = np.ones(problem.size)
+    column_part = np.full(problem.size, -1)
     column_part[flows] = len(limited) + np.arange(flows.sum())  # if it meets no junction
     column_factor[column[joins]] = np.abs(row_factor[row] * data)[joins]
     column_part[column[joins]] = row_part[row[joins]]
@@ -107,7 +109,8 @@ def flow_limits(problem: Problem, network: Network, domain: Domain) -> Floats:
     rising = np.where(problem.linear < 0, domain.upper, 0.0)
     falling = np.where(problem.linear > 0, -domain.lower, 0.0)
     held = np.maximum(nearest, np.maximum(rising, falling)) * network.column_factor
-    rows, parts = network.row_part >= 0, network.column_part.max() + 1
+    rows = network.row_part >= 0
+    parts = network.column_part.max() + 1
     total = np.bincount(network.column_part[flows], held[flows], parts) + 0.0
     needs = needs[:, rows] * abs(network.row_factor[rows])
     total += np.max([np.bincount(network.row_part[rows], need, parts) for need in needs], axis=0)
@@ -120,7 +123,8 @@ def grid_steps(problem: Problem, network: Network, limits: Floats) -> tuple[Floa
 
     Also returns the unit of each row, which is infinite where no datum is off its grid.
     """
-    nonzeros, flows = sparse.coo_array(problem.rows), network.column_part >= 0
+    nonzeros = sparse.coo_array(problem.rows)
+    flows = network.column_part >= 0
     fixed = ~flows & ~problem.integer
     moved = problem.rows @ np.where(fixed, problem.lower, 0.0)
     whole = problem.integer[nonzeros.col]
@@ -133,7 +137,8 @@ def grid_steps(problem: Problem, network: Network, limits: Floats) -> tuple[Floa
         binds = np.isfinite(bound) & (np.abs(bound) <= limits)
         parts.append(network.column_part[binds])
         data.append((bound * network.column_factor)[binds])
-    part, datum = np.concatenate(parts), np.abs(np.concatenate(data))
+    part = np.concatenate(parts)
+    datum = np.abs(np.concatenate(data))
     used = (part >= 0) & (datum > 0)
     order = np.argsort(part[used], kind="stable")
     names, starts = np.unique(part[used][order], return_index=True)
@@ -148,7 +153,8 @@ def grid_steps(problem: Problem, network: Network, limits: Floats) -> tuple[Floa
 
 
 def _common_unit(data: Floats) -> float:
-    least, parts = float(data.min()), 1
+    least = float(data.min())
+    parts = 1
     for ratio in np.unique(data / least).tolist():
         near = Fraction(min(ratio, _MOST_UNITS)).limit_denominator(_MOST_PARTS)
         parts = math.lcm(parts, near.denominator)

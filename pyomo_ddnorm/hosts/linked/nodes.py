@@ -15,7 +15,8 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.settings import Settings
 
-_COOLING, _MOST_STAGES = 0.5, 40
+_COOLING = 0.5
+_MOST_STAGES = 40
 _SETTLED = 1e-3  # temperatures. Prices that a stage leaves unsettled freeze in the colder ones.
 _WIDEST_GAP = 0.02  # of what the rows add to the cost: the rest of a gap is the incumbent's fault
 _DIVE_HEAT = 0.05  # a share of the gap

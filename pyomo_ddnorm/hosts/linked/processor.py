@@ -76,7 +76,8 @@ class LinkedProcessor(NodeProcessor):
             return Processed(node.bound, work=0.0)
         work_before = solver.work
         children = self._children(node)
-        points, solver.found = solver.found, []
+        points = solver.found
+        solver.found = []
         bound = min((child.bound for child in children), default=math.inf)
         dropped = solver.beyond(solver.cutoff)
         return Processed(bound, children, points, dropped, solver.work - work_before)

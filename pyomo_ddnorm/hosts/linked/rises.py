@@ -29,11 +29,9 @@ class Rises(NamedTuple):
 
 def row_rises(problem: Problem, values: Values) -> Rises:
     """Rows with no limits are left out."""
-    nonzeros, entries, height = (
-        sparse.coo_array(problem.rows),
-        problem.entries,
-        len(problem.row_upper),
-    )
+    nonzeros = sparse.coo_array(problem.rows)
+    entries = problem.entries
+    height = len(problem.row_upper)
     nonzeros.eliminate_zeros()
     limited = np.isfinite(values.row_lower) | np.isfinite(values.row_upper)
     terms = entries.select(np.append(limited, False)[entries.owner])
@@ -43,8 +41,10 @@ def row_rises(problem: Problem, values: Values) -> Rises:
     limited = limited[keys // problem.size]
     rows, columns = np.divmod(keys[limited], problem.size)
     counts = np.diff(values.start)[columns]
-    value, first = runs(values.start[columns], counts), np.cumsum(counts) - counts
-    row, rise = np.repeat(rows, counts), np.repeat(coefficient[limited], counts) * values.x[value]
+    value = runs(values.start[columns], counts)
+    first = np.cumsum(counts) - counts
+    row = np.repeat(rows, counts)
+    rise = np.repeat(coefficient[limited], counts) * values.x[value]
     own = (np.cumsum(limited) - 1)[place[nonzeros.nnz :]]
     each = term_values(terms, values.start, values.x)[1]
     paid = np.bincount(runs(first[own], counts[own]), each, len(rise))

@@ -21,8 +21,10 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.rows import flatten_rows
 from pyomo_ddnorm.search.propagation import propagate
 
-MOST_VALUES, _FARTHEST = 10_000, 1_000_000
-_MOST_NONZEROS, _MOST_IN_ALL = 200_000, 2_000_000
+MOST_VALUES = 10_000
+_FARTHEST = 1_000_000
+_MOST_NONZEROS = 200_000
+_MOST_IN_ALL = 2_000_000
 
 
 class Values(NamedTuple):
@@ -60,7 +62,8 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     if not problem.size or problem.rows.nnz > _MOST_NONZEROS:
         raise Unsuited(f"it has no variable, or over {_MOST_NONZEROS:,} nonzeros")
     network = find_network(problem)
-    domain, rows = Domain.box(problem.lower, problem.upper), flatten_rows(problem)
+    domain = Domain.box(problem.lower, problem.upper)
+    rows = flatten_rows(problem)
     if not propagate(rows, problem.entries.table, *domain, 10):
         return None
     limits = flow_limits(problem, network, domain)
@@ -90,7 +93,8 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
     # A vertex is off the grid by no more steps than all data together are. A concave cost changes
     # by no more than twice its size over a step, away from zero, and zero itself costs nothing.
     box = Domain.box(x[start[:-1]], x[start[1:] - 1])
-    reach, flows = np.maximum(-box.lower, box.upper) + step, network.column_part >= 0
+    reach = np.maximum(-box.lower, box.upper) + step
+    flows = network.column_part >= 0
     drift = 4 * FUZZ * ((abs(problem.rows) @ reach) / row_units).sum()
     charge = 2 * drift * (sizes + abs(problem.linear) * step)[flows].sum()
     charge += 8 * UNIT * (sizes.sum() + abs(problem.constant))
@@ -103,5 +107,6 @@ def few_values(problem: Problem, most: int = MOST_VALUES) -> Values | None:
 def term_values(entries: Entries, start: Ints, x: Floats) -> tuple[Ints, Floats]:
     """The values of each entry's variable, one entry after another, and what it pays at each."""
     counts = np.diff(start)[entries.variable]
-    each, places = np.repeat(np.arange(len(entries)), counts), runs(start[entries.variable], counts)
+    each = np.repeat(np.arange(len(entries)), counts)
+    places = runs(start[entries.variable], counts)
     return places, replace(entries.select(each), variable=places).values(x)
