@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,8 +96,12 @@ def _solve_root(paths: Paths, budgets: Budgets, counted: tuple[int, ...]) -> tup
         if ledger.best < best:
             break
     dropped = math.inf
+    priced = None
     if len(budgets.limit) == 1 and not ledger.done:
-        paths.query, bound = best_price(ledger, paths.diagram, budgets, starts, paths.offer)
+        price = partial(best_price, ledger, paths.diagram, budgets, starts, paths.offer)
+        priced = ledger.attempt("bounds/chain_price", price)
+    if priced is not None:
+        paths.query, bound = priced
         if not counted:
             return Path(bound), dropped
         slack = 1.01 * (ledger.best - bound)

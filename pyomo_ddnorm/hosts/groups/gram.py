@@ -1,5 +1,6 @@
 """The Gram matrix that the search over sets factorises, with the groups in the order of search."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import linalg, sparse
 
 from pyomo_ddnorm.hosts.groups.bases import Bases, without_first
 from pyomo_ddnorm.hosts.groups.design import ALWAYS, Design, require_time
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.search.clock import Clock
 
@@ -44,7 +46,10 @@ def as_gram(design: Design, count: int, clock: Clock) -> tuple[Gram, Any] | None
     matrix, squares = bases.lowered_gram(fixed, change)
     widths = np.array([part.shape[1] for part in parts])
     *columns, targets = np.split(np.arange(len(matrix)), np.cumsum(widths))
-    order = _greedy_order(matrix.copy(), columns, squares[targets], clock)
+    greedy = partial(_greedy_order, matrix.copy(), columns, squares[targets], clock)
+    order = attempt("bounds/group_order", greedy, succeeded=lambda _: True)
+    if order is None:
+        order = np.arange(count)
     places = np.concatenate([*(columns[g] for g in order), targets])
     matrix = matrix[np.ix_(places, places)]
     start = np.r_[0, np.cumsum(widths[order])]
