@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.convexity import LP_LOSSES
@@ -19,6 +20,7 @@ _FAR_OUT = 1e6  # in units: how far a free variable is expected to go, when rang
 _POLE = 1e-9  # SCIP keeps divisors, and the arguments of log, this far from zero
 _MISFIT = 1e4
 _CLEARANCE = 1e-3  # in units
+_TRADED = 1e-2  # the clearance in that other unit is then still ten times SCIP's tolerance
 
 
 class Frame(NamedTuple):
@@ -67,7 +69,8 @@ class Framer:
         reference = problem.snap(np.zeros(problem.size)) if ledger.point is None else ledger.point
         # Only the terms need bounds, and SCIP is wary in its own way of ones that rest on rounding.
         derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
-        ends = np.where(derived, _roomy(better.domain, units * ~problem.integer), self._given[:2])
+        roomy = _roomy(better.domain, _coarsest(problem, units * ~problem.integer))
+        ends = np.where(derived, roomy, self._given[:2])
         root = Domain.box(*np.clip(ends, problem.lower, problem.upper))
         return Frame(problem, root, implied, self._likely(better, units), units, reference)
 
@@ -78,6 +81,17 @@ class Framer:
             free = curved[np.isinf(bound[curved])]
             bound[free] = (centre + sign * _FAR_OUT * units)[free]
         return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
+
+
+def _coarsest(problem: Problem, units: Floats) -> Floats:
+    """Each unit, or a share of a far larger one for which SCIP may trade it in an equation."""
+    cells = sparse.coo_array(problem.rows[problem.row_lower == problem.row_upper])
+    cells.eliminate_zeros()
+    peaks = np.zeros(cells.shape[0])
+    np.maximum.at(peaks, cells.row, np.abs(cells.data) * units[cells.col])
+    coarsest = units.copy()
+    np.maximum.at(coarsest, cells.col, _TRADED * peaks[cells.row] / np.abs(cells.data))
+    return coarsest * (units > 0)
 
 
 def _roomy(derived: Domain, units: Floats) -> tuple[Floats, Floats]:

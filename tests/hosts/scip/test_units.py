@@ -5,10 +5,15 @@ import math
 import numpy as np
 import pytest
 
+from pyomo_ddnorm.hosts.scip.frame import Framer
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
-from pyomo_ddnorm.search.result import Status
+from pyomo_ddnorm.scales.lp import Lp
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer, Status
+from pyomo_ddnorm.search.settings import Settings
 from tests.hosts.scip.grid import arrays, entries
 from tests.hosts.scip.test_answers import X0, X1, assert_optimal, scip
 
@@ -109,3 +114,14 @@ def test_a_missing_bound_is_named():
     problem = Problem.create(2, formulas=formulas, variable_names=["flow", "time"], **data)
     result = scip(problem, node_limit=3)
     assert result.bound <= result.best and any("flow, time" in note for note in result.notes)
+
+
+def test_a_pinned_step_has_room_in_the_unit_of_its_level():
+    """SCIP trades the step for the level, and would take a range under 1e-9 of that for a point."""
+    rows = arrays(rows=[[1, -1], [0, 0]], row_lower=[1e6, -np.inf], row_upper=[1e6, 1e-8])
+    problem = Problem.create(
+        2, entries=Entries((Lp(1.0),), *np.array([[0], [1]]), np.ones(1), np.ones(1, int)), **rows
+    )
+    frame = Framer(Ledger(problem, Settings(), Clock(), Observer())).frame()
+    assert frame.units[0] > 1e5
+    assert 1e-6 * frame.units[0] < frame.root.upper[1] - frame.root.lower[1] < 1e-3 * frame.units[0]
