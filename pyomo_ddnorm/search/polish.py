@@ -40,6 +40,13 @@ def settle(problem: Problem, x: Floats, noise: Floats) -> Floats:
     return cheap
 
 
+def onto_edges(problem: Problem, x: Floats) -> Floats:
+    """x, with each variable that is within noise of a jump, on either side, on its edge."""
+    beyond = problem.snap(x * (1 + _NOISE))
+    edges = settle(problem, beyond, 2 * _NOISE * np.abs(x))
+    return np.where(edges == beyond, x, edges)
+
+
 def accepted(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
     """x if the problem accepts it, or x cleaned of noise if that is all that it lacks.
 
@@ -54,7 +61,10 @@ def accepted(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
     value = problem.objective(x)
     if problem.objective(flushed) <= value + _NOISE * abs(value) and problem.is_feasible(flushed):
         return flushed
-    return restore(problem, x, clock)
+    restored = restore(problem, x, clock)
+    if restored is None and problem.entries.may_jump.any():
+        return restore(problem, onto_edges(problem, x), clock)
+    return restored
 
 
 def restore(

@@ -7,11 +7,14 @@ import time
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import LinearConstraint, milp
 
 import pyomo_ddnorm as dd
+from pyomo_ddnorm.hosts.highs.incumbent import Incumbent
 from pyomo_ddnorm.modeling.points import settled, start_point
 from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.search import clock
+from pyomo_ddnorm.search.settings import Settings
 
 
 def solve(m, **options):
@@ -142,6 +145,48 @@ def test_groups_that_an_equation_holds_on_their_edges():
     for j, x in reading.columns.variables():
         x.value = final[j]
     assert pyo.value(m.free.body) == 0 and pyo.value(m.total.body) == pytest.approx(0.6, rel=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_flows_that_rest_on_their_free_allowances(seed, unit):
+    """An LP's point misses such an edge by its rounding, which is large in large units."""
+    rng = np.random.default_rng(seed)
+    arcs = list(itertools.permutations(range(3), 2)) + [(0, 1), (0, 2)]
+    flow = np.array([[(tail == node) - (head == node) for tail, head in arcs] for node in (0, 1)])
+    most = rng.integers(2, 6, 8)
+    supply = flow @ rng.integers(0, 3, 8)
+    costs, fees = rng.uniform(-1, 1, 8).round(2), rng.uniform(1, 5, 8).round(2)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), bounds=lambda _, j: (0, unit * most[j]))
+    m.balance = pyo.Constraint(
+        [0, 1], rule=lambda m, i: flow[i] @ list(m.x.values()) == unit * supply[i]
+    )
+    charges = dd.scale(m.x, beyond(0.5 * unit), weights=fees)
+    m.cost = pyo.Objective(expr=costs / unit @ list(m.x.values()) + charges)
+    rows = [
+        LinearConstraint(np.c_[flow, 0 * flow], supply, supply),
+        LinearConstraint(np.c_[np.eye(8), -5 * np.eye(8)], ub=0.5),
+    ]
+    limits = 0, np.r_[most, np.ones(8)]
+    exact = milp(
+        np.r_[costs, fees], constraints=rows, integrality=np.repeat([0, 1], 8), bounds=limits
+    )
+    found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 5000}).ddsbc
+    assert found.status == "optimal" and found.best == pytest.approx(pyo.value(m.cost))
+    assert (found.bound, found.best) == pytest.approx((exact.fun, exact.fun), rel=2e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("miss", [-8e-5, 6e-11])
+def test_an_lp_point_just_off_its_edges_is_put_on_them(miss):
+    """Inside the edges it breaks the row, and beyond them it pays."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2))
+    m.total = pyo.Constraint(expr=m.x[0] + m.x[1] == 1e6)
+    m.cost = pyo.Objective(expr=dd.scale(m.x, beyond(5e5)))
+    incumbent = Incumbent(read_model(m).problem, Settings())
+    assert incumbent.offer(np.full(2, 5e5 + miss))
+    assert incumbent.best == 0 and incumbent.point == pytest.approx(5e5, abs=1e-9, rel=0)
 
 
 def test_an_earlier_point_stands_in_for_one_that_the_model_refuses():

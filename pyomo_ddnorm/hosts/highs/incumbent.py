@@ -11,8 +11,10 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.polish import accepted
+from pyomo_ddnorm.search.polish import accepted, settle
 from pyomo_ddnorm.search.settings import Settings
+
+_PAST_A_JUMP = 1e-9  # of its size: how far an LP's rounding may put a variable beyond an edge
 
 
 class Incumbent:
@@ -49,6 +51,8 @@ class Incumbent:
         """Keep the problem's own part of a point, if it is feasible and the best so far."""
         x: Floats | None
         x = self._problem.snap(z[: self._problem.size])
+        if self._problem.entries.may_jump.any():
+            x = settle(self._problem, x, _PAST_A_JUMP * np.abs(x))
         if not self._problem.objective(x) < self.best:
             return False
         x = accepted(self._problem, x, self.clock)
