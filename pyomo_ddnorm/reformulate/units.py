@@ -13,6 +13,8 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.base import Scale, Stretched
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
 
+_LARGEST_PART = 1e3  # of a row, or its rounding would come near a solver's tolerance
+
 
 @dataclass(frozen=True)
 class _Resized(Scale):
@@ -73,7 +75,9 @@ def row_units(problem: Problem, units: Floats) -> Floats:
     kept = (rows != OBJECTIVE) & (sizes > 0) & ~np.isin(rows, list(problem.formulas))
     count = len(problem.row_upper)
     totals = np.bincount(rows[kept], np.log2(sizes[kept]), count)
-    return np.exp2(np.round(totals / np.maximum(np.bincount(rows[kept], minlength=count), 1)))
+    middles = np.exp2(totals / np.maximum(np.bincount(rows[kept], minlength=count), 1))
+    np.maximum.at(middles, rows[kept], sizes[kept] / _LARGEST_PART)
+    return power_of_two(middles)
 
 
 def term_sizes(entries: Entries, units: Floats) -> Floats:

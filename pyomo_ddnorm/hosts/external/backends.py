@@ -19,7 +19,7 @@ _LARGEST_M = {True: 1e5, False: 1e6}
 def connect(name: str, options: Mapping[str, Any], problem: Problem) -> Backend:
     """HiGHS and Gurobi are called directly, as only then can they be heard and stopped."""
     if name in ("highs", "appsi_highs"):
-        return Highs({"mip_feasibility_tolerance": 1e-7, **options})
+        return Highs({"mip_feasibility_tolerance": 1e-7, **options}, is_wary=True)
     if name == "gurobi" and _is_quadratic(problem):
         from pyomo_ddnorm.hosts.external.gurobi import Gurobi
 

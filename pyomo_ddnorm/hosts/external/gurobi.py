@@ -137,12 +137,11 @@ def _answer(model: Any, columns: list[Any], unit: float) -> Answer:
     bound = -math.inf
     if is_empty:
         bound = math.inf
-    elif model.IsMIP and ending in (Ending.FINISHED, Ending.STOPPED):
+    elif ending in (Ending.FINISHED, Ending.STOPPED):
         bound = getattr(model, "ObjBound", -math.inf)
-    elif status == "OPTIMAL":  # only a search on a nonconvex problem leaves a gap
-        searched = getattr(model, "ObjBound", -math.inf)
-        bound = min(model.ObjVal, searched if searched > -GRB.INFINITY else math.inf)
-    bound = min(bound if bound > -GRB.INFINITY else -math.inf, model.Params.Cutoff) * unit
+    if bound <= -GRB.INFINITY:  # a convex program may have none but its optimum
+        bound = model.ObjVal if status == "OPTIMAL" and not model.IsMIP else -math.inf
+    bound = min(bound, model.Params.Cutoff) * unit
     point = np.array(model.getAttr("X", columns)) if model.SolCount and not is_empty else None
     return Answer(ending, status.lower(), bound, point, int(model.NodeCount))
 

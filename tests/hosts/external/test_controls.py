@@ -199,3 +199,14 @@ def test_a_curved_term_in_poor_units(subsolver, unit):
     assert A @ x == pytest.approx(b) and np.log1p(3 * abs(x)).sum() == pytest.approx(
         known, rel=1e-4
     )
+
+
+def test_rows_that_leave_slivers_are_not_called_infeasible():
+    """Only x[2] = 800 meets both rows, and propagation leaves the others a millionth."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 4000))
+    m.first = pyo.Constraint(expr=0.03 * m.x[0] - 0.67 * m.x[1] - 0.65 * m.x[2] == -0.65 * 800)
+    m.second = pyo.Constraint(expr=0.86 * m.x[0] + 0.3 * m.x[1] - 0.75 * m.x[2] == -0.75 * 800)
+    m.cost = pyo.Objective(expr=l0(m.x) + 3e-4 * lp(m.x, 1))
+    assert_optimal(solve(m, "highs"), 1.24)
+    assert [v.value for v in m.x.values()] == [0, 0, pytest.approx(800)]

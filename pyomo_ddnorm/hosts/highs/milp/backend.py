@@ -36,8 +36,10 @@ class Highs:
     has_sos = takes_cuts = takes_concave_squares = is_global = False
     takes_threads = True
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Mapping[str, Any], is_wary: bool = False) -> None:
+        """On wild numbers its presolve may lose every point. If it `is_wary`, it checks that."""
         self._options = dict(options)
+        self._is_wary = is_wary and "presolve" not in options
 
     def solve(self, problem: Problem, request: Request) -> Answer:
         if obstacle := first_obstacle(problem):
@@ -51,7 +53,10 @@ class Highs:
             raise BackendError(error) from error
         if not _run(highs, problem, request):
             return Answer(Ending.FAILED, highs.modelStatusToString(highs.getModelStatus()))
-        return _answer(highs, problem, request.unit)
+        answer = _answer(highs, problem, request.unit)
+        if self._is_wary and answer.bound == math.inf and not answer.nodes:
+            return Highs(self._options | {"presolve": "off"}).solve(problem, request)
+        return answer
 
     def change(self, options: dict[str, Any]) -> None:
         """For the solve that is under way."""
