@@ -9,9 +9,10 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.ledger import NO_POINTS, Ledger
 from pyomo_ddnorm.search.outer.reduced import search_reduced
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, UnsupportedModelError
+from pyomo_ddnorm.search.points.search import PointSearch, has_patterns
 from pyomo_ddnorm.search.result import Observer, Result
 from pyomo_ddnorm.search.settings import Settings
 
@@ -40,6 +41,11 @@ def solve(
         else:
             solver.host(ledger, start)
     return ledger.result(route.host, route.reason)
+
+
+def _search_aside(ledger: Ledger, start: Floats | None) -> None:
+    """Solve a neighbourhood, under its own settings."""
+    _Solver(ledger.settings, None, {}, _Route(Observer(), has_host=True)).search(ledger, start)
 
 
 @dataclass
@@ -98,7 +104,7 @@ class _Solver:
             plan = self._plan(method, problem)
             if isinstance(plan, Plan) and plan.reason:
                 self.route.steps.append(plan.reason)
-                if ledger.attempt(method.mechanism, plan.run, ledger, start, self) is None:
+                if self._run(method, plan, ledger, start) is None:
                     return
         if not self._has_ended(ledger):
             self.host(ledger, _latest(ledger, start))
@@ -117,9 +123,23 @@ class _Solver:
         if isinstance(plan, Refusal):
             hand_over: HandOver | None = HandOver(plan.cause)
         else:
-            hand_over = ledger.attempt(method.mechanism, plan.run, ledger, start, self)
+            hand_over = self._run(method, plan, ledger, start)
         if hand_over is not None:
             self._hand_over(method, hand_over.reason, ledger, _latest(ledger, start))
+
+    def _run(
+        self, method: Method, plan: Plan, ledger: Ledger, start: Floats | None
+    ) -> HandOver | None:
+        """With the search for points beside it."""
+        if ledger.points is NO_POINTS and self.settings.searches_points:
+            if has_patterns(ledger.problem):
+                ledger.points = PointSearch(ledger, _search_aside, start)
+        if method.role is Role.GENERAL:
+            ledger.points.lead()
+        hand_over = ledger.attempt(method.mechanism, plan.run, ledger, _latest(ledger, start), self)
+        if ledger.nodes >= self.settings.node_limit > 0:
+            ledger.points.finish_first_run()
+        return hand_over
 
     def _hand_over(self, method: Method, reason: str, ledger: Ledger, start: Floats | None) -> None:
         """After a specialist, presolve has more to do. After a general host, the next goes on."""

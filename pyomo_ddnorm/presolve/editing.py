@@ -187,3 +187,16 @@ def _narrowed(loss: Any, kept: Ints) -> Any:
     part = loss.matrix[:, kept]
     matrix = part if sparse.issparse(part) else np.asfortranarray(part)
     return replace(loss, matrix=matrix, columns=loss.columns[kept])
+
+
+def without_objective(problem: Problem) -> Problem:
+    return replace(
+        problem,
+        linear=np.zeros(problem.size),
+        ridge=np.zeros(problem.size),
+        constant=0.0,
+        quadratic=None,
+        losses=(),
+        entries=problem.entries.select(problem.entries.owner != OBJECTIVE),
+        formulas={row: formula for row, formula in problem.formulas.items() if row != OBJECTIVE},
+    )

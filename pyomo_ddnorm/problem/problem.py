@@ -109,6 +109,13 @@ class Problem:
     def row_tape(self) -> Tape:
         return Tape({row: formula for row, formula in self.formulas.items() if row != OBJECTIVE})
 
+    @cached_property
+    def without_terms(self) -> "Problem":
+        """It shares the tapes, which are slow to write."""
+        rest = replace(self, entries=Entries())
+        vars(rest).update(objective_tape=self.objective_tape, row_tape=self.row_tape)
+        return rest
+
     def spelling_out(self, losses: Sequence[Loss]) -> "Problem":
         """The same problem, with some of its losses moved into the objective's formula."""
         if not losses:

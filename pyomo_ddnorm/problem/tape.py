@@ -72,7 +72,7 @@ class Tape:
         if len(slope):
             work = self.trace(x), np.zeros(len(self))
             with np.errstate(all="ignore"):
-                count = _backward(
+                count = fill_slopes(
                     self.steps, self._firsts, self.roots, *work, formula, variable, slope
                 )
         return self.owners[formula[:count]], variable[:count], slope[:count]
@@ -117,7 +117,7 @@ def operate(code: int, a: float, b: float) -> float:
 
 
 @inner
-def _operand_slopes(code: int, a: float, b: float, value: float) -> tuple[float, float]:
+def operand_slopes(code: int, a: float, b: float, value: float) -> tuple[float, float]:
     if code <= MULTIPLY:
         return (1.0, 1.0) if code == ADD else (b, a)
     if code == DIVIDE:
@@ -148,7 +148,7 @@ def _forward(steps: Steps, x: Floats, values: Floats) -> None:
 
 
 @lean_kernel
-def _backward(
+def fill_slopes(
     steps: Steps,
     firsts: Ints,
     roots: Ints,
@@ -171,7 +171,7 @@ def _backward(
                 formula[count], variable[count], slope[count] = i, left, pull
                 count += 1
             else:
-                on_left, on_right = _operand_slopes(code, values[left], values[right], values[k])
+                on_left, on_right = operand_slopes(code, values[left], values[right], values[k])
                 pulls[left] += pull * on_left
                 pulls[right] += pull * on_right
     return count

@@ -35,6 +35,10 @@ class Listener:
     def found(self, point: Floats, value: float) -> None:
         """Hears of each better point."""
 
+    def better_point(self) -> Floats | None:
+        """One that has been found elsewhere since the last call, for the first few columns."""
+        return None
+
     def has_enough(self, standing: Standing) -> bool:
         return False
 

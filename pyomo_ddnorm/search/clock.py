@@ -18,6 +18,7 @@ class Clock:
     def __init__(self, limit: float = math.inf) -> None:
         self.limit = limit
         self.interrupted = False
+        self.work = 0.0  # nominal seconds, which the hosts count
         self._started, self._compiled_before = time.perf_counter(), compile_seconds()
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.polish import descend, restore, settle, shed
+from pyomo_ddnorm.search.polish import descend, restore, settle
 from pyomo_ddnorm.search.refutation import refutes
 
 
@@ -17,7 +17,6 @@ class Incumbents:
         self.ledger, self.problem, self.noise = ledger, ledger.problem, noise
         self.units = np.ones(len(noise)) if units is None else units
         self._repairs, self._descents = 0, 0.0
-        self._descended_to = math.inf
 
     def accept(self, x: Floats) -> None:
         """Take a point that is feasible but for tolerances, and spare no effort."""
@@ -37,8 +36,7 @@ class Incumbents:
             return
         if repair and self._repairs < 5 + ledger.nodes / 20:
             self._repairs += 1
-            if not self._restore(x) and len(problem.entries.rows):
-                self._restore(shed(problem, x))
+            self._restore(x)
 
     def improve(self, x: Floats, rationed: bool = True) -> bool:
         """Look for a local minimum near a point. False if the ration is used up."""
@@ -49,12 +47,6 @@ class Incumbents:
         if math.isfinite(self.problem.objective(start)):
             self.accept(descend(self.problem, start, self.ledger.clock, self.units))
         return True
-
-    def improve_best(self) -> None:
-        """Descend from the best point, if it is new and the ration allows."""
-        if self.ledger.point is not None and self.ledger.best < self._descended_to:
-            if self.improve(self.ledger.point):
-                self._descended_to = self.ledger.best
 
     def bears_out_bound(self, share: float, least: float) -> bool:
         """For another solver's bound, whose tolerances explain this much of the best value.

@@ -21,6 +21,31 @@ from pyomo_ddnorm.search.settings import Settings
 _HISTORY_LENGTH = 2000
 
 
+class Points:
+    """The search for points, as a host sees it. This one looks for none."""
+
+    def lead(self) -> None:
+        """Run before the root, if that will be costly."""
+
+    def start_from(self, x: Floats) -> None:
+        """Descend at once from a relaxation's point."""
+
+    def search_near(self, x: Floats) -> None:
+        """Free at once the choices on which a relaxation's point and the best point differ."""
+
+    def take_share(self, work: float, guide: Floats | None, bound: float) -> None:
+        """Run for a share of the work that the host has done."""
+
+    def test_bound(self) -> None:
+        """Try a few scattered starts, which may refute the bound of another solver."""
+
+    def finish_first_run(self) -> None:
+        """For a search that ends at its limit on nodes."""
+
+
+NO_POINTS = Points()
+
+
 class Ledger:
     """Every host reports here. A point counts only once the problem itself has accepted it."""
 
@@ -29,6 +54,8 @@ class Ledger:
     ) -> None:
         self.problem, self.settings, self.clock, self.observer = problem, settings, clock, observer
         self.point: Floats | None = None
+        self.points = NO_POINTS
+        self.relayed = ""  # the source of a point that a helper problem is passing on
         self.best, self.bound, self.root_bound = math.inf, -math.inf, -math.inf
         self.nodes = self.open_nodes = 0
         self.unbounded = False  # set only with a proof, a feasible point included
@@ -38,8 +65,8 @@ class Ledger:
         self.history: list[Progress] = []
         self.tree: list[TreeRecord] | None = [] if settings.record_tree else None
 
-    def offer(self, point: Floats) -> bool:
-        """Keep a point if it is feasible and the best so far."""
+    def offer(self, point: Floats, source: str = "") -> bool:
+        """Keep a point if it is feasible and the best so far. With no source, it is the host's."""
         snapped = self.problem.snap(point)
         value = self.problem.objective(snapped)
         clean = accepted(self.problem, snapped, self.clock) if value < self.best else None
@@ -50,7 +77,7 @@ class Ledger:
         if not -math.inf < value < self.best:
             return False
         self.point, self.best = point, value
-        self._announce(improved=True)
+        self._announce(source or self.relayed)
         callback = self.settings.incumbent_callback
         if callback is not None and callback(point.copy(), value, min(self.bound, value)):
             self.clock.interrupted = True
@@ -59,7 +86,23 @@ class Ledger:
     def prove(self, bound: float, open_nodes: int = 0) -> None:
         """Record that no feasible point is worth less than `bound`."""
         self.bound, self.open_nodes = max(self.bound, float(bound)), open_nodes
-        self._announce(improved=False)
+        self._announce(None)
+
+    def worked(self, work: float, guide: Floats | None = None, bound: float = -math.inf) -> None:
+        """Record a host's work in nominal seconds, of which the search for points gets a share.
+
+        `guide` is a relaxation's point, and `bound` one that the host has yet to report.
+        """
+        self.clock.work += work
+        if self.sharer is self.points:
+            self.points.take_share(work, guide, bound)
+        else:
+            self.sharer.take_share(work, None, -math.inf)
+
+    @property
+    def sharer(self) -> Points:
+        """The search that gets a share of the work on this ledger."""
+        return self.points
 
     def attempt(
         self, name: str, step: Callable[..., mechanisms.Outcome], *arguments: Any
@@ -142,11 +185,11 @@ class Ledger:
             return Status.NODE_LIMIT
         return Status.TIME_LIMIT if self.clock.expired else Status.STALLED
 
-    def _announce(self, improved: bool) -> None:
+    def _announce(self, source: str | None) -> None:
         bound = min(self.bound, self.best)
         state = Progress(self.clock.elapsed, self.nodes, self.open_nodes, bound, self.best)
         if not self.history or (bound, self.best) != self.history[-1][3:]:
             if len(self.history) >= _HISTORY_LENGTH:
                 del self.history[1::2]
             self.history.append(state)
-        self.observer.progress(state, improved)
+        self.observer.progress(state, source)

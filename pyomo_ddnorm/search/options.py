@@ -51,6 +51,10 @@ def _node_limit(value: Any) -> float:
     return math.inf if _real(value) == math.inf else _count(value, 0)
 
 
+def _seed(value: Any) -> int:
+    return _count(value, 0)
+
+
 def _threads(value: Any) -> int:
     return _count(value, 0) or os.cpu_count() or 1
 
@@ -116,6 +120,7 @@ OPTIONS: dict[str, tuple[Check, str]] = {
     "method": (_one_of("auto", "paper"), "'paper' follows the published recipe."),
     "diagram": (_one_of("auto", "on", "off"), "Whether to use diagrams."),
     "max_open_nodes": (_count, "Beyond this many open nodes, the search goes depth first."),
+    "seed": (_seed, "Another one gives the search for points other random choices."),
     "record_tree": (_flag, "Keep a record of each node."),
     "subsolver": (_name, "Another solver, by its name in Pyomo, that searches the tree."),
     "subsolver_options": (_mapping, "Options that go to the subsolver as they are."),

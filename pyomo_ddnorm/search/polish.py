@@ -1,6 +1,6 @@
 """Local steps that turn a nearly feasible point into one that the problem accepts, or a better one.
 
-All hosts share them. `settle` and `shed` choose the zeros, `polish` and `descend` lower the
+All hosts share them. `settle` chooses the zeros, `polish` and `descend` lower the
 objective with those zeros, and `restore`, `accepted` and `onto_rows` meet the rows.
 """
 
@@ -148,21 +148,6 @@ def least_norm(matrix: Any, right: Floats) -> Floats:
         system = sparse.bmat([[first, matrix.T], [matrix, -second]], "csc")
         return linalg.splu(system).solve(np.r_[np.zeros(first.shape[0]), right])[: first.shape[0]]
     return linalg.lsmr(matrix, right, atol=1e-12, btol=1e-12, maxiter=500)[0]
-
-
-def shed(problem: Problem, x: Floats) -> Floats:
-    """Set the smallest variables of each broken scale constraint to zero, until it would hold."""
-    x, entries = x.copy(), problem.entries
-    for row in entries.rows[problem.misses(x)[entries.rows] < 0]:
-        excess = problem.activities(x)[row] - problem.row_upper[row] - problem.row_tolerance[row]
-        if excess > 0:
-            members = entries.variable[entries.owner == row]
-            paid = entries.values(x)[entries.owner == row]
-            paid *= (problem.lower[members] <= 0) & (problem.upper[members] >= 0)
-            order = np.argsort(abs(x[members]))
-            x[members[order[: np.searchsorted(np.cumsum(paid[order]), excess) + 1]]] = 0
-            x = problem.snap(x)
-    return x
 
 
 def polish(problem: Problem, x: Floats, clock: Clock, units: Floats | None = None) -> Floats:

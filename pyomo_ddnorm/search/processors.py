@@ -18,8 +18,10 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import Node, Report, Task
+from pyomo_ddnorm.search.tasks import TASK_WORK, Node, Report, Task
 from pyomo_ddnorm.search.tree import Tree
+
+_LONGEST_TASK = 5.0  # as a multiple of the usual work, which one long node may pass
 
 
 class Cutoff(NamedTuple):
@@ -127,6 +129,7 @@ class NodeLoop:
                 cutoff = self._judge(point, cutoff, report)
             waiting.extend(_left_open(node, processed, cutoff.value, report))
         report.open += waiting.nodes()
+        report.work = TASK_WORK * min(work / processor.work_per_task, _LONGEST_TASK)
         processor.tally(report)
         return report
 

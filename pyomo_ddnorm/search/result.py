@@ -87,5 +87,5 @@ class Observer:
     def host_chosen(self, host: str, reason: str) -> None:
         """Called once, before the root."""
 
-    def progress(self, state: Progress, improved: bool) -> None:
-        """Called many times a second. `improved` marks a better point."""
+    def progress(self, state: Progress, source: str | None) -> None:
+        """Called many times a second. A better point has a `source`, which is "" for the host."""

@@ -38,6 +38,8 @@ class Settings:
     diagram: str = "auto"  # or "on", "off"
     max_open_nodes: int = 100_000
     record_tree: bool = False
+    seed: int = 0
+    searches_points: bool = True  # False inside that search's own neighbourhoods
     subsolver: str | None = None
     subsolver_options: Mapping[str, Any] | None = None
     # Given a relaxation's point, returns cuts that hold for every feasible point.

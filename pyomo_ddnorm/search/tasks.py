@@ -11,6 +11,8 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.clock import Clock
 
+TASK_WORK = 0.1  # nominal seconds, of a task that uses all the work that it may
+
 
 class Node(NamedTuple):
     """An open part of the search space. Only its explorer, or a copy of that, reads `state`."""
@@ -45,6 +47,8 @@ class Report:
     closed: float = math.inf
     points: list[Floats] = field(default_factory=list)
     nodes: int = 0
+    work: float = 0.0  # in nominal seconds
+    guide: Floats | None = None  # a relaxation's point, for the search for points
     cuts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     unbounded: bool = False

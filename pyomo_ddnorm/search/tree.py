@@ -83,12 +83,16 @@ class Tree:
         """
         ledger = self.ledger
         self._absorb(start, [])
+        finished: list[Report] = []
         with blas_threads(1), closing(self._start_workers(self.explorer, ledger)) as workers:
             while True:
                 running = [node.bound for task in workers.running for node in task.nodes]
                 ledger.prove(min(self.closed, self.open.bound, *running), len(self.open))
                 if ledger.nodes <= 1:
                     ledger.root_bound = ledger.bound
+                while finished:  # only now is the gap known that earns the share
+                    report = finished.pop()
+                    ledger.worked(report.work, report.guide)
                 if ledger.done or not (workers.running or (self.open and most_tasks > 0)):
                     break
                 while most_tasks > 0 and workers.idle and (task := self._next_task(workers)):
@@ -96,6 +100,7 @@ class Tree:
                     most_tasks -= 1
                 for task, report in workers.collect():
                     self._absorb(report, task.nodes)
+                    finished.append(report)
         if ledger.closed and ledger.tree is not None:
             for index in self._record_of.values():
                 ledger.tree[index].fate = "pruned" if ledger.point is not None else "infeasible"

@@ -16,7 +16,7 @@ from pyomo_ddnorm.version import __version__
 
 _SECONDS_BETWEEN_LINES = 1.0
 _SECONDS_BETWEEN_POINTS = 0.1
-_ROW = "{:1} {:>8} {:>11} {:>9} {:>16} {:>16} {:>9}"
+_ROW = "{:1} {:>8} {:>11} {:>9} {:>16} {:>16} {:>9}  {}"
 
 
 class Log(Observer):
@@ -24,7 +24,9 @@ class Log(Observer):
 
     def __init__(self, streams: Sequence[TextIO]) -> None:
         self._streams, self._lines = streams, list[str]()
-        self._sign, self._shown, self._improved = 1, -math.inf, False
+        self._sign, self._shown = 1, -math.inf
+        self._host = "start"
+        self._source = ""  # of a better point that has not been shown
         self._unshown: Progress | None = None
         self._write(f"ddsbc {__version__}")
 
@@ -61,14 +63,16 @@ class Log(Observer):
         self._field("Presolve", summary)
 
     def host_chosen(self, host: str, reason: str) -> None:
+        self._host = host
         self._field("Host", f"{host} ({reason})")
         self._write("")
-        self._write(_ROW.format("", "Seconds", "Nodes", "Open", "Bound", "Best", "Gap"))
+        self._write(_ROW.format("", "Seconds", "Nodes", "Open", "Bound", "Best", "Gap", "From"))
 
-    def progress(self, state: Progress, improved: bool) -> None:
+    def progress(self, state: Progress, source: str | None) -> None:
         """A star marks a better point."""
-        self._improved |= improved
-        pause = _SECONDS_BETWEEN_POINTS if self._improved else _SECONDS_BETWEEN_LINES
+        if source is not None:
+            self._source = source or self._host
+        pause = _SECONDS_BETWEEN_POINTS if self._source else _SECONDS_BETWEEN_LINES
         if state.seconds - self._shown >= pause:
             self._row(state)
         else:
@@ -107,8 +111,9 @@ class Log(Observer):
         bound, best = (f"{self._sign * value + 0.0:.9g}" for value in (state.bound, state.best))
         gap = _percent(relative_gap(state.bound, state.best))
         counts = f"{state.seconds:.2f}", state.nodes, state.open_nodes
-        self._write(_ROW.format("*" * self._improved, *counts, bound, best, gap))
-        self._shown, self._improved, self._unshown = state.seconds, False, None
+        star = "*" if self._source else ""
+        self._write(_ROW.format(star, *counts, bound, best, gap, self._source).rstrip())
+        self._shown, self._source, self._unshown = state.seconds, "", None
 
     def _field(self, label: str, text: str) -> None:
         self._write(f"{label:<9}{text}")

@@ -190,10 +190,10 @@ def test_a_fit_that_stops_early_warns_and_has_true_bounds():
 def test_ctrl_c_keeps_the_best_fit_and_still_stops_the_program(monkeypatch):
     offer, pressed = Ledger.offer, []
 
-    def offer_and_press(ledger, point):
+    def offer_and_press(ledger, *arguments):
         if not pressed:
             pressed.append(signal.raise_signal(signal.SIGINT))
-        return offer(ledger, point)
+        return offer(ledger, *arguments)
 
     monkeypatch.setattr(Ledger, "offer", offer_and_press)
     fit = SparseRegressor(k=3)

@@ -13,13 +13,7 @@ from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
-from pyomo_ddnorm.search.incumbents import Incumbents
-from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.polish import descend, polish, restore, settle, shed
-from pyomo_ddnorm.search.result import Observer
-from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.starts import find_a_point
-from pyomo_ddnorm.solve import solve
+from pyomo_ddnorm.search.polish import descend, polish, restore, settle
 from tests.hosts.scip.grid import arrays, entries, squares
 
 X0, X1, X2 = (("x", j) for j in range(3))
@@ -61,12 +55,6 @@ def test_restoring_keeps_zeros_and_meets_curved_rows():
     assert restore(problem, np.zeros(3), Clock()) is None
 
 
-def test_shedding_drops_the_smallest_that_can_be_zero():
-    data = arrays(row_upper=[2], lower=[0.1, -9, -9, -9])
-    problem = Problem.create(4, entries=entries(L0(), 4, 0), **data)
-    assert shed(problem, np.array([0.1, 3, -1, 2])).tolist() == [0.1, 3, 0, 0]
-
-
 def test_descent_follows_a_budget():
     fit, terms = squares(np.eye(3), [3, 3, 3]), entries(Lp(2), 3, 0)
     problem = Problem.create(3, losses=fit, entries=terms, **arrays(row_upper=[1]))
@@ -87,16 +75,3 @@ def test_polishing_reaches_the_minimum_of_a_face(kind):
     )
     found = polish(problem, np.array([0.6, 0, -0.5]), Clock())
     assert found == pytest.approx([least.x, 0, 0.1 - least.x], abs=1e-5)
-
-
-def test_a_point_comes_from_the_problem_without_its_terms():
-    """Without the limit, the solver spreads the sum. With it, two variables must carry it all."""
-    data = arrays(rows=[[1] * 4, [0] * 4], row_lower=[3, -np.inf], row_upper=[3, 2])
-    data |= arrays(lower=[0] * 4, upper=[2] * 4, ridge=[1, 2, 3, 4])
-    problem = Problem.create(4, entries=entries(L0(), 4, 1), **data)
-    ledger = Ledger(problem, Settings(), Clock(), Observer())
-    find_a_point(
-        Incumbents(ledger, np.full(4, 1e-9)),
-        lambda plain, _: solve(plain, Settings(host="highs")).point,
-    )
-    assert ledger.point == pytest.approx([2, 1, 0, 0], abs=1e-3) and not ledger.point[2:].any()

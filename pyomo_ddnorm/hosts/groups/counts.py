@@ -17,7 +17,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import Node, Report, Task
+from pyomo_ddnorm.search.tasks import TASK_WORK, Node, Report, Task
 from pyomo_ddnorm.search.tree import Tree
 
 _WORK_PER_TASK = 5e7  # in products
@@ -109,6 +109,7 @@ class SetExplorer:
                 break
         self._held = max(stop.depth - 1, 0)
         report.nodes = stop.nodes
+        report.work = TASK_WORK * stop.work / _WORK_PER_TASK
         report.closed = min(report.closed, self._design.constant + stop.closed)
         for depth in range(top, stop.depth + 1):
             report.open += self._left_below(depth, node)

@@ -15,7 +15,7 @@ from pyomo_ddnorm.hosts.highs.nodes import LpProcessor, Subproblem
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
 from pyomo_ddnorm.numerics.highs import RefusedError
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.ledger import NO_POINTS, Ledger
 from pyomo_ddnorm.search.processors import tree_for
 from pyomo_ddnorm.search.tasks import Node, Report
 from pyomo_ddnorm.search.tree import Tree
@@ -91,6 +91,8 @@ def _plant(ledger: Ledger, processor: LpProcessor) -> tuple[Tree, Report]:
     used = np.flatnonzero(problem.linear)
     ends = np.where(problem.linear[used] > 0, root.lower[used], root.upper[used])
     bound = float(problem.constant + problem.linear[used] @ ends)
+    if ledger.points is not NO_POINTS:
+        processor.guide(ledger)
     tree = tree_for(ledger, processor, _NODE_BYTES + 3 * root.lower.nbytes)
     return tree, Report([Node(bound, 0, Subproblem(root))])
 
@@ -98,7 +100,6 @@ def _plant(ledger: Ledger, processor: LpProcessor) -> tuple[Tree, Report]:
 def _solve_as_milp(tree: Tree, processor: EnvelopeSearch, start: Report) -> Report:
     """Our root gives HiGHS a point, proved bounds and cuts. Returns where the tree may go on."""
     ledger = tree.ledger
-    processor.heuristics.are_brief = True
     tree.search(start, 1)
     # On a large LP, HiGHS's own cuts gain more in the time.
     start = _with_row_cuts(tree, processor) if processor.space.relaxation.is_small else Report()

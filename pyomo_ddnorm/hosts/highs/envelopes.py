@@ -38,7 +38,6 @@ class EnvelopeSearch(LpProcessor):
         self._uses_diagrams = settings.diagram == "on"
         self._has_untried_diagrams = bool(rows) and not self._uses_diagrams and is_on("cut/diagram")
         self._diagram_gain: tuple[float, float] | None = None  # the bounds around their first use
-        self._swapped = math.inf  # the incumbent that swaps last ended with
 
     def bound(
         self, domain: Domain, bound: float, origin: Origin | None, at_root: bool
@@ -132,20 +131,15 @@ class EnvelopeSearch(LpProcessor):
             space.model.domain_of(space.root),
             min(outside, space.incumbent.dropped),
             [] if len(space.model.copied) else space.relaxation.pool.shared(),
-            (space.relaxation.point[:size].copy(), self.heuristics.sparse[:size]),
+            space.relaxation.point[:size].copy(),
             self.floor,
             self.visit.limit,
         )
 
     def improve_root(self, ledger: Ledger, root: Root) -> Root:
-        """Swap around the ledger's best point, and strengthen the root if that is much better."""
+        """Strengthen the root if the ledger's best point is much better than the one it had."""
         space = self.space
         space.follow(ledger.clock, ledger.best, ledger.point)
-        is_new = space.incumbent.best < self._swapped
-        if is_new and (space.relaxation.is_small or root.best > ledger.best):
-            with space.without_row_cuts():
-                self.heuristics.swap()
-            self._swapped = space.incumbent.best
         if root.is_stale(space.incumbent.best) and is_on("bounds/root-again"):
             attempt("bounds/root-again", self.strengthen_again)
             ledger.prove(min(self.floor, space.incumbent.dropped))

@@ -12,16 +12,17 @@ from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.branching import Branch, Brancher, Origin, PseudoCosts
 from pyomo_ddnorm.hosts.highs.cutting import Cutter
 from pyomo_ddnorm.hosts.highs.fallbacks import branch_blindly, branch_unbounded, look_again
-from pyomo_ddnorm.hosts.highs.heuristics import Heuristics
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.tightening import bound_in_a_box, tighten_root
 from pyomo_ddnorm.hosts.highs.workspace import Workspace
 from pyomo_ddnorm.mechanisms import attempt
-from pyomo_ddnorm.numerics.arrays import Ints
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.polish import polish
 from pyomo_ddnorm.search.processors import Child, Cutoff, NodeProcessor, Processed
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report, Task
@@ -62,7 +63,7 @@ class _Copy(NamedTuple):
 
 
 class LpProcessor(NodeProcessor):
-    """A subclass has `bound` and `branch`. This adds points, derived bounds and remedies.
+    """A subclass has `bound` and `branch`. This adds derived bounds and remedies.
 
     Every bound here is the larger of the node's old one and what some duals have proved.
     """
@@ -77,7 +78,6 @@ class LpProcessor(NodeProcessor):
         self.space = Workspace(problem, model, settings, root, self.has_envelopes)
         self.cutter = Cutter(self.space)
         self.brancher = Brancher(self.space)
-        self.heuristics = Heuristics(self.space, self.cutter, self.brancher)
         self.floor = -math.inf  # the root's bound
         self.visit = RootVisit()
         self._is_paused = False  # the root's work is not finished
@@ -138,20 +138,18 @@ class LpProcessor(NodeProcessor):
         branches = self.branch(domain, bound) if space.violations.count else []
         if not branches:
             bound, branches = look_again(space, self.branch, domain, bound)
-        if bound < space.incumbent.cutoff and (not branches or self.heuristics.due):
-            with space.without_row_cuts():
-                self.heuristics.search(domain, point)
+        if bound < space.incumbent.cutoff and not branches:
+            self._polish(point)
         return bound, branches
 
     def _open_root(self, domain: Domain, bound: float) -> tuple[Outcome, float]:
         space = self.space
         space.root = domain
         space.incumbent.offer(np.zeros(space.problem.size))
-        self.heuristics.guess()
         return self._strengthen_root(bound)
 
     def _strengthen_root(self, bound: float) -> tuple[Outcome, float]:
-        """Better points and tighter bounds help each other, so alternate while the gap shrinks.
+        """Tighter bounds give steeper chords, which tighten again, so go on while the gap shrinks.
 
         After much work it pauses, so that the tree hears of its progress.
         """
@@ -168,7 +166,6 @@ class LpProcessor(NodeProcessor):
         while outcome is Outcome.SOLVED and bound < incumbent.cutoff and not space.clock.expired:
             relaxed = space.relaxation.bound
             limit = incumbent.limit
-            self.heuristics.search(space.root, space.relaxation.point.copy())
             space.rescale(bound)
             if bound < incumbent.cutoff:
                 tighten_root(space, allowance)
@@ -206,7 +203,25 @@ class LpProcessor(NodeProcessor):
         space = self.space
         is_promising = space.survey() or not space.violations.count
         if self.cutter.curved and is_promising and round_number % 4 == 0:
-            self.heuristics.polish(space.relaxation.point)
+            self._polish(space.relaxation.point)
+
+    def _polish(self, point: Floats) -> None:
+        """Offer the best point of a point's face, and make the LP exact there."""
+        space = self.space
+        size = space.problem.size
+        x = polish(space.problem, point[:size], space.clock, space.relaxation.units.variable[:size])
+        if space.incumbent.offer(x):
+            z = space.model.extend(x)[space.tangents.variables]
+            self.cutter.add(space.tangents.at(z), local=False)
+
+    def guide(self, ledger: Ledger) -> None:
+        """Let the search for points start from the first LP, as the root needs a good point."""
+        space = self.space
+        space.follow(ledger.clock, ledger.best, ledger.point)
+        outcome, bound = space.bound(space.root.copy())
+        if outcome is Outcome.SOLVED and bound < space.incumbent.cutoff:
+            ledger.prove(min(bound, space.incumbent.dropped))
+            ledger.points.start_from(space.relaxation.point[: space.problem.size].copy())
 
     def prepare(self, task: Task, clock: Clock) -> None:
         space = self.space
@@ -218,6 +233,7 @@ class LpProcessor(NodeProcessor):
     def tally(self, report: Report) -> None:
         report.points += self.space.incumbent.take_found()
         report.closed = min(report.closed, self.space.incumbent.dropped)
+        report.guide = self.space.relaxation.point[: self.space.problem.size].copy()
         report.unbounded = self.space.unbounded
         report.cuts.update(self.cutter.take_counts())
         report.diagrams.take(self.cutter.work)

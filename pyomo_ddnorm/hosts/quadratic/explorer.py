@@ -2,28 +2,22 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
-
-import numpy as np
+from functools import cached_property
 
 from pyomo_ddnorm.hosts.quadratic.engine import Engine
 from pyomo_ddnorm.hosts.quadratic.form import Form
-from pyomo_ddnorm.hosts.quadratic.heuristics import LocalSearch
+from pyomo_ddnorm.hosts.quadratic.leaves import Leaves
 from pyomo_ddnorm.hosts.quadratic.loop import DOUBTFUL_ROWS, FOUND_POINT, PAUSED, Plan
 from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Goal
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND, DEPTH, Model
-from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import Node, Report, Task
+from pyomo_ddnorm.search.tasks import TASK_WORK, Node, Report, Task
 
 TASK_EFFORT = 1.5e8
-# Effort between two local searches, and the multiple of their own that comes on top of it.
-_SEARCH_PAUSE, _PATIENCE, _MOST_PATIENCE = 1e8, 10.0, 100.0
-_PYTHON_EFFORT = 500.0  # of a local search outside the kernels, for each variable
 _INEXACTNESS = 0.1  # a bound may fall short by this share of its distance to the cutoff
 _ACCURACY = 0.02  # of a leaf's bound, as a share of the gap that is allowed
 _DOUBT = 0.2  # the same, beyond which a node is solved again in twice the precision
@@ -46,8 +40,6 @@ class RelaxationExplorer:
         self.settings = replace(settings, executor=None, cut_callback=None, incumbent_callback=None)
         self._merit_bar = math.inf  # keeps points that proved no better from coming back
         self._hopeless = False  # once a leaf has no bound, the tree can prove nothing
-        self._next_search = 0.0
-        self._patience = _PATIENCE
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return RelaxationExplorer, (self.problem, self.form, self.model, self.settings, self.floor)
@@ -60,8 +52,8 @@ class RelaxationExplorer:
         return Engine(self.model, self.form.objective)
 
     @cached_property
-    def local_search(self) -> LocalSearch:
-        return LocalSearch(self.problem, self.form, self.engine)
+    def leaves(self) -> Leaves:
+        return Leaves(self.problem, self.form, self.engine)
 
     def goal(self, best: float, share: float) -> Goal:
         gaps = _ACCURACY * self.settings.abs_gap, _ACCURACY * self.settings.rel_gap
@@ -79,16 +71,16 @@ class RelaxationExplorer:
         if self._hopeless:
             return Report(closed=-math.inf)
         engine = self.engine
-        search = self.local_search
+        leaves = self.leaves
         report = Report()
         stack = engine.scratch.stack
         height = len(task.nodes)
         stack[:height] = [node.state for node in reversed(task.nodes)]
-        search.best = task.best
-        search.point = None
+        leaves.best = task.best
+        leaves.point = None
         effort = engine.effort + TASK_EFFORT
         while True:
-            plan = self._plan(search.best, task.node_budget - report.nodes, effort)
+            plan = self._plan(leaves.best, task.node_budget - report.nodes, effort)
             outcome = engine.run(height, plan, self.floor, clock)
             height = outcome.height
             report.closed = min(report.closed, outcome.closed)
@@ -96,7 +88,7 @@ class RelaxationExplorer:
             top = stack[max(height - 1, 0)]
             if outcome.reason == FOUND_POINT:
                 self._merit_bar = min(self._merit_bar, outcome.merit)
-                search.improve(engine.scratch.point, engine.state(top).multipliers, clock)
+                leaves.improve(engine.scratch.point, engine.state(top).multipliers, clock)
             elif outcome.reason == DOUBTFUL_ROWS and engine.rows_are_infeasible(top, clock):
                 height = height - 1
                 report.nodes = report.nodes + 1
@@ -105,39 +97,13 @@ class RelaxationExplorer:
                 break
             if clock.expired:
                 break
-        if height and engine.effort > self._next_search and not clock.expired:
-            attempt("points/tree-descent", self._search_again, stack[height - 1], clock)
+        report.work = TASK_WORK * (1 + (engine.effort - effort) / TASK_EFFORT)
+        if height:
+            report.guide = self.form.to_problem(engine.state(stack[height - 1]).x)
         report.open = [as_node(row.copy()) for row in stack[:height]]
         self._hopeless = report.closed == -math.inf
-        report.points = [] if search.point is None else [search.point]
+        report.points = [] if leaves.point is None else [leaves.point]
         return report
-
-    def _search_again(self, node: Floats, clock: Clock) -> bool:
-        """Local search from a node's point. True if it gains, and else the next waits longer."""
-        state = self.engine.state(node)
-        known = self.local_search.best
-        spent = self.search_from(state.x, state.multipliers, clock)
-        has_gained = self.local_search.best < known
-        self._patience = _PATIENCE if has_gained else min(1.5 * self._patience, _MOST_PATIENCE)
-        self._next_search = self.engine.effort + _SEARCH_PAUSE + self._patience * spent
-        return has_gained
-
-    def search_from(self, x: Floats, multipliers: Floats, clock: Clock) -> float:
-        """Local search. Returns the effort that it took."""
-        search = self.local_search
-        before = self.engine.effort
-        if not self.model.smooth.stiffness.any():
-            x = self._move_greedily(x, multipliers)
-        search.improve(x, multipliers, clock)
-        return self.engine.effort - before + _PYTHON_EFFORT * self.problem.size
-
-    def _move_greedily(self, x: Floats, multipliers: Floats) -> Floats:
-        def has_new_support(moved: Floats) -> bool:
-            return not np.array_equal(moved != 0, x != 0)
-
-        descend = partial(self.local_search.descend, x, multipliers, self.engine.work.slope)
-        moved = attempt("points/greedy-moves", descend, succeeded=has_new_support)
-        return x if moved is None else moved
 
     def _plan(self, best: float, node_budget: int, effort: float) -> Plan:
         goal = self.goal(best, _INEXACTNESS)

@@ -71,7 +71,7 @@ def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | Non
     if has_heir and not branching_may_end_it(problem) and (reason := endless_direction(problem)):
         return HandOver(reason)
     if ledger.settings.cut_callback is None and ledger.tree is None:
-        try_ridge(ledger, problem, start)
+        try_ridge(ledger, problem)
     if ledger.done:
         _count_root(ledger)
         return None
@@ -83,7 +83,7 @@ def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | Non
     except OutOfTime:
         return None
     if not ledger.done:
-        search(ledger, form, start)
+        search(ledger, form)
     _count_root(ledger)
     _warn_of_separation(ledger)
     if ledger.done:

@@ -40,8 +40,8 @@ class Root:
         rows = shell.entries.rows
         loss = objective.loss
         singular = shell.size > objective.samples
-        self._crowded = singular and shell.size > _MANY and not objective.has_useful_ridge
-        if self._crowded or (loss is not None and shell.size > _MOST_FOR_LEAST_LOSS):
+        is_crowded = singular and shell.size > _MANY and not objective.has_useful_ridge
+        if is_crowded or (loss is not None and shell.size > _MOST_FOR_LEAST_LOSS):
             # With budgets priced at 0, the first solve of wide data would use every variable.
             rows = rows[shell.row_upper[rows] > 0]
             at_zero = (
@@ -58,15 +58,9 @@ class Root:
     def finished(self) -> bool:
         return self.ledger.done or self.node[BOUND] >= self.ledger.settings.cutoff(self.ledger.best)
 
-    def prepare(self, start: Floats | None) -> None:
-        form = self.explorer.form
-        if self._crowded and not self.explorer.model.smooth.stiffness.any():
-            self.ledger.attempt("points/growth", self._search_from, None)
+    def prepare(self) -> None:
         self.bound()
-        starts = [np.zeros(form.shell.size), self.x.copy()]
-        for x in starts + ([] if start is None else [form.from_problem(start)]):
-            if not self.finished:
-                self.ledger.attempt("points/root-descent", self._search_from, x)
+        self._search_for_points()
         for restart in range(_RESTARTS):
             self.bound()
             if self.finished:
@@ -78,8 +72,7 @@ class Root:
             self.explorer, [self.node] = smaller
             attempt("bounds/least-loss", self._raise_floor)
             self.bound()
-            if not self.finished:
-                self.ledger.attempt("points/root-descent", self._search_from, self.x.copy())
+            self._search_for_points()
 
     def bound(self) -> None:
         """Solve the relaxation, and filter."""
@@ -96,18 +89,9 @@ class Root:
         self.closed = min(self.closed, goal.cutoff)
         ledger.prove(min(self.node[BOUND], self.closed))
 
-    def _search_from(self, x: Floats | None) -> None:
-        """With no x, it starts from nothing."""
-        search = self.explorer.local_search
-        search.best = self.ledger.best
-        search.point = None
-        multipliers = self.explorer.engine.state(self.node).multipliers
-        if x is None:
-            search.grow(multipliers, self.ledger.clock)
-        else:
-            self.explorer.search_from(x, multipliers, self.ledger.clock)
-        if search.point is not None:
-            self.ledger.offer(search.point)
+    def _search_for_points(self) -> None:
+        if not self.finished:
+            self.ledger.points.start_from(self.explorer.form.to_problem(self.x))
 
     def _raise_floor(self) -> bool:
         """The least loss in the root's domain leaves a budget for the penalty. True if it rose."""

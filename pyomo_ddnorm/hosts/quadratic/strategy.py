@@ -25,6 +25,7 @@ from pyomo_ddnorm.search.tree import Tree
 
 _FIRST_TRY_TASKS = 4
 _SUBSET_BUDGET = 1 << 16
+_COSTLY_NODES = 200  # with more variables, the in/out search should not dive for its first point
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _PROMISING_GAP = 0.25  # at the root
 _LENDING_ERROR, _LEAST_CUT = 0.005, 5.0  # of the allowed gap; and how far it may be passed
@@ -34,36 +35,36 @@ _MANY = 600  # variables
 _TASKS_BEFORE_A_PAUSE = 6.0
 
 
-def try_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
+def try_ridge(ledger: Ledger, problem: Problem) -> None:
     """With many columns, a ridge may prove the optimum before their Gram matrix could be formed."""
     squared = {loss.kind for loss in problem.losses} == {"squared"} and problem.quadratic is None
     if not (squared and problem.ridge.any() and problem.size > _MANY) or is_wide(problem):
         return
-    ledger.attempt("bounds/ridge-alone", _search_with_ridge, ledger, problem, start)
+    ledger.attempt("bounds/ridge-alone", _search_with_ridge, ledger, problem)
 
 
-def _search_with_ridge(ledger: Ledger, problem: Problem, start: Floats | None) -> None:
+def _search_with_ridge(ledger: Ledger, problem: Problem) -> None:
     form = standard_form(problem, {}, ledger.clock, stream=True)
     if not form.objective.has_useful_ridge:
         return
     root = Root(ledger, form)
-    root.prepare(start)
+    root.prepare()
     singular = problem.size > form.objective.samples
     near = ledger.best - root.node[BOUND] < _PROMISING_GAP * (ledger.best - form.objective.floor)
     if near or singular:  # a singular Gram matrix has no curvature to add
         _search_tree(ledger, root.explorer, [root.node], root.closed)
 
 
-def search(ledger: Ledger, form: Form, start: Floats | None) -> None:
+def search(ledger: Ledger, form: Form) -> None:
     """Search until the ledger is done or no node is left."""
     subsets = _try_subsets(ledger, form)
     if ledger.done:
         return
     root = Root(ledger, form)
-    root.prepare(start if ledger.point is None else ledger.point)
+    root.prepare()
     if not ledger.done and (lendable := _affordable_share(ledger, root.explorer)) is not None:
         root = Root(ledger, replace(form, lendable=lendable))
-        root.prepare(ledger.point)
+        root.prepare()
     target = ledger.best - ledger.settings.tolerance(ledger.best)
     if subsets is not None and subsets.closed >= target:
         reached = min(subsets.open.bound, subsets.closed)
@@ -119,15 +120,12 @@ def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
 
 
 def _search_subsets(ledger: Ledger, regression: Regression) -> Tree:
-    ledger.attempt("points/forward-selection", _select_forward, ledger, regression)
+    if len(regression.counted) > _COSTLY_NODES:
+        ledger.points.start_from(np.zeros(ledger.problem.size))
     explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings)
     subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
     subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)
     return subsets
-
-
-def _select_forward(ledger: Ledger, regression: Regression) -> None:
-    ledger.offer(regression.fit(regression.forward_selection()))
 
 
 def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[str, Any]) -> Form:

@@ -1,30 +1,23 @@
 """What the end of a run of SCIP proves, once its word has been tested."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
-import numpy as np
 from pyscipopt import SCIP_STAGE, Model
 
 from pyomo_ddnorm.hosts.scip.columns import FAR
 from pyomo_ddnorm.hosts.scip.doubts import has_huge_bounds
-from pyomo_ddnorm.hosts.scip.frame import Frame
 from pyomo_ddnorm.hosts.scip.monitor import Monitor
 from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.editing import without_objective
 from pyomo_ddnorm.problem.convexity import is_convex
-from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.starts import choose_supports, solve_locally
 
 _EXPLAINED = 2e-5  # of the objective's size
-_STARTS_BEFORE, _STARTS_AFTER = 3, 5
-_NOISE = 1e-8  # in a variable's unit
 
 Search = Callable[[Ledger, Floats | None], None]
 
@@ -45,17 +38,7 @@ def is_convex_program(problem: Problem) -> bool:
     return not problem.formulas and is_convex(problem)
 
 
-def try_local_solves(ledger: Ledger, frame: Frame, seed: int) -> None:
-    """The seed is the number of runs so far."""
-    incumbents = Incumbents(ledger, _NOISE * frame.units, frame.units)
-    if is_first := seed == 0:
-        choose_supports(incumbents, frame.implied.domain)
-    solve_locally(
-        incumbents, frame.implied.domain, _STARTS_BEFORE if is_first else _STARTS_AFTER, seed
-    )
-
-
-def conclude(model: Model, monitor: Monitor, attempt: int, search: Search) -> None:
+def conclude(model: Model, monitor: Monitor, search: Search) -> None:
     ledger, status, columns = monitor.ledger, model.getStatus(), monitor.terms.columns
     monitor.hear_interrupt()
     if ledger.unbounded:
@@ -74,7 +57,7 @@ def conclude(model: Model, monitor: Monitor, attempt: int, search: Search) -> No
     if points and abs(points[0] / monitor.frame.units).max(initial=0) >= FAR:
         raise FallingError("its best point is as good as infinite")
     if not is_convex_program(ledger.problem) and not (monitor.better_gain or monitor.is_outgrown):
-        try_local_solves(ledger, monitor.frame, attempt)
+        ledger.points.test_bound()
     if not monitor.incumbents.bears_out_bound(_EXPLAINED, 0.1 * _EXPLAINED / monitor.gain):
         raise FallingError("a feasible point lies below it")
     if monitor.given_up < math.inf and not ledger.closed:
@@ -91,7 +74,7 @@ def _settle_unbounded(ledger: Ledger, far_points: list[Floats], search: Search) 
     """A ray needs a feasible point to start from, and in a nonlinear model it must be followed."""
     if ledger.point is None:
         limit = ledger.settings.node_limit - ledger.nodes
-        problem = _without_objective(ledger.problem)
+        problem = without_objective(ledger.problem)
         trial = Ledger(problem, Settings(node_limit=limit), ledger.clock, Observer())
         search(trial, None)
         ledger.nodes += trial.nodes
@@ -104,16 +87,3 @@ def _settle_unbounded(ledger: Ledger, far_points: list[Floats], search: Search) 
     if not (is_convex_program(ledger.problem) or finds_endless_path(ledger, far_points)):
         raise RefutedError("it calls the model unbounded, but no endless path bears that out")
     ledger.unbounded = True
-
-
-def _without_objective(problem: Problem) -> Problem:
-    return dataclasses.replace(
-        problem,
-        linear=np.zeros(problem.size),
-        ridge=np.zeros(problem.size),
-        constant=0.0,
-        quadratic=None,
-        losses=(),
-        entries=problem.entries.select(problem.entries.owner != OBJECTIVE),
-        formulas={row: formula for row, formula in problem.formulas.items() if row != OBJECTIVE},
-    )

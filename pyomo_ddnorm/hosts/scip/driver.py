@@ -1,8 +1,6 @@
 """Run SCIP, and again in other units or with a tighter tolerance if numerics left a gap."""
 
 import math
-from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from pyscipopt import Model
@@ -14,29 +12,22 @@ from pyomo_ddnorm.hosts.scip.conclusion import (
     FallingError,
     RefutedError,
     conclude,
-    is_convex_program,
-    try_local_solves,
 )
 from pyomo_ddnorm.hosts.scip.doubts import doubt_of_bounds, missing_bounds
 from pyomo_ddnorm.hosts.scip.frame import Frame, Framer
 from pyomo_ddnorm.hosts.scip.interrupts import optimize
 from pyomo_ddnorm.hosts.scip.monitor import Monitor
-from pyomo_ddnorm.hosts.scip.parameters import BLIND_TO_HANDLER, FOR_POINTS_ONLY, Trial, parameters
-from pyomo_ddnorm.hosts.scip.plugins import attach_handler, attach_root_cuts
+from pyomo_ddnorm.hosts.scip.parameters import BLIND_TO_HANDLER, FOR_POINTS_ONLY, parameters
+from pyomo_ddnorm.hosts.scip.plugins import attach_best_point, attach_handler, attach_root_cuts
 from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
 from pyomo_ddnorm.hosts.scip.terms import Terms
 from pyomo_ddnorm.hosts.scip.units import first_gain, gain_for
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.starts import Neighbourhoods, find_a_point
 
 _TOLERANCE, _TIGHT_TOLERANCE, _TIGHTEST_TOLERANCE = 1e-6, 1e-8, 1e-9
 _RUNS = 6
-_FEW_INTEGERS = 4  # with more, a random start is hardly ever feasible
-_NODES_FOR_A_POINT, _NODES_NEARBY = 200, 60
 _MANY_INTEGERS = 20
 
 
@@ -49,10 +40,6 @@ def search(ledger: Ledger, start: Floats | None) -> None:
     if ledger.clock.expired:
         return
     frame = (framer := Framer(ledger)).frame()
-    has_start = ledger.point is not None or problem.integer.sum() <= _FEW_INTEGERS
-    if frame and has_start and not ledger.done and not is_convex_program(problem):
-        ledger.attempt("points/scip_local_solves", try_local_solves, ledger, frame, 0)
-        frame = frame if ledger.clock.expired else framer.frame()
     try:
         _run_until_closed(ledger, framer, frame)
     except OutOfRangeError as reason:
@@ -81,7 +68,7 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
             return
         before, doubt, better_gain, is_cut_short = ledger.bound, None, None, False
         try:
-            better_gain = _run(ledger, frame, gain, tolerance, attempt)
+            better_gain = _run(ledger, frame, gain, tolerance)
         except OutOfTimeError:
             is_cut_short = True
         except RefutedError as reason:
@@ -117,21 +104,7 @@ def _first_tolerance(ledger: Ledger) -> float:
     return min(max(ledger.settings.rel_gap / 50, _TIGHT_TOLERANCE), _TOLERANCE)
 
 
-def _solve_briefly(problem: Problem, clock: Clock) -> Floats | None:
-    search(trial := Trial(problem, clock, _NODES_FOR_A_POINT, rel_gap=0.02), None)
-    return trial.point
-
-
-def _solve_nearby(
-    problem: Problem, clock: Clock, start: Floats, gain: float
-) -> tuple[Floats | None, bool]:
-    (trial := Trial(problem, clock, _NODES_NEARBY, abs_gap=gain)).offer(start)
-    with suppress(OutOfRangeError, RefutedError):
-        _run_until_closed(trial, framer := Framer(trial), framer.frame())
-    return trial.point, trial.closed
-
-
-def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: int) -> float | None:
+def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float) -> float | None:
     """One run of SCIP. Returns a better gain if it stopped for want of one."""
     model = Model()
     try:
@@ -144,13 +117,11 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
             model.setParams(FOR_POINTS_ONLY)
         terms = Terms(model, ledger.problem, builder.columns, tolerance)
         monitor = Monitor(ledger, builder, terms, proving=not doubt)
-        if len(ledger.problem.entries) and attempt == 1:
-            monitor.rescue = partial(find_a_point, monitor.incumbents, _solve_briefly)
         model.includeEventhdlr(monitor, "monitor", "reports to the ledger")
         _attach(model, monitor, builder.is_whole and tolerance == _first_tolerance(ledger))
         monitor.send_limits()
         _optimize(model, monitor)
-        conclude(model, monitor, attempt, search)
+        conclude(model, monitor, search)
         if doubt and not ledger.unbounded:
             raise RefutedError(doubt)
         if model.getStatus() == "timelimit":
@@ -163,13 +134,12 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float, attempt: i
 def _attach(model: Model, monitor: Monitor, trusts_big_m: bool) -> None:
     """Without the handler SCIP presolves freely, and its own heuristics see the whole model."""
     settings, has_terms = monitor.ledger.settings, len(monitor.ledger.problem.entries) > 0
+    attach_best_point(model, monitor)
     is_followed = settings.record_tree or settings.diagram == "on"
     if settings.cut_callback or has_terms and (is_followed or not trusts_big_m):
         attach_handler(model, monitor)
         if has_terms and monitor.ledger.problem.integer.sum() >= _MANY_INTEGERS:
             model.setParams(BLIND_TO_HANDLER)
-            box = monitor.frame.implied.domain
-            monitor.neighbourhoods = Neighbourhoods(monitor.incumbents, box, _solve_nearby)
     elif has_terms and settings.diagram != "off":
         attach_root_cuts(model, monitor)
 

@@ -75,7 +75,6 @@ class ScaleHandler(Conshdlr):
             return SCIP_RESULT.CUTOFF
         point = self.columns.lp_point()
         if self.model.getDepth() == 0:
-            self.monitor.seek_point()
             self.monitor.incumbents.consider(point[: self.terms.size], repair=False)
         result = self.cutter.separate(box, point)
         if self.monitor.ledger.clock.expired:

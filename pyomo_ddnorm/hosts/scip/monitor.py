@@ -17,10 +17,10 @@ from pyomo_ddnorm.hosts.scip.units import gain_for
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.starts import Neighbourhoods
 
 _DOUBT = 1e-6  # how far SCIP's bound may be off, in its own units
-_ROOT_SHARE = 0.15
+# Nominal seconds: of a pivot for each row and column, of an event, and between two reports.
+_PIVOT_WORK, _EVENT_WORK, _REPORTED_WORK = 1e-7, 5e-4, 0.02
 _MISFIT = 64  # start again once the gain is known to be wrong by this factor
 
 
@@ -61,8 +61,8 @@ class Monitor(Eventhdlr):
         self.better_gain: float | None = None
         self._nodes_before = ledger.nodes
         self._cutoff = self._cutoff_value = math.inf
-        self.rescue: Callable[[], None] | None = None  # for when the root has found no point
-        self.neighbourhoods: Neighbourhoods | None = None
+        self._pivots = 0
+        self._work = 0.0  # that has not been reported
         self._depth, self._next_look = 0, 2
 
     def to_ours(self, value: float) -> float:
@@ -146,14 +146,15 @@ class Monitor(Eventhdlr):
             self.incumbents.accept(x[: columns.size])
         return x[: columns.size]
 
-    def seek_point(self) -> None:
-        """Once, if there is none when the root is over, or has had its share of the time."""
-        if self.rescue and self.ledger.point is None:
-            clock = self.ledger.clock
-            if self.model.getDepth() > 0 or clock.elapsed > _ROOT_SHARE * clock.limit:
-                rescue, self.rescue = self.rescue, None
-                self.ledger.attempt("points/scip_first_point", rescue)
-                self.send_limits()
+    def _count_work(self) -> None:
+        """After an LP, whose point may guide the search for points."""
+        model = self.model
+        pivots, self._pivots = model.getNLPIterations() - self._pivots, model.getNLPIterations()
+        size = model.getNLPRows() + model.getNLPCols()
+        self._work += _EVENT_WORK + _PIVOT_WORK * size * (max(pivots, 0) + 20)
+        if self._work >= _REPORTED_WORK and model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL:
+            work, self._work = self._work, 0.0
+            self.ledger.worked(work, self.terms.columns.lp_point()[: self.terms.size])
 
     def eventinit(self) -> None:
         self.terms.columns.transform(self.model)
@@ -169,13 +170,8 @@ class Monitor(Eventhdlr):
             if self.recorder:
                 self.recorder.hear(event)
             self._watch_rays(kind)
-            if kind == SCIP_EVENTTYPE.NODEFOCUSED:
-                self.seek_point()
-                self.ledger.attempt("points/scip_descent", self.incumbents.improve_best)
-            is_solved = model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL
-            if kind == SCIP_EVENTTYPE.LPSOLVED and is_solved and self.neighbourhoods:
-                search, point = self.neighbourhoods.search_if_due, self.terms.columns.lp_point
-                self.ledger.attempt("points/scip_neighbourhood", search, point)
+            if kind & SCIP_EVENTTYPE.LPEVENT:
+                self._count_work()
             if kind in (SCIP_EVENTTYPE.NODEFOCUSED, SCIP_EVENTTYPE.LPSOLVED):
                 self.send_limits()
                 self.report()

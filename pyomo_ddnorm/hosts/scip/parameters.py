@@ -3,14 +3,9 @@
 import atexit
 from contextlib import ExitStack
 from importlib import resources
-from typing import Any
 
 from pyomo_ddnorm.hosts.scip.interrupts import clock_hears_interrupts
-from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.result import Observer
-from pyomo_ddnorm.search.settings import Settings
 
 _FILES = ExitStack()  # holds a copy on disk, if the package is in a zip
 atexit.register(_FILES.close)
@@ -60,17 +55,10 @@ _BRIEFLY = {
 BLIND_TO_HANDLER = {f"heuristics/{name}/freq": -1 for name in ("alns", "crossover", "rins", "gins")}
 
 
-class Trial(Ledger):
-    """The ledger of a short search for a point."""
-
-    def __init__(self, problem: Problem, clock: Clock, nodes: int, **gaps: Any) -> None:
-        super().__init__(problem, Settings(node_limit=nodes, **gaps), clock, Observer())
-
-
 def parameters(ledger: Ledger, tolerance: float) -> dict[str, bool | float | str]:
     chosen = ALWAYS | {"numerics/feastol": tolerance, "misc/catchctrlc": clock_hears_interrupts()}
     if ledger.settings.node_limit < 2**62:
         chosen["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)
     if ledger.tree is not None:
         chosen |= {"presolving/maxrestarts": 0, "estimation/restarts/restartpolicy": "n"}
-    return chosen | _BRIEFLY if isinstance(ledger, Trial) else chosen
+    return chosen if ledger.settings.searches_points else chosen | _BRIEFLY

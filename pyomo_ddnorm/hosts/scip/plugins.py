@@ -1,7 +1,10 @@
 """What joins SCIP's search: the handler and its repaired points, or else only cuts at the root."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from pyscipopt import SCIP_HEURTIMING, SCIP_PRESOLTIMING, SCIP_RESULT, Heur, Model, Sepa
 
 from pyomo_ddnorm.hosts.scip.cutting import Cutter
@@ -31,9 +34,42 @@ def attach_handler(model: Model, monitor: Monitor) -> None:
     )
 
 
+def attach_best_point(model: Model, monitor: Monitor) -> None:
+    timing = SCIP_HEURTIMING.BEFORENODE
+    model.includeHeur(_BestPoint(monitor), "best", "the ledger's point", "b", timingmask=timing)
+
+
 def attach_root_cuts(model: Model, monitor: Monitor) -> None:
     """For a model that SCIP holds whole."""
     model.includeSepa(_RootCuts(monitor), "diagrams", "cuts from diagrams", priority=100, freq=0)
+
+
+class _BestPoint(Heur):
+    """Passes in a point that was found elsewhere. If SCIP's model has further variables it may
+    reject the point, and then prunes by the cutoff alone.
+    """
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+        self._passed = math.inf
+
+    @guarded(SCIP_RESULT.DIDNOTRUN)
+    def heurexec(self, *_: Any) -> Any:
+        ledger, columns = self.monitor.ledger, self.monitor.terms.columns
+        if ledger.point is None or ledger.best >= self._passed:
+            return SCIP_RESULT.DIDNOTRUN
+        self._passed = ledger.best
+        entries = ledger.problem.entries
+        values = np.append(ledger.point, entries.values(ledger.point) / entries.weight)
+        return _try(self, zip(columns.original, (values / columns.unit).tolist()))
+
+
+def _try(heuristic: Heur, values: Iterable[tuple[Any, float]]) -> Any:
+    solution = heuristic.model.createOrigSol(heuristic)
+    for variable, value in values:
+        heuristic.model.setSolVal(solution, variable, value)
+    is_kept = heuristic.model.trySol(solution, printreason=False)
+    return SCIP_RESULT.FOUNDSOL if is_kept else SCIP_RESULT.DIDNOTFIND
 
 
 class _Repaired(Heur):
@@ -45,13 +81,7 @@ class _Repaired(Heur):
     @guarded(SCIP_RESULT.DIDNOTRUN)
     def heurexec(self, *_: Any) -> Any:
         values, self._handler.repaired = self._handler.repaired, []
-        if not values:
-            return SCIP_RESULT.DIDNOTRUN
-        solution = self.model.createOrigSol(self)
-        for variable, value in values:
-            self.model.setSolVal(solution, variable, value)
-        is_kept = self.model.trySol(solution, printreason=False)
-        return SCIP_RESULT.FOUNDSOL if is_kept else SCIP_RESULT.DIDNOTFIND
+        return _try(self, values) if values else SCIP_RESULT.DIDNOTRUN
 
 
 class _RootCuts(Sepa):
@@ -70,5 +100,4 @@ class _RootCuts(Sepa):
 
     @guarded(SCIP_RESULT.DIDNOTRUN)
     def sepaexeclp(self) -> Any:
-        self.monitor.seek_point()
         return self._cutter.separate(self._box, self.monitor.terms.columns.lp_point())

@@ -14,7 +14,7 @@ from pyomo_ddnorm.presolve.parts import MOST_PARTS, split
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Aside, Round, Run
+from pyomo_ddnorm.search.outer.rounds import QUICK, Aside, Round, Run
 from pyomo_ddnorm.search.plans import Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
 
@@ -24,6 +24,12 @@ _LEAST_PASSES = 3
 class _Whole(Round):
     def true_bound(self, bound: float) -> float:
         return bound
+
+
+class _AnyPoint(Aside):
+    @property
+    def closed(self) -> bool:
+        return self.point is not None or super().closed
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -38,10 +44,11 @@ def _run(
 ) -> None:
     """Pass over the parts. A later pass shares the whole's gap among those still open."""
     settings, count = ledger.settings, len(parts)
-    if count == MOST_PARTS:  # one root may close them all sooner, or at least give a point
+    _find_any_point(parts, ledger, solver.search)
+    if count == MOST_PARTS:  # one root may close them all sooner
         with _share_of(ledger.clock, 0.25):
             _Whole(ledger, ledger.problem, 1).run(solver.host, start)
-        start = start if ledger.point is None else ledger.point
+    start = start if ledger.point is None else ledger.point
     x = np.zeros(ledger.problem.size) if start is None else start.copy()
     bounds, bests, unbounded = np.full(count, -math.inf), np.full(count, math.inf), False
     gaps: dict[str, Any] = {"abs_gap": settings.abs_gap / count}
@@ -60,7 +67,7 @@ def _run(
             if bounds[k] == math.inf:
                 ledger.prove(math.inf)
                 return
-            if (bests < math.inf).all():
+            if ledger.point is not None or (bests < math.inf).all():
                 ledger.offer(x)
             ledger.prove(math.fsum(bounds))
         ledger.root_bound = max(ledger.root_bound, math.fsum(roots))
@@ -70,6 +77,21 @@ def _run(
         if ledger.done or turn >= _LEAST_PASSES and len(waiting) >= len(tried):
             break
         gaps = gaps if ledger.point is not None else {}
+
+
+def _find_any_point(parts: list[tuple[Ints, Problem]], ledger: Ledger, search: Run) -> None:
+    """No part should use up its time before all have a point."""
+    x = ledger.problem.snap(np.zeros(ledger.problem.size))
+    if ledger.point is not None or ledger.offer(x, "nothing"):
+        return
+    for columns, problem in parts:
+        part = _AnyPoint(ledger, problem, QUICK)
+        with _share_of(ledger.clock, 0.5):
+            part.run(search, x[columns])
+        if part.point is None:
+            return
+        x[columns] = part.point
+    ledger.offer(x)
 
 
 def _solved(

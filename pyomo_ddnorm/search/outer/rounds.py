@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.ledger import NO_POINTS, Ledger, Points
 from pyomo_ddnorm.search.result import Observer
 
 Run = Callable[[Ledger, Floats | None], None]  # a search, given a ledger and a start
@@ -50,12 +50,18 @@ class Round(Ledger):
         """The bound, which a point that uses the rows' tolerances may lie under."""
         return -math.inf if self.unbounded else min(self.bound, self.best)
 
-    def offer(self, point: Floats) -> bool:
-        if not super().offer(point) or self.point is None:
+    def offer(self, point: Floats, source: str = "") -> bool:
+        if not super().offer(point, source) or self.point is None:
             return False
         self.true.nodes = self._nodes_before + self.nodes
+        self.true.relayed = source or self.relayed
         self.pass_on(self.point)
+        self.true.relayed = ""
         return True
+
+    @property
+    def sharer(self) -> Points:
+        return self.true.sharer if self.points is NO_POINTS else self.points
 
     def prove(self, bound: float, open_nodes: int = 0) -> None:
         super().prove(bound, open_nodes)

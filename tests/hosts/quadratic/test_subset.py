@@ -82,7 +82,7 @@ def test_the_optimum_is_proved_with_no_search_over_subsets_and_no_other_mechanis
     with measuring(["bounds/subsets"]) as tallies:
         assert_proves(regression(X, y, limit=3), optimum)
     names = {name for name in tallies if name.startswith(("points/", "bounds/"))}
-    assert {"points/root-descent", "bounds/root-restart"} <= names
+    assert {"points/relaxation", "bounds/root-restart"} <= names
     with measuring([*names, "bounds/subsets"]) as others:
         assert_proves(regression(X, y, limit=3), optimum)
     assert not names & set(others)

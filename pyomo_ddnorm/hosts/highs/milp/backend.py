@@ -66,8 +66,9 @@ class Highs:
 def _run(highs: Any, problem: Problem, request: Request) -> bool:
     if not problem.integer.any():
         return run_watched(highs, request.clock, highs.cbSimplexInterrupt)
-    relay = _Relay(request)
+    relay = _Relay(problem, request)
     highs.cbMipImprovingSolution.subscribe(relay.found)
+    highs.cbMipUserSolution.subscribe(relay.pass_in)
     has_run = run_watched(highs, request.clock, highs.cbMipInterrupt, relay.has_enough)
     if relay.error is not None:
         raise relay.error
@@ -77,7 +78,8 @@ def _run(highs: Any, problem: Problem, request: Request) -> bool:
 class _Relay:
     """Tells the listener what HiGHS does, until the listener raises an error."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self._problem = problem
         self._listener = request.listener
         self._unit = request.unit
         self.error: BaseException | None = None  # HiGHS would swallow it
@@ -86,6 +88,12 @@ class _Relay:
         state = call.data_out
         value = state.objective_function_value * self._unit
         self._tell(self._listener.found, np.array(state.mip_solution), value)
+
+    def pass_in(self, call: Any) -> None:
+        if (point := self._listener.better_point()) is not None:
+            point = np.pad(point, (0, self._problem.size - len(point)))
+            if self._problem.is_feasible(point):
+                call.data_in.setSolution(point)
 
     def has_enough(self, state: Any) -> bool:
         bound, value = state.mip_dual_bound * self._unit, state.mip_primal_bound * self._unit

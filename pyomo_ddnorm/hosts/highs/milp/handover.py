@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.milp.kinds import is_milp
 from pyomo_ddnorm.hosts.highs.milp.runs import Run, is_well_scaled
@@ -19,14 +17,13 @@ from pyomo_ddnorm.reformulate.milp import Milp
 from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import polish
-from pyomo_ddnorm.search.supports import least_use
 
 _DIALECT = Dialect()
 _NEAR = 0.05  # a relative gap within which the best point cuts domains short
 _STALE = 0.3  # a better point that closes this share of a root's gap will narrow its domain
 _FAR = 0.25  # of the root's gap
 _SEARCHED = 50  # nodes of our own tree, after which HiGHS seldom finds a much better point
-_WHOLE, _FEW_NODES, _MANY_NODES = 1e-3, 30, 200
+_MANY_NODES = 200
 # What one part of the objective may miss, as a share of the tolerance or else of the gap.
 _OF_TOLERANCE, _OF_GAP = 0.25, 0.005
 
@@ -37,7 +34,7 @@ class Root(NamedTuple):
     domain: Domain
     outside: float = math.inf
     cuts: Sequence[Cut] = ()
-    guides: Sequence[Floats] = ()  # its LP's point, and any others whose nonzeros are promising
+    point: Floats | None = None  # of its LP
     bound: float = -math.inf  # of its LP
     best: float = math.inf  # the incumbent that it was narrowed with
 
@@ -57,7 +54,7 @@ def may_hand_over(ledger: Ledger) -> bool:
 class Rounds(Approximation):
     """MILPs, each exact at the points of those before, and in a domain that the best has narrowed.
 
-    `improved` looks for a better point, and returns a new root if the old one has gone stale.
+    `improved` returns a new root if the old one has gone stale.
     """
 
     def __init__(
@@ -67,7 +64,6 @@ class Rounds(Approximation):
         self._root = root
         self._improved = improved
         self._seen: list[Floats] = []
-        self._last_points: list[Floats] = []
         self._form = Formulation(ledger.problem, root.domain, _DIALECT)
         self._is_exact = self._form.is_exact
         self._is_draft = not self._form.segments.is_exact  # it only shows where knots are needed
@@ -84,15 +80,14 @@ class Rounds(Approximation):
     def below(self) -> Estimate:
         ledger = self.ledger
         self._before = ledger.bound, ledger.best
-        self._find_points()
+        self._narrow_root()
         self._form = self._formulation(self._root.domain, self._seen)
         self._run = run = self._new_run()
         if run is None:
             return Estimate()
         bound = run.search(0.9 if self._is_exact else 0.3, self._root.outside, self._may_nest)
         has_erred = bound > ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap
-        self._last_points = self._keep(run)
-        return Estimate(self._last_points, -math.inf if has_erred else min(bound, ledger.best))
+        return Estimate(self._keep(run), -math.inf if has_erred else min(bound, ledger.best))
 
     def offer(self, point: Floats) -> None:
         """A run offers its points as it finds them."""
@@ -139,46 +134,14 @@ class Rounds(Approximation):
         root, best = self._root, self.ledger.best
         return root.is_stale(best) and best - root.bound < _NEAR * abs(best)
 
-    def _find_points(self) -> None:
+    def _narrow_root(self) -> None:
+        """Better points and a narrower root help each other, so alternate while the points gain."""
         ledger, best = self.ledger, math.nan
         while self._improved and not (ledger.done or ledger.best >= ledger.settings.cutoff(best)):
             self._root = self._improved(self._root)
             best = ledger.best
-            ledger.attempt("points/milp_neighbourhood", self._search_neighbourhood)
-            if ledger.point is None and len(ledger.problem.entries.rows):
-                ledger.attempt("points/milp_least_use", self._search_least_use)
-
-    def _search_neighbourhood(self) -> None:
-        guides = [*self._root.guides, *self._last_points]
-        self._glance(self._formulation(self._around(guides), guides))
-
-    def _search_least_use(self) -> None:
-        form = Formulation(least_use(self.ledger.problem), self._root.domain, _DIALECT)
-        self._glance(form, any_will_do=True)
-
-    def _around(self, guides: list[Floats]) -> Domain:
-        """The points that share the zeros and integers of the best point and of all the guides."""
-        problem, box, best = self.ledger.problem, self._root.domain.copy(), self.ledger.point
-        centre, scaled = problem.snap(guides[0]) if best is None else best, problem.entries.variable
-        shared = problem.integer & (np.abs(guides - centre) < _WHOLE).all(axis=0)
-        shared[scaled] |= ~np.any([centre, *guides], axis=0)[scaled]
-        shared &= (box.lower <= centre) & (centre <= box.upper)
-        box.lower[shared] = box.upper[shared] = centre[shared]
-        return box
-
-    def _glance(self, form: Formulation, any_will_do: bool = False) -> None:
-        """A short search for points."""
-
-        def has_enough(standing: Standing) -> bool:
-            return standing.nodes >= _FEW_NODES or any_will_do and self.ledger.point is not None
-
-        if form.is_bounded and not self.ledger.done:
-            run = Run(self.ledger, Milp(form), has_enough, self._root.bound)
-            if any_will_do:
-                run.search(1.0, math.inf)
-            else:
-                run.glance()
-            self._keep(run)
+            if self._root.point is not None:
+                ledger.points.search_near(self._root.point)
 
     def _formulation(self, domain: Domain, points: list[Floats]) -> Formulation:
         ledger = self.ledger

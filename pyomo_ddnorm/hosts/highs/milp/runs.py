@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from pyomo_ddnorm.reformulate.backend import (
     with_integers_fixed,
 )
 from pyomo_ddnorm.reformulate.milp import Milp
-from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 
 _LEAST_CELL, _LARGEST_CELL, _LARGEST_BOUND = 1e-4, 1e5, 1e8
@@ -31,17 +29,8 @@ _SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_red
 # They have little to find if the gap is under these shares of the best value and of the plain gap.
 _NEAR, _LEFT = 0.005, 0.5
 _OPTIONS = {"mip_feasibility_tolerance": 1e-7, "mip_heuristic_effort": 0.1}
-_GLANCE = {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
-
-
-def solve_briefly(problem: Problem, clock: Clock) -> Floats | None:
-    """A point of a linear problem with no scale term, from its root at most. It proves nothing."""
-    if clock.expired:
-        return None
-    costs = np.abs(problem.linear[problem.linear != 0])
-    unit = float(np.median(costs)) if len(costs) else 1.0
-    request = Request(clock, rel_gap=1e-2, abs_gap=1e-6 * unit, unit=unit, node_limit=1)
-    return _solve(Highs({"mip_allow_restart": False}), problem, request).point
+# Nominal seconds that HiGHS spends for each cell of the MILP, at a node and between two callbacks.
+_NODE_WORK, _CALL_WORK = 2e-7, 6e-7
 
 
 def is_well_scaled(milp: Problem) -> bool:
@@ -83,19 +72,17 @@ class Run(Listener):
         self._nodes_before = ledger.nodes
         self.points: list[Floats] = []
         self.was_stopped = False
+        self._known = ledger.best  # the best value that HiGHS has been told of, or has found
 
-    def glance(self) -> None:
-        """For a small MILP that is only meant to give points."""
-        self.search(1.0, math.inf, False, **_GLANCE)
-
-    def search(self, gap: float, limit: float, may_nest: bool = True, **options: Any) -> float:
+    def search(self, gap: float, limit: float, may_nest: bool) -> float:
         """Look for points under `limit`, until `gap` of the tolerance is left. Returns a bound.
 
         HiGHS nests when it solves sub-MILPs in search of points.
         """
         ledger, problem = self._ledger, self._milp.problem
+        may_nest &= ledger.settings.searches_points  # or this is itself a neighbourhood
         self._may_nest = self._nests = may_nest and is_on("points/sub_milps")
-        self._highs = Highs(_OPTIONS | options | dict.fromkeys(_SUB_MILPS, self._nests))
+        self._highs = Highs(_OPTIONS | dict.fromkeys(_SUB_MILPS, self._nests))
         request = Request(
             ledger.clock,
             rel_gap=gap * ledger.settings.rel_gap,
@@ -116,11 +103,23 @@ class Run(Listener):
 
     def found(self, point: Floats, value: float) -> None:
         self.points.append(self._milp.point(point))
-        self._ledger.offer(self.points[-1])
+        if self._ledger.offer(self.points[-1]):
+            self._known = self._ledger.best
+
+    def better_point(self) -> Floats | None:
+        ledger = self._ledger
+        if ledger.point is None or ledger.best >= self._known:
+            return None
+        self._known = ledger.best
+        return self._milp.lift(ledger.point)
 
     def has_enough(self, standing: Standing) -> bool:
-        self._ledger.nodes = self._nodes_before + standing.nodes
+        nodes = self._nodes_before + standing.nodes - self._ledger.nodes
+        self._ledger.nodes += nodes
         self._ledger.prove(-math.inf)
+        problem = self._milp.problem
+        cells = problem.rows.nnz + problem.size + len(problem.row_upper)
+        self._ledger.worked(cells * (_CALL_WORK + _NODE_WORK * max(nodes, 0)), bound=standing.bound)
         # At the root, sub-MILPs have no limit and take most of the time. Later they have one.
         best = self._ledger.best
         is_near = best - standing.bound < min(_NEAR * abs(best), _LEFT * (best - self._plain))

@@ -52,18 +52,6 @@ class StreamedLoss:
         used = np.flatnonzero(x)
         return self.whole.derivatives(self.part(used).fit(x[used]))
 
-    def quadratic_model(self, x: Floats, members: Ints) -> tuple[Floats, Floats]:
-        """The members' Hessian and gradient at x, with at least the loss's typical curvature."""
-        loss, (slopes, bends) = self.part(members), self._derivatives(x)
-        bends = np.maximum(bends, loss.function.curvature * loss.weights)
-        scaled = loss.matrix * np.sqrt(bends)[:, None]
-        products = scaled.T @ scaled
-        hessian, gradient = np.zeros((len(members), len(members))), np.zeros(len(members))
-        inside = np.ix_(loss.columns, loss.columns)
-        hessian[inside] = products.toarray() if sparse.issparse(products) else products
-        gradient[loss.columns] = loss.matrix.T @ slopes
-        return hessian, gradient
-
     def data(self) -> Data:
         loss = self.whole
         present = self.column >= 0

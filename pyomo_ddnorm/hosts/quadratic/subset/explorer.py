@@ -19,7 +19,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.settings import CUTOFF_SHARE, Settings
-from pyomo_ddnorm.search.tasks import Node, Report, Task
+from pyomo_ddnorm.search.tasks import TASK_WORK, Node, Report, Task
 
 _TASK_EFFORT = 6e7
 _SETUP_EFFORT = 4e5  # what preparing a node costs in Python
@@ -114,6 +114,7 @@ class SubsetExplorer:
                 waiting += self._expand(node, search, task.node_budget, effort, clock)
         report.nodes = int(tally.nodes)
         report.closed = min(report.closed, float(tally.closed))
+        report.work = TASK_WORK * float(tally.effort) / _TASK_EFFORT
         if tally.found >= 0:
             report.points.append(regression.fit(search.best_subset[: tally.found]))
         return report

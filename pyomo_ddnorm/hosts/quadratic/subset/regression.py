@@ -17,7 +17,6 @@ from pyomo_ddnorm.scales.l0 import L0
 
 _LEAST_PIVOT = 1e-6
 _TWINS = 1e-11  # columns whose correlation is this near to 1 are examined
-_MOST_GREEDY_PICKS = 300
 _MOST_WIDE, _MOST_TUPLES = 3000, 1e12
 
 
@@ -55,29 +54,6 @@ class Regression:
             found = _dependence(self.objective, used)
             x[used[found.basis]] = -found.combinations[-1]
         return x
-
-    def forward_selection(self) -> Ints:
-        """A first subset: add the variable that gains most, while there is room and it pays."""
-        steps = len(self.always) + min(self.limit, _MOST_GREEDY_PICKS)
-        basis = np.zeros((steps, len(self.norms)))
-        picks = []
-        rest = self.correlation.copy()
-        pivots = self.gram.diagonal().copy()
-        for step in range(steps):
-            if step < len(self.always):
-                j = self.always[step]
-                if pivots[j] <= _LEAST_PIVOT:
-                    continue
-            else:
-                usable = self.counted[pivots[self.counted] > _LEAST_PIVOT]
-                gains = rest[usable] ** 2 / pivots[usable]
-                if gains.max(initial=0) <= self.price:
-                    break
-                picks.append(j := usable[gains.argmax()])
-            basis[step] = (self.gram[j] - basis[:step, j] @ basis[:step]) / math.sqrt(pivots[j])
-            rest -= basis[step] * rest[j] / math.sqrt(pivots[j])
-            pivots -= basis[step] ** 2
-        return np.array(picks, np.int64)
 
 
 def as_regression(problem: Problem, objective: SmoothObjective) -> Regression | None:
