@@ -162,3 +162,15 @@ def test_every_answer_is_true_and_most_are_proved(way, part):
     unproved = {names: verdicts[names] for names in due if verdicts[names].status != "optimal"}
     assert len(due) - len(unproved) >= WAYS[way].share * len(due) > 0, unproved
     assert sum(found.beats_the_oracle for found in verdicts.values()) <= 2 + len(cases) / 10
+
+
+@pytest.mark.skipif(not WAYS["scip"].available, reason="needs PySCIPOpt")
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("poisson", "steps", "price", "groups of 1", "range"),
+        ("huber", "steps", "limit", "groups of 1", "one integer"),
+    ],
+)
+def test_what_stalls_the_quadratic_host_goes_on_even_if_no_lp_holds_its_loss(names):
+    assert verdict(names, {}) == Verdict("optimal")

@@ -94,7 +94,7 @@ def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | Non
         ledger.note(f"No bound was found, and {reason}.")
         return None
     has_rows = problem.rows.nnz or len(problem.row_upper) > 1
-    if has_heir and has_rows and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
+    if has_rows and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
         return HandOver("the multipliers of the rows did not settle")
     ledger.note("Rounding errors, or nearly dependent columns, kept the bound from rising further.")
     return None
