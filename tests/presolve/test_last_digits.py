@@ -46,7 +46,7 @@ def test_shares_that_leave_nothing_over():
 def test_a_budget_that_fixed_fees_use_up():
     m, (x, y, paid) = empty(3)
     m.rows.add(lp([x], 0.5) + 0.1 <= paid)
-    m.rows.add(3 * paid <= 0.3)
+    m.rows.add(7 * paid <= 0.7)
     prove(m, (x - 2) ** 2 + (y - 1) ** 2 + 0.5 * l0([y]), 4.5)
 
 
@@ -60,23 +60,25 @@ def test_a_switch_whose_size_is_whole_but_for_rounding(sign):
 
 def test_a_ramp_that_only_just_reaches_its_end():
     m, x = empty(3)
-    x[0].setub(1000.1)
-    x[2].setlb(1002.3)
+    x[0].setub(500.2)
+    x[2].setlb(501.6)
     steps = [x[1] - x[0], x[2] - x[1]]
     for step in steps:
-        m.rows.add(step <= 1.1)
-    prove(m, sum((x - 1001.2) ** 2) + l0(steps), 2 * 1.1**2 + 2, host="chain")
+        m.rows.add(step <= 0.7)
+    prove(m, sum((x - 500.9) ** 2) + l0(steps), 2 * 0.7**2 + 2, host="chain")
 
 
-def test_scip_on_a_lot_that_two_rows_pin():
-    """Its derived bounds lie a hair apart. The only plan buys each need in its own period."""
-    m, x = empty(3, bounds=(0, 60000))
-    m.stock = pyo.Var(range(3), bounds=(0, 40000))
-    needs = np.array([29200, 6100, 21800])
+@pytest.mark.parametrize("needs", [(33400, 4100, 7600), (18100, 19300, 27100)])
+def test_scip_on_a_lot_that_two_rows_pin(needs):
+    """The first lot's derived bounds lie a hair apart. The second may cover the third need too."""
+    m, x = empty(3, bounds=(0, 80000))
+    m.stock = pyo.Var(range(3), bounds=(0, 50000))
     for t, need in enumerate(needs):
         m.rows.add(m.stock[t] == (m.stock[t - 1] if t else 0) + x[t] - need)
-        m.rows.add(x[t] <= need)
-    right = 1e-4 * needs.sum() + 0.003 * (needs**0.7).sum()
+    m.rows.add(x[0] <= needs[0])
+    a, b, c = needs
+    later = min(0.003 * (b**0.7 + c**0.7), 0.003 * (b + c) ** 0.7 + 3e-5 * c)
+    right = 1e-4 * sum(needs) + 0.003 * a**0.7 + later
     prove(m, 1e-4 * sum(x) + 3e-5 * lp(m.stock, 1) + 0.003 * lp(x, 0.7), right, host="scip")
 
 
@@ -94,6 +96,7 @@ def test_two_lines_over_seconds_since_1970(options):
     m.cost = pyo.Objective(expr=cost)
     found = pyo.SolverFactory("ddsbc").solve(m, options=options).ddsbc
     assert max(state.bound for state in found.history) <= 1 + 1e-9
+    assert not any("withdrawn" in note for note in found.notes)
 
 
 @pytest.mark.parametrize("offset", [3e5, 1.7e9])
