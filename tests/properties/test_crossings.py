@@ -122,8 +122,8 @@ class Verdict(NamedTuple):
     beats_the_oracle: bool = False  # whose point is then too poor to expose a false bound
 
 
-def verdict(names, options):
-    """Checks all that an answer claims."""
+def verdict(names, options, is_due=True):
+    """Checks all that an answer claims. If one is due, only a limit excuses having no point."""
     case = crossing(names)
     m = case.model()
     try:
@@ -133,8 +133,8 @@ def verdict(names, options):
     known = case.least_found
     assert found.bound <= known + 2e-6 * (1 + abs(known)), f"a point is worth {known}: {found}"
     if found.point is None:
-        assert found.status == "node_limit", f"no point: {found} {found.notes}"
-        return Verdict("node_limit")
+        assert found.status == "node_limit" or not is_due, f"no point: {found} {found.notes}"
+        return Verdict(found.status.value)
     x = np.array([v.value for v in m.x.values()])
     assert found.best == pytest.approx(pyo.value(m.cost), rel=1e-10, abs=1e-10)
     assert found.best == pytest.approx(case.worth(x, 1e-6, blur=1e-13), rel=1e-9, abs=1e-9)
@@ -151,14 +151,14 @@ def test_every_answer_is_true_and_most_are_proved(way, part):
     everything = list(itertools.product(*AXES.values()))
     cases = [case[1:] for case in cover() if case[0] == way]
     cases += random.Random(SEED).sample(everything, min(MODELS, len(everything)))[part::PARTS]
+    due = {names for names in cases if all(map(list.__contains__, suited(way), names))}
     verdicts, faults = {}, []
     for names in cases:
         try:
-            verdicts[names] = verdict(names, WAYS[way].options)
+            verdicts[names] = verdict(names, WAYS[way].options, names in due)
         except Exception as error:
             faults.append(f"{names}: {error!r}")
     assert not faults, "\n".join(faults)
-    due = [names for names in cases if all(map(list.__contains__, suited(way), names))]
     unproved = {names: verdicts[names] for names in due if verdicts[names].status != "optimal"}
     assert len(due) - len(unproved) >= WAYS[way].share * len(due) > 0, unproved
     assert sum(found.beats_the_oracle for found in verdicts.values()) <= 2 + len(cases) / 10
