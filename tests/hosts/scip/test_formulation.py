@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import huber_loss, l0, lp
-from pyomo_ddnorm.search import starts
+from pyomo_ddnorm.hosts.scip import monitor
+from pyomo_ddnorm.mechanisms import measuring
 
 driver = pytest.importorskip("pyomo_ddnorm.hosts.scip.driver")
 
@@ -55,13 +56,12 @@ def test_searches_near_the_best_point_run_inside_the_tree(monkeypatch):
     rest = np.maximum(need - full @ sizes, 0)[:, None]
     last = np.where((rest <= sizes) & (full == 0), rents * (rest > 0) + rest**0.5, np.inf)
     best = (full @ (rents + sizes**0.5) + last.min(axis=1)).min()
-    tried, inner = [], driver._solve_nearby
-    monkeypatch.setattr(driver, "_solve_nearby", lambda *given: tried.append(0) or inner(*given))
     monkeypatch.setattr(driver, "_MANY_INTEGERS", 0)
-    monkeypatch.setattr(starts, "_NEAR", 0)
-    monkeypatch.setattr(starts, "_FIRST_WAIT", 2)
-    found = solve(m, host="scip", presolve=False, diagram="off")
-    assert tried and found.status == "optimal" and best * (1 - 2e-4) < found.bound <= best + 1e-6
+    monkeypatch.setattr(monitor, "_EVENT_WORK", 0.2)
+    with measuring() as tallies:
+        found = solve(m, host="scip", presolve=False, diagram="off")
+    assert tallies["points/integers"].calls
+    assert found.status == "optimal" and best * (1 - 2e-4) < found.bound <= best + 1e-6
     assert (
         pyo.value(m.cost) == pytest.approx(best, rel=1e-4) and pyo.value(m.need.body) > need - 1e-6
     )
