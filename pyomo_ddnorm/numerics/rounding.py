@@ -1,12 +1,9 @@
-"""Sums that know their own rounding error, and what an uncertain slope can cost.
+"""Sums that know their own rounding error.
 
 A proof never takes a small number for zero. It subtracts what these functions charge.
 """
 
-import numpy as np
-
-from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.jit import inner
 
 UNIT = 2.0**-53  # the relative error of one operation
 _SPLITTER = 2.0**27 + 1.0
@@ -50,21 +47,3 @@ def compensated_error(count: int, value: float, size: float) -> float:
     if size == 0.0:
         return 0.0
     return 2.0 * UNIT * abs(value) + sum_error(count, sum_error(count, size)) + _UNDERFLOW
-
-
-@inner
-def slope_charge(error: float, x: float, lower: float, upper: float) -> float:
-    """What a slope that is off by `error` can gain, on the way from x to any point of the box."""
-    return error * max(abs(x - lower), abs(upper - x)) if error > 0.0 else 0.0
-
-
-@lean_kernel
-def accurate_dot(a: Floats, b: Floats) -> tuple[float, float]:
-    """a'b and a bound on its error, which is infinite if the sum overflowed."""
-    total = rest = size = 0.0
-    for i in range(len(a)):
-        total, rest = add_product(total, rest, a[i], b[i])
-        size += abs(a[i] * b[i])
-    if not np.isfinite(total + rest):
-        return total, np.inf
-    return total + rest, compensated_error(len(a), total + rest, size)
