@@ -58,6 +58,13 @@ class Highs:
             return Highs(self._options | {"presolve": "off"}).solve(problem, request)
         return answer
 
+    def solve_again(self, problem: Problem, request: Request) -> Answer:
+        """The last problem with other bounds and integers, starting from its solution."""
+        _load_domain(self._highs, problem)
+        if not _run(self._highs, problem, request):
+            return Answer(Ending.FAILED, "error")
+        return _answer(self._highs, problem, request.unit)
+
     def change(self, options: dict[str, Any]) -> None:
         """For the solve that is under way."""
         set_options(self._highs, options)
@@ -119,16 +126,20 @@ def _load(problem: Problem, request: Request) -> Any:
         mip_abs_gap=request.abs_gap / unit,
         mip_max_nodes=int(min(request.node_limit, 2**31 - 1)),
     )
-    columns = np.arange(size, dtype=np.int32)
-    check(highs.changeColsBounds(size, columns, problem.lower, problem.upper))
-    check(highs.changeColsCost(size, columns, problem.linear / unit))
-    check(highs.changeColsIntegrality(size, columns, problem.integer.astype(np.uint8)))
+    _load_domain(highs, problem)
+    check(highs.changeColsCost(size, np.arange(size, dtype=np.int32), problem.linear / unit))
     check(highs.changeObjectiveOffset(problem.constant / unit))
     if is_curved(problem):
         _load_hessian(highs, problem, unit)
     if problem.integer.any() and request.start is not None:
         _load_start(highs, problem, request.start, request.cutoff / unit)
     return highs
+
+
+def _load_domain(highs: Any, problem: Problem) -> None:
+    columns = np.arange(problem.size, dtype=np.int32)
+    check(highs.changeColsBounds(problem.size, columns, problem.lower, problem.upper))
+    check(highs.changeColsIntegrality(problem.size, columns, problem.integer.astype(np.uint8)))
 
 
 def _load_hessian(highs: Any, problem: Problem, unit: float) -> None:

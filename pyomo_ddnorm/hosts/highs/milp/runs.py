@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -133,6 +132,6 @@ class Run(Listener):
         problem = self._milp.problem
         if (np.round(point) != point)[problem.integer].any():
             fixed = with_integers_fixed(problem, point)
-            answer = _solve(self._highs, fixed, replace(request, listener=Listener()))
+            answer = self._highs.solve_again(fixed, request)
             if answer.ending is Ending.FINISHED and answer.point is not None:
                 self._ledger.offer(self._milp.point(answer.point))
