@@ -70,8 +70,8 @@ def _with_loss_rows(problem: Problem, rows: LossRows, unit: float) -> Problem:
     """The sum of share part = the argument. Each part is `scale` times its column."""
     size, parts = problem.size, rows.form.parts
     scale = np.sqrt(unit / rows.weights)
-    wide = with_columns(problem, np.kron([part.lower for part in parts], 1 / scale))
-    wide.upper[size:] = np.kron([part.upper for part in parts], 1 / scale)
+    wide = with_columns(problem, np.concatenate([part.lower / scale for part in parts]))
+    wide.upper[size:] = np.concatenate([part.upper / scale for part in parts])
     wide.linear[size:] = np.kron([part.cost for part in parts], rows.weights * scale)
     wide.ridge[size:] = np.repeat([part.square * unit for part in parts], len(scale))
     fit = times(1 / scale, sparse.csr_array(rows.matrix) @ picking(rows.columns, size))

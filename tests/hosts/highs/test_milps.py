@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from pyomo_ddnorm.hosts.highs.milp import handover, runs
+from pyomo_ddnorm.hosts.highs.milp import runs
 from pyomo_ddnorm.scales.base import tabulate
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make, run, terms
@@ -48,7 +48,6 @@ def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypa
     """24 triples of binaries with 2 a + 2 b + 2 c <= 3, and a count."""
     pytest.importorskip("pyscipopt")
     monkeypatch.setattr(runs, "_LARGEST_CELL", 0)
-    monkeypatch.setattr(handover.Rounds, "_glance", lambda *_: None)
     problem = make(
         72,
         lower=np.zeros(72),
