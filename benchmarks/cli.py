@@ -16,7 +16,7 @@ from benchmarks.comparison.command import compare
 from benchmarks.comparison.runner import Plan, Skip
 from benchmarks.process import CallFailed
 from benchmarks.solvers.peers import FORMULATIONS, PEERS
-from benchmarks.studies import ablation, diagram, nodes, series, startup, threads, wide
+from benchmarks.studies import ablation, diagram, nodes, points, series, startup, threads, wide
 from benchmarks.studies.findings import Findings
 
 PROGRAM = "python -m benchmarks"
@@ -80,6 +80,12 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--segments", type=_count, nargs="+", default=[100, 1000], help="mean lengths")
     _add_options(sub)
 
+    sub = command("points", "unproved fits to wide data, beside abess and skglm", 10, _points)
+    sub.add_argument("--rows", type=_count, nargs="+", default=[100, 400])
+    sub.add_argument("--columns", type=_count, default=4000)
+    sub.add_argument("--k", type=_count, default=15, help="default: %(default)s")
+    _add_options(sub)
+
     sub = command("startup", "the first process against a later one", 10, _startup)
     sub.add_argument("--models", nargs="+", choices=startup.MODELS, default=list(startup.MODELS))
     return parser
@@ -138,6 +144,13 @@ def _series(args: argparse.Namespace) -> Findings:
     sizes = [(points, segment) for segment in args.segments for points in args.points]
     return series.measure(
         [series.Setting(*size, args.seconds, dict(args.option)) for size in sizes]
+    )
+
+
+def _points(args: argparse.Namespace) -> Findings:
+    shapes = [(rows, args.columns, k) for rows in args.rows for k in (args.k, None)]
+    return points.measure(
+        [points.Setting(*shape, args.seconds, dict(args.option)) for shape in shapes]
     )
 
 
