@@ -9,6 +9,8 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import descend, restore, settle
 from pyomo_ddnorm.search.refutation import refutes
 
+_INEXACT = 50  # how much more is explained, for a point whose rows cannot be made to hold exactly
+
 
 class Incumbents:
     """Takes points in which each variable may be off by its `noise`. `units` are their sizes."""
@@ -57,7 +59,8 @@ class Incumbents:
         if ledger.point is None or ledger.best >= ledger.bound:
             return True
         explained = max(share * abs(ledger.best - self.problem.constant), least)
-        if refutes(self.problem, ledger.point, ledger.bound - explained):
+        is_far = ledger.bound - ledger.best > _INEXACT * explained
+        if refutes(self.problem, ledger.point, ledger.bound - explained, if_inexact=is_far):
             return False
         ledger.retract(ledger.best)
         return True

@@ -19,14 +19,17 @@ class RefutedBoundWarning(RuntimeWarning):
     """A feasible point is worth less than a bound that a host reported."""
 
 
-def refutes(problem: Problem, point: Floats, bound: float) -> bool:
-    """Whether the point stays under the bound once its rows are made to hold exactly."""
+def refutes(problem: Problem, point: Floats, bound: float, if_inexact: bool = False) -> bool:
+    """Whether the point stays under the bound once its rows are made to hold exactly.
+
+    If they cannot be, the answer is `if_inexact`.
+    """
     value = problem.objective(point)
     if bound <= value + _SUMS * abs(value):
         return False
     exact = restore(problem, point, Clock(), relative=0.0)
     if exact is None:  # its support may be feasible only within the tolerance
-        return False
+        return if_inexact
     return bound == math.inf or bound > problem.objective(exact) + _rounding(problem, exact)
 
 

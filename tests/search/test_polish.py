@@ -13,7 +13,11 @@ from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.incumbents import Incumbents
+from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.polish import descend, polish, restore, settle
+from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.settings import Settings
 from tests.hosts.scip.grid import arrays, entries, squares
 
 X0, X1, X2 = (("x", j) for j in range(3))
@@ -75,3 +79,13 @@ def test_polishing_reaches_the_minimum_of_a_face(kind):
     )
     found = polish(problem, np.array([0.6, 0, -0.5]), Clock())
     assert found == pytest.approx([least.x, 0, 0.1 - least.x], abs=1e-5)
+
+
+@pytest.mark.parametrize(("bound", "stands"), [(1 + 1e-4, True), (2, False)])
+def test_another_solvers_bound_falls_to_a_point_that_cannot_be_made_exact(bound, stands):
+    """The one variable is fixed, and misses its row within the tolerance."""
+    data = arrays(rows=[[1]], row_lower=[1 + 1e-7], lower=[1], upper=[1], linear=[1])
+    ledger = Ledger(Problem.create(1, **data), Settings(), Clock(), Observer())
+    assert ledger.offer(np.ones(1))
+    ledger.prove(bound)
+    assert Incumbents(ledger, np.zeros(1)).bears_out_bound(2e-5, 0.0) == stands
