@@ -134,7 +134,7 @@ class _Solver:
         if ledger.points is NO_POINTS and self.settings.searches_points:
             if has_patterns(ledger.problem):
                 ledger.points = PointSearch(ledger, _search_aside, start)
-        if method.role is Role.GENERAL:
+        if method.role is Role.GENERAL and not plan.calls_for_points:
             ledger.points.lead()
         hand_over = ledger.attempt(method.mechanism, plan.run, ledger, _latest(ledger, start), self)
         if ledger.nodes >= self.settings.node_limit > 0:

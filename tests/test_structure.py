@@ -51,11 +51,11 @@ def test_imports_point_up_the_list(room):
 
 
 def test_no_host_imports_another():
-    """But the external host has HiGHS's MILP solver as a back end, and its root for bounds."""
+    """But the external and linked hosts use HiGHS's MILP solver, and the first its root too."""
     hosts = {path.parent.name for path in PACKAGE.glob("hosts/*/host.py")}
     assert hosts >= {"quadratic", "highs", "scip"}
     for host in hosts:
-        known = {host, "highs"} if host == "external" else {host}
+        known = {host, "highs"} if host in ("external", "linked") else {host}
         for path in (PACKAGE / "hosts" / host).rglob("*.py"):
             for name in imported(path):
                 assert name[:2] != ["pyomo_ddnorm", "hosts"] or name[2] in known, (path, name)

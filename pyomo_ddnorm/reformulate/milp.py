@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.cuts.callbacks import Cut
+from pyomo_ddnorm.mechanisms import is_on
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.presolve.editing import with_columns
 from pyomo_ddnorm.presolve.structure.switches import find_switches
@@ -20,6 +21,7 @@ from pyomo_ddnorm.problem.formula import Formula
 from pyomo_ddnorm.problem.problem import Problem, Sos
 from pyomo_ddnorm.reformulate import rows
 from pyomo_ddnorm.reformulate.formulation import Formulation
+from pyomo_ddnorm.reformulate.parts import find_parts
 from pyomo_ddnorm.reformulate.rows import Rows, between, picking, sums, times
 
 
@@ -149,6 +151,7 @@ class Milp:
             self._choice_rows(),
             *self._capacity_rows(),
             self._least_size_rows(),
+            self._part_rows(),
             self._switch_rows(),
             self._perspective_rows(),
             self._tangent_rows(),
@@ -227,6 +230,13 @@ class Milp:
         kept = ~self._is_free & (near >= dialect.shortest_segment / 100)
         kept &= self._has_flow | ~self._is_folded
         return rows.least_size_rows(self._flow[kept], self._binary[kept], near[kept])
+
+    def _part_rows(self) -> Rows:
+        parts = find_parts(self._form.problem, self._form.domain)
+        kept = np.isin(parts.whole, self._variables(~self._is_free & ~self._is_far))
+        kept &= is_on("cut/parts") & (parts.reach >= self._form.dialect.shortest_segment)
+        size = times(parts.sign[kept], self._x[parts.part[kept]])
+        return rows.capacity_rows(size, self._used[parts.whole[kept]], parts.reach[kept])
 
     def _switch_rows(self) -> Rows:
         binary, on, tied = self._switches

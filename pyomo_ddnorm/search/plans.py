@@ -34,10 +34,12 @@ class Plan(NamedTuple):
 
     The start has been offered to the ledger. `reason` says why the method suits the problem, for
     the log. With None the method can take the problem, but another should if it can.
+    A general host that `calls_for_points` says itself when the search for points is to lead.
     """
 
     run: Callable[[Ledger, Floats | None, Solver], HandOver | None]
     reason: str | None
+    calls_for_points: bool = False
 
 
 class Refusal(NamedTuple):

@@ -10,17 +10,21 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.highs.envelopes import EnvelopeSearch
 from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
-from pyomo_ddnorm.hosts.highs.milp.handover import Root, Rounds, may_hand_over
+from pyomo_ddnorm.hosts.highs.milp.at_once import SLOW, solve_at_once
+from pyomo_ddnorm.hosts.highs.milp.handover import Rounds, may_hand_over
 from pyomo_ddnorm.hosts.highs.nodes import LpProcessor, Subproblem
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.highs import RefusedError
-from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.reformulate.backend import Standing
 from pyomo_ddnorm.search.ledger import NO_POINTS, Ledger
 from pyomo_ddnorm.search.processors import tree_for
 from pyomo_ddnorm.search.tasks import Node, Report
 from pyomo_ddnorm.search.tree import Tree
 
 _ROW_TRIAL_TASKS, _CELLS_PER_TASK = 7, 80  # so that rounds that gain nothing cost little beside it
+_NEARLY_DONE = 0.002  # a relative gap
+_SHORT, _MANY = 0.5, 0.5  # of an interval, and of the variables with terms
 _NODE_BYTES = 800  # beside its domain
 
 Processor = TypeVar("Processor", bound=LpProcessor)
@@ -42,8 +46,10 @@ def search(ledger: Ledger, may_yield: bool) -> None:
     has_terms = len(ledger.problem.entries) > 0
     is_milp = may_hand_over(ledger)
     with _stopping_if_refused(ledger):
-        if is_milp and not has_terms:
-            _solve_plain_milp(ledger)
+        if is_milp:
+            ledger.attempt("method/milp_at_once", solve_at_once, ledger, _SecondOpinion(ledger))
+        if not ledger.done:
+            ledger.points.lead()
         if (processor := _processor(ledger, EnvelopeSearch)) is None:
             return
         tree, start = _plant(ledger, processor)
@@ -63,10 +69,34 @@ def search_tree(ledger: Ledger, kind: type[LpProcessor]) -> None:
             _finish(tree, processor, start)
 
 
-def _solve_plain_milp(ledger: Ledger) -> None:
-    """With no scale term, our root has nothing to add."""
-    problem = ledger.problem
-    Rounds(ledger, Root(Domain.box(problem.lower, problem.upper))).search()
+class _SecondOpinion:
+    """Once HiGHS has proved slow, our root is narrowed with its best point.
+
+    HiGHS gives way if that cuts the binaries' rows short, as it cannot do so itself.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._due = ledger.clock.work + SLOW if len(ledger.problem.entries) else math.inf
+
+    def __call__(self, standing: Standing) -> bool:
+        ledger = self._ledger
+        if ledger.clock.work < self._due or ledger.point is None:
+            return False
+        self._due = math.inf
+        is_nearly_done = ledger.best - standing.bound < _NEARLY_DONE * abs(ledger.best)
+        return not is_nearly_done and bool(attempt("bounds/second_opinion", self._narrows))
+
+    def _narrows(self) -> bool:
+        ledger = self._ledger
+        if (processor := _processor(ledger, EnvelopeSearch)) is None:
+            return False
+        space = processor.space
+        before = (space.root.upper - space.root.lower)[space.nonconvex]
+        space.follow(ledger.clock, ledger.best, ledger.point)
+        processor.strengthen_again()
+        after = (space.root.upper - space.root.lower)[space.nonconvex]
+        return bool(np.count_nonzero(after < _SHORT * before) > _MANY * np.count_nonzero(before))
 
 
 def _processor(ledger: Ledger, kind: type[Processor]) -> Processor | None:

@@ -18,8 +18,9 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     if obstacle := first_obstacle(problem):
         return Refusal(obstacle)
     if is_milp(problem):
-        return Plan(_run, "a mixed-integer linear problem")
-    return Plan(_run, None if _suits_scip(problem) else "linear constraints and a convex objective")
+        return Plan(_run, "a mixed-integer linear problem", calls_for_points=True)
+    reason = None if _suits_scip(problem) else "linear constraints and a convex objective"
+    return Plan(_run, reason, calls_for_points=True)
 
 
 def _suits_scip(problem: Problem) -> bool:

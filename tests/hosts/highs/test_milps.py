@@ -4,8 +4,15 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
+from scipy.optimize import milp as solve_lp
 
-from pyomo_ddnorm.hosts.highs.milp import runs
+from pyomo_ddnorm.hosts.highs import driver
+from pyomo_ddnorm.hosts.highs.milp import at_once, runs
+from pyomo_ddnorm.mechanisms import measuring
+from pyomo_ddnorm.reformulate.dialect import Dialect
+from pyomo_ddnorm.reformulate.formulation import Formulation
+from pyomo_ddnorm.reformulate.milp import Milp
 from pyomo_ddnorm.scales.base import tabulate
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
 from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make, run, terms
@@ -42,6 +49,67 @@ def test_plants_with_economies_of_scale(scale):
         entries=terms((scale, range(28, 32), 1, OBJECTIVE)),
     )
     assert_proves(problem, run(problem), best + 1e-6)
+
+
+def depots(seed, sign=1.0, most=INF):
+    """Five of 8 depots may open, at a rent, for 9 towns. Flows have this sign. And the optimum."""
+    rng = np.random.default_rng(seed)
+    needs, fares, rents = rng.uniform(0.1, 3, 9), rng.uniform(0, 4, (9, 8)), rng.uniform(1, 5, 8)
+    choices = (list(c) for k in range(1, 6) for c in itertools.combinations(range(8), k))
+    best = min(needs @ fares[:, c].min(axis=1) + rents[c].sum() for c in choices)
+    towns = np.c_[np.zeros((9, 8)), np.kron(np.eye(9), np.ones(8))]
+    sums = np.c_[-np.eye(8), sign * np.tile(np.eye(8), 9)]
+    entries = terms(
+        *((SCALES[0], [j], rents[j], OBJECTIVE) for j in range(8)), (SCALES[0], range(8), 1, 17)
+    )
+    problem = make(
+        80,
+        lower=np.r_[np.zeros(8), np.full(72, min(0, sign * INF))],
+        upper=np.r_[np.full(8, most), np.full(72, max(0, sign * INF))],
+        linear=np.r_[np.zeros(8), sign * fares.ravel()],
+        rows=np.r_[sign * towns, sums, np.zeros((1, 80))],
+        row_lower=np.r_[needs, np.full(8, 0 if most == INF else -INF), -INF],
+        row_upper=np.r_[needs, np.zeros(8), 5],
+        entries=entries,
+    )
+    return problem, best
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_milp_that_its_rows_bound_needs_no_lp_of_ours_and_no_search_for_points(seed, sign):
+    problem, best = depots(seed, sign)
+    with measuring() as tallies:
+        result = run(problem, presolve=False)
+    assert_proves(problem, result, best + 1e-6)
+    assert result.best == pytest.approx(best, rel=1e-4)
+    assert not [name for name in tallies if name.startswith(("points/", "bounds/"))]
+
+
+def test_each_part_of_a_sum_is_switched_at_its_own_bound():
+    """Without those rows, the LP pays a small share of each rent."""
+    problem, best = depots(0)
+    bounds = []
+    for off in ["cut/parts"], []:
+        with measuring(off):
+            form = Formulation(problem, at_once._domain(problem), Dialect())
+            milp = Milp(form).problem
+        rows = LinearConstraint(milp.rows, milp.row_lower, milp.row_upper)
+        bounds.append(solve_lp(milp.linear, bounds=(milp.lower, milp.upper), constraints=rows).fun)
+    assert bounds[0] < 0.8 * best
+    assert 0.97 * best < bounds[1] <= best + 1e-6
+
+
+def test_a_slow_run_gives_way_if_its_best_point_cuts_loose_bounds_short(monkeypatch):
+    """Capacity has a price here, so the best point limits it."""
+    problem, best = depots(1, most=1e4)
+    problem.linear[:8] = 1.0
+    best += problem.row_upper[:9].sum()
+    monkeypatch.setattr(driver, "SLOW", 0.0)
+    with measuring(["cut/parts"]) as tallies:
+        result = run(problem, presolve=False)
+    assert_proves(problem, result, best + 1e-6)
+    assert tallies["bounds/second_opinion"].successes == tallies["method/milp"].calls == 1
 
 
 def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypatch):

@@ -57,9 +57,7 @@ class Rounds(Approximation):
     `improved` returns a new root if the old one has gone stale.
     """
 
-    def __init__(
-        self, ledger: Ledger, root: Root, improved: Callable[[Root], Root] | None = None
-    ) -> None:
+    def __init__(self, ledger: Ledger, root: Root, improved: Callable[[Root], Root]) -> None:
         super().__init__(ledger)
         self._root = root
         self._improved = improved
@@ -85,9 +83,8 @@ class Rounds(Approximation):
         self._run = run = self._new_run()
         if run is None:
             return Estimate()
-        bound = run.search(0.9 if self._is_exact else 0.3, self._root.outside, self._may_nest)
-        has_erred = bound > ledger.best + 1e-7 * abs(ledger.best) + ledger.settings.abs_gap
-        return Estimate(self._keep(run), -math.inf if has_erred else min(bound, ledger.best))
+        bound = run.search(self._is_exact, self._root.outside, self._may_nest)
+        return Estimate(self._keep(run), bound)
 
     def offer(self, point: Floats) -> None:
         """A run offers its points as it finds them."""
@@ -137,7 +134,7 @@ class Rounds(Approximation):
     def _narrow_root(self) -> None:
         """Better points and a narrower root help each other, so alternate while the points gain."""
         ledger, best = self.ledger, math.nan
-        while self._improved and not (ledger.done or ledger.best >= ledger.settings.cutoff(best)):
+        while not (ledger.done or ledger.best >= ledger.settings.cutoff(best)):
             self._root = self._improved(self._root)
             best = ledger.best
             if self._root.point is not None:

@@ -27,7 +27,9 @@ _LEAST_COST, _LARGEST_COST = 1e-2, 1e7  # in the objective's unit
 _SUB_MILPS = [f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost")]
 # They have little to find if the gap is under these shares of the best value and of the plain gap.
 _NEAR, _LEFT = 0.005, 0.5
-_OPTIONS = {"mip_feasibility_tolerance": 1e-7, "mip_heuristic_effort": 0.1}
+_GAP_IF_EXACT, _GAP_IF_NOT = 0.9, 0.3  # of the tolerance
+# The second is HiGHS's default, and is also its MILP solver's test for whole numbers.
+_OPTIONS = {"mip_feasibility_tolerance": 1e-7, "small_matrix_value": 1e-9}
 # Nominal seconds that HiGHS spends for each cell of the MILP, at a node and between two callbacks.
 _NODE_WORK, _CALL_WORK = 2e-7, 6e-7
 
@@ -61,24 +63,35 @@ class Run(Listener):
     """Offers its points to the ledger as it goes, and keeps them, the best for the MILP last."""
 
     def __init__(
-        self, ledger: Ledger, milp: Milp, enough: Callable[[Standing], bool], plain: float
+        self,
+        ledger: Ledger,
+        milp: Milp,
+        enough: Callable[[Standing], bool],
+        plain: float = -math.inf,
+        unaided: float = 0.0,
     ) -> None:
-        """`enough` says when to stop. `plain` is the bound of an LP without HiGHS's cuts."""
+        """`enough` says when to stop. `plain` is the bound of an LP without HiGHS's cuts.
+
+        The search for points gets no share of the first `unaided` nominal seconds.
+        """
         self._ledger = ledger
         self._milp = milp
         self._enough = enough
         self._plain = plain
+        self._unaided = unaided
         self._nodes_before = ledger.nodes
+        self.root_bound = -math.inf
         self.points: list[Floats] = []
         self.was_stopped = False
         self._known = ledger.best  # the best value that HiGHS has been told of, or has found
 
-    def search(self, gap: float, limit: float, may_nest: bool) -> float:
-        """Look for points under `limit`, until `gap` of the tolerance is left. Returns a bound.
+    def search(self, is_exact: bool, limit: float = math.inf, may_nest: bool = True) -> float:
+        """Look for points under `limit`. Returns a bound, unless the best point refutes it.
 
         HiGHS nests when it solves sub-MILPs in search of points.
         """
         ledger, problem = self._ledger, self._milp.problem
+        gap = _GAP_IF_EXACT if is_exact else _GAP_IF_NOT
         may_nest &= ledger.settings.searches_points  # or this is itself a neighbourhood
         self._may_nest = self._nests = may_nest and is_on("points/sub_milps")
         self._highs = Highs(_OPTIONS | dict.fromkeys(_SUB_MILPS, self._nests))
@@ -93,12 +106,24 @@ class Run(Listener):
             cutoff=limit,
             listener=self,
         )
+        self._limit = limit
+        bound_before = ledger.bound
         answer = _solve(self._highs, problem, request)
         ledger.nodes = self._nodes_before + answer.nodes
         if answer.point is not None:
             self.found(answer.point, math.nan)
             self._mend_leaks(answer.point, request)
-        return min(answer.bound, limit)
+        if answer.nodes <= 1:
+            self.root_bound = answer.bound
+        bound = self._proved(answer.bound)
+        if ledger.bound > max(bound_before, bound):  # HiGHS has failed since, or been refuted
+            ledger.retract(max(bound_before, bound))
+        return bound
+
+    def _proved(self, claim: float) -> float:
+        bound, best = min(claim, self._limit), self._ledger.best
+        has_erred = bound > best + 1e-7 * abs(best) + self._ledger.settings.abs_gap
+        return -math.inf if has_erred else min(bound, best)
 
     def found(self, point: Floats, value: float) -> None:
         self.points.append(self._milp.point(point))
@@ -115,10 +140,10 @@ class Run(Listener):
     def has_enough(self, standing: Standing) -> bool:
         nodes = self._nodes_before + standing.nodes - self._ledger.nodes
         self._ledger.nodes += nodes
-        self._ledger.prove(-math.inf)
-        problem = self._milp.problem
-        cells = problem.rows.nnz + problem.size + len(problem.row_upper)
-        self._ledger.worked(cells * (_CALL_WORK + _NODE_WORK * max(nodes, 0)), bound=standing.bound)
+        self._ledger.prove(self._proved(standing.bound))
+        self._report_work(max(nodes, 0))
+        if not standing.nodes:
+            self.root_bound = standing.bound
         # At the root, sub-MILPs have no limit and take most of the time. Later they have one.
         best = self._ledger.best
         is_near = best - standing.bound < min(_NEAR * abs(best), _LEFT * (best - self._plain))
@@ -127,6 +152,16 @@ class Run(Listener):
             self._highs.change(dict.fromkeys(_SUB_MILPS, self._nests))
         self.was_stopped |= self._enough(standing)
         return self.was_stopped
+
+    def _report_work(self, nodes: int) -> None:
+        problem = self._milp.problem
+        cells = problem.rows.nnz + problem.size + len(problem.row_upper)
+        work = cells * (_CALL_WORK + _NODE_WORK * nodes)
+        self._unaided -= work
+        if self._unaided > 0:
+            self._ledger.clock.work += work
+        else:
+            self._ledger.worked(work)
 
     def _mend_leaks(self, point: Floats, request: Request) -> None:
         problem = self._milp.problem
