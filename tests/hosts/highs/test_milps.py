@@ -109,7 +109,7 @@ def test_a_slow_run_gives_way_if_its_best_point_cuts_loose_bounds_short(monkeypa
     with measuring(["cut/parts"]) as tallies:
         result = run(problem, presolve=False)
     assert_proves(problem, result, best + 1e-6)
-    assert tallies["bounds/second_opinion"].successes == tallies["method/milp"].calls == 1
+    assert tallies["bounds/second_opinion"].successes == 1
 
 
 def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypatch):

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, scale
+from pyomo_ddnorm.hosts.linked import driver
 from pyomo_ddnorm.hosts.table import Method
 from pyomo_ddnorm.inspection import search_tree
 from tests.hosts.linked import models
@@ -224,3 +225,21 @@ def test_what_voids_the_proof_is_named(change, options, reason):
     change(m)
     with pytest.raises(ValueError, match=reason):
         solve(m, host="linked", presolve=False, **options)
+
+
+def test_diagrams_that_close_little_of_the_gap_give_way(monkeypatch):
+    monkeypatch.setattr(driver, "_REPAYS", 1.0)
+    m = transport(1, 8, most=40)
+    found = solve(m)
+    assert "closed little of the root's gap" in found.notes[0]
+    check(m, found, solve(transport(1, 8, most=40), host="linked").best)
+
+
+@pytest.mark.parametrize("suffices", [0.0, 1.0])
+def test_highs_goes_before_large_diagrams_and_gives_way_if_its_root_is_weak(monkeypatch, suffices):
+    monkeypatch.setattr(driver, "_FEW_ARCS", 10)
+    monkeypatch.setattr(driver, "_SUFFICES", suffices)
+    m = transport(1, 8, most=40)
+    found = solve(m)
+    assert bool(found.diagrams.built) == bool(suffices)
+    check(m, found, solve(transport(1, 8, most=40), host="linked").best)
