@@ -8,13 +8,18 @@ from scipy.optimize import LinearConstraint
 from scipy.optimize import milp as solve_lp
 
 from pyomo_ddnorm.hosts.highs import driver
-from pyomo_ddnorm.hosts.highs.milp import at_once, runs
+from pyomo_ddnorm.hosts.highs.milp import at_once, handover, runs
 from pyomo_ddnorm.mechanisms import measuring
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.reformulate.dialect import Dialect
 from pyomo_ddnorm.reformulate.formulation import Formulation
 from pyomo_ddnorm.reformulate.milp import Milp
 from pyomo_ddnorm.scales.base import tabulate
 from pyomo_ddnorm.scales.shapes import CONCAVE, scale_shapes
+from pyomo_ddnorm.search.clock import Clock
+from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.result import Observer
+from pyomo_ddnorm.search.settings import Settings
 from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make, run, terms
 
 CONCAVE_SCALES = [s for s, shape in zip(SCALES, scale_shapes(tabulate(SCALES))) if shape == CONCAVE]
@@ -129,3 +134,26 @@ def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypa
     result = run(problem, host="auto", presolve=False, diagram="off")
     assert_proves(problem, result, -60)
     assert "The scip host took over" in result.notes[0]
+
+
+def test_a_proof_at_the_root_of_a_milp_with_knots_needs_a_second_seed(monkeypatch):
+    """The first seed claims that nothing beats the start. The optimum is sqrt(2), at (0, 2)."""
+    real = runs.Run.search
+
+    def search(run, *terms, seed=0):
+        return real(run, *terms, seed=seed) if seed else ledger.best
+
+    monkeypatch.setattr(runs.Run, "search", search)
+    problem = make(
+        2,
+        lower=np.zeros(2),
+        upper=np.full(2, 4.0),
+        rows=np.array([[1.0, 2.0]]),
+        row_lower=[4.0],
+        entries=terms((SCALES[1], range(2), 1, OBJECTIVE)),
+    )
+    ledger = Ledger(problem, Settings(), Clock(), Observer())
+    ledger.offer(np.array([4.0, 0.0]))
+    root = handover.Root(Domain.box(problem.lower, problem.upper))
+    handover.Rounds(ledger, root, lambda same: same).search()
+    assert ledger.closed and ledger.bound <= ledger.best == pytest.approx(2**0.5)

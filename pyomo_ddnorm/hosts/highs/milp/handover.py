@@ -83,7 +83,16 @@ class Rounds(Approximation):
         self._run = run = self._new_run()
         if run is None:
             return Estimate()
-        bound = run.search(self._is_exact, self._root.outside, self._may_nest)
+        nodes = ledger.nodes
+        terms = self._is_exact, self._root.outside, self._may_nest
+        bound = run.search(*terms)
+        is_sudden = not run.was_stopped and ledger.nodes <= nodes + 1
+        if is_sudden and not self._is_exact and bound >= ledger.settings.cutoff(ledger.best):
+            # With knots and a start, HiGHS's root can drop every better point. Another seed checks.
+            self._run = run = self._new_run()
+            if run is None:
+                return Estimate()
+            bound = min(bound, run.search(*terms, seed=1))
         return Estimate(self._keep(run), bound)
 
     def offer(self, point: Floats) -> None:

@@ -85,7 +85,9 @@ class Run(Listener):
         self.was_stopped = False
         self._known = ledger.best  # the best value that HiGHS has been told of, or has found
 
-    def search(self, is_exact: bool, limit: float = math.inf, may_nest: bool = True) -> float:
+    def search(
+        self, is_exact: bool, limit: float = math.inf, may_nest: bool = True, seed: int = 0
+    ) -> float:
         """Look for points under `limit`. Returns a bound, unless the best point refutes it.
 
         HiGHS nests when it solves sub-MILPs in search of points.
@@ -94,7 +96,9 @@ class Run(Listener):
         gap = _GAP_IF_EXACT if is_exact else _GAP_IF_NOT
         may_nest &= ledger.settings.searches_points  # or this is itself a neighbourhood
         self._may_nest = self._nests = may_nest and is_on("points/sub_milps")
-        self._highs = Highs(_OPTIONS | dict.fromkeys(_SUB_MILPS, self._nests))
+        self._highs = Highs(
+            _OPTIONS | {"random_seed": seed} | dict.fromkeys(_SUB_MILPS, self._nests)
+        )
         request = Request(
             ledger.clock,
             rel_gap=gap * ledger.settings.rel_gap,
