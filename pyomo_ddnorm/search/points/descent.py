@@ -45,10 +45,11 @@ class Descent:
 
     def solve(self, move: Move) -> Point | None:
         point = self.solver.solve(move)
-        if point is not None:
-            self.patterns.remember(point.x)
+        if point is None or self.patterns.is_far(point.x):
+            return None
+        self.patterns.remember(point.x)
         is_true_value = self.patterns.weights is self.patterns.entries.weight
-        if point is None or not point.is_feasible:
+        if not point.is_feasible:
             return point
         if point.value < self.ledger.best or not is_true_value:
             self.ledger.offer(point.x, self.source)

@@ -32,7 +32,8 @@ class _Allowance(Clock):
 
     @property
     def remaining(self) -> float:
-        return self._whole.remaining if self.work < self._most_work else 0.0
+        is_spent = self.interrupted or self.work >= self._most_work
+        return 0.0 if is_spent else self._whole.remaining
 
 
 class Neighbourhoods:
@@ -157,6 +158,7 @@ class Neighbourhoods:
         if start is not None:
             trial.offer(start)
         self._search(trial, start)
+        ledger.clock.interrupted |= trial.clock.interrupted  # SCIP takes Ctrl-C for itself
         work.spent += trial.clock.work + _SET_UP
         if trial.point is not None:
             ledger.offer(trial.point, self._descent.source)

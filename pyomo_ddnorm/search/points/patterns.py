@@ -31,6 +31,7 @@ from pyomo_ddnorm.scales.shapes import is_flat, jumps_at_start
 
 LEAST_GAIN = 1e-9  # of the objective's value
 _MOST_LOSSES = 12
+_FAR = 1e15
 
 
 class Point(NamedTuple):
@@ -143,6 +144,11 @@ class Patterns:
             return Point(x, math.inf, math.inf, math.inf)
         misses[misses <= problem.row_tolerance + 1e-3 * ROW_TOLERANCE * np.abs(limits)] = 0.0
         return Point(x, value, misses[self.is_budget].sum(), misses[~self.is_budget].sum())
+
+    def is_far(self, x: Floats) -> bool:
+        """Out along a ray, where rounding hides what the rows say. Rays are left to the host."""
+        bounds = np.where(x > 0, self.problem.upper, self.problem.lower)
+        return bool((np.isinf(bounds) & (np.abs(x) >= _FAR)).any())
 
     def lines(self, x: Floats, reach: Floats | None = None, holds_integers: bool = True) -> Lines:
         """Tangents at x, as far as they lie above the terms, and chords for what may enter."""

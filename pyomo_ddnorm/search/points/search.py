@@ -92,7 +92,7 @@ class PointSearch(Points):
         ledger = self._ledger
         if ledger.point is None:
             return 1.0
-        gap = ledger.best - bound
+        gap = max(ledger.best - bound, 0.0)  # tolerances may put a bound above the best point
         width = 1.0 if gap >= _WIDE * abs(ledger.best) else gap / (_WIDE * abs(ledger.best))
         ramp = min(ledger.clock.work / _LONG, 1.0)
         return _SHARE * width * ramp / (1 + self._idle / _PATIENCE)

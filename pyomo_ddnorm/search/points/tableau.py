@@ -259,7 +259,7 @@ def _rank_drops(charges: Charges, model: Model, tableau: _Tableau, ranking: Rank
             if freed > 0.0:
                 bend = _curvature(model, tableau, j)
                 ranking.gain[j] = _gain(charges, model, j, model.gradient[j], bend, 0.0) / freed
-                found = True
+                found |= ranking.gain[j] > -np.inf  # or it has overflowed, and is never the best
     return found
 
 
