@@ -19,6 +19,7 @@ from pyomo_ddnorm.presolve.editing import is_opaque, marked
 from pyomo_ddnorm.presolve.epigraphs import fold_epigraphs
 from pyomo_ddnorm.presolve.exponentials import gather_exponentials
 from pyomo_ddnorm.presolve.idle_rows import drop_idle_rows
+from pyomo_ddnorm.presolve.least_sizes import split_least_sizes
 from pyomo_ddnorm.presolve.quotients import homogenise
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.rising import peel_objective, peel_rows
@@ -40,6 +41,7 @@ class Presolve:
     suits: Callable[[Problem], bool]
     allows: Callable[[Reduction], bool]
     seconds_left: Callable[[], float]
+    has_domains: bool = True  # the host may be one that takes least sizes of either sign
 
     def reduced(self, problem: Problem, kept: Bools) -> Reduction:
         """The bounds of the variables marked as `kept` are not left out."""
@@ -58,6 +60,7 @@ class Presolve:
             "rising_objective": peel_objective,
             "rising_rows": peel_rows,
             "quotients": keeping(homogenise),
+            "least_sizes": partial(split_least_sizes, has_domains=self.has_domains),
             "absolute": linearise_kinks,
             "signed_parts": merge_signed_parts,
             "switches": merge_switches,

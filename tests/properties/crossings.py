@@ -112,6 +112,52 @@ SHAPES = {
 }
 
 
+class Switching(NamedTuple):
+    """A rule on which variables are nonzero, and how large they then are."""
+
+    written: Callable  # of the crossing, the model and its variables
+    holds: Callable  # of the crossing, x and a tolerance
+
+
+def write_least_sizes(case, m, x):
+    m.least = dd.ScaleConstraint(
+        range(SIZE), rule=lambda m, j: float(case.least[j]) * dd.l0([x[j]]) <= abs(x[j])
+    )
+
+
+def has_least_sizes(case, x, tolerance):
+    return ((abs(x) <= tolerance) | (abs(x) >= case.least - tolerance)).all(-1)
+
+
+def write_buy_ins(case, m, x):
+    m.held = pyo.Var(range(SIZE), domain=pyo.Binary)
+    m.buy_ins = pyo.ConstraintList()
+    for v, held, sign, least in zip(x, m.held.values(), case.signs.tolist(), case.least.tolist()):
+        m.buy_ins.add(sign * v >= least * held)
+        m.buy_ins.add(sign * v <= REACH * held)
+
+
+def has_buy_ins(case, x, tolerance):
+    return has_least_sizes(case, x, tolerance) & (case.signs * x >= -tolerance).all(-1)
+
+
+def write_logic(case, m, x):
+    """A variable that the planted point leaves out needs one that it uses, and bars another."""
+    child, *_, parent, rival = np.argsort(abs(case.planted)).tolist()
+    m.on = pyo.Var(range(SIZE), domain=pyo.Binary)
+    m.link = dd.ScaleConstraint(range(SIZE), rule=lambda m, j: dd.l0([x[j]]) <= m.on[j])
+    m.needs = pyo.Constraint(expr=m.on[child] <= m.on[parent])
+    m.bars = pyo.Constraint(expr=m.on[child] + m.on[rival] <= 1)
+    m.size = pyo.Constraint(expr=sum(m.on.values()) <= int(np.count_nonzero(case.planted)))
+
+
+def obeys_logic(case, x, tolerance):
+    child, *_, parent, rival = np.argsort(abs(case.planted))
+    on = abs(x) > tolerance
+    on[..., parent] |= on[..., child]
+    return ~(on[..., child] & on[..., rival]) & (on.sum(-1) <= np.count_nonzero(case.planted))
+
+
 class Row(NamedTuple):
     """The body may lie so far below and above its value at a planted point. It serves numpy too."""
 
@@ -119,6 +165,7 @@ class Row(NamedTuple):
     above: float = math.inf
     body: Callable = dot  # of coefficients and a list of variables. An equation's must be `dot`
     integers: int = 0  # the first so many variables
+    switching: Switching | None = None
 
 
 ROWS = {
@@ -129,6 +176,11 @@ ROWS = {
     "one integer": Row(above=0.2, integers=1),
     "all integers": Row(above=0.2, integers=SIZE),
     "nonlinear": Row(above=0.1, body=lambda a, x: dot(a, x) + x[0] * x[2] + 0.5 * x[1] ** 2),
+    "switched: least sizes": Row(switching=Switching(write_least_sizes, has_least_sizes)),
+    "switched: buy-ins": Row(
+        above=0.2, integers=1, switching=Switching(write_buy_ins, has_buy_ins)
+    ),
+    "switched: logic": Row(switching=Switching(write_logic, obeys_logic)),
 }
 AXES = {"loss": LOSSES, "term": TERMS, "use": USES, "shape": SHAPES, "row": ROWS}
 
@@ -153,6 +205,8 @@ class Crossing:
         planted = rng.choice([0.3, 0.5, 0.7, 1.0], SIZE) * np.sign(wish)
         planted[rng.choice([[0, 1], [2, 3], [1, 2], [3, 3]])] = 0
         self.planted = np.where(self.whole, np.sign(planted), planted)
+        self.signs = np.sign(wish)
+        self.least = np.where(planted != 0, abs(self.planted), [REACH, 1.3, REACH, 1.3])
         # The row leans against the wish, so that it often binds.
         self.slopes = (np.sign(wish) * rng.uniform(-0.3, 1.5, SIZE)).round(1) + 0.05
         level = float(self.row.body(self.slopes, self.planted))
@@ -176,6 +230,8 @@ class Crossing:
         if np.isfinite(self.sides).any():
             lower, upper = (side if math.isfinite(side) else None for side in self.sides)
             m.row = pyo.Constraint(expr=(lower, self.row.body(self.slopes, x), upper))
+        if self.row.switching:
+            self.row.switching.written(self, m, x)
         return m
 
     def misfit(self, x):
@@ -191,6 +247,8 @@ class Crossing:
         misses = [self.sides[0] - body, body - self.sides[1], charge - self.limit]
         allowed = (abs(x) <= REACH).all(-1) & (x[..., self.whole] % 1 == 0).all(-1)
         allowed &= np.max(misses, axis=0) <= tolerance
+        if self.row.switching:
+            allowed &= self.row.switching.holds(self, x, tolerance)
         return np.where(allowed, self.misfit(x) + self.price * charge, np.inf)
 
     @cached_property

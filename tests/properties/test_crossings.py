@@ -49,7 +49,8 @@ WAYS = {
     "paper": Way(
         {"method": "paper", "node_limit": 30},
         0.5,
-        LINEAR | {"loss": ["squared", "distances", "none"]},
+        LINEAR
+        | {"loss": ["squared", "distances", "none"], "row": but("row", "nonlinear", "least")},
     ),
     "budget": Way(
         {"host": "budget"},
@@ -62,7 +63,7 @@ WAYS = {
         {
             "loss": ["distances", "none"],
             "shape": ["variables", "differences"],
-            "row": but("row", "nonlinear", "equation"),
+            "row": but("row", "nonlinear", "equation", "switched"),
         },
     ),
     "groups": Way(

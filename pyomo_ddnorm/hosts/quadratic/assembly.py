@@ -12,6 +12,7 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.curvature import spare_curvature
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
     LENT_SHARE,
     STIFFNESS,
+    Logic,
     Model,
     Smooth,
     Terms,
@@ -58,7 +59,7 @@ def curvature_caps(form: Form) -> Floats:
     entries = form.shell.entries
     needs = _concavity(entries)[entries.scale] * entries.weight
     needs[(entries.owner != OBJECTIVE) & (needs > 0)] = np.inf  # the multiplier is not known
-    return np.bincount(entries.variable, needs, form.shell.size).astype(float)
+    return np.where(form.least > 0, np.inf, np.bincount(entries.variable, needs, form.shell.size))
 
 
 def _stiffness(form: Form, own: Floats) -> Floats:
@@ -174,6 +175,11 @@ def assemble(form: Form, thorough: bool, clock: Clock) -> Model:
         curvature,
         entries.rows,
         np.r_[0, np.cumsum(room + SPARE_ARCS)].astype(np.int64),
+        form.least,
+    )
+    cells = form.logic
+    logic = Logic(
+        cells.indptr.astype(np.int64), cells.indices.astype(np.int64), cells.data, form.limits
     )
     data = no_data(shell.size) if objective.loss is None else objective.loss.data()
-    return Model(data, smooth, flatten_rows(shell), terms, entries.table)
+    return Model(data, smooth, flatten_rows(shell), terms, entries.table, logic)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.presolve.logic import Switched
 from pyomo_ddnorm.problem.convexity import sparse_form
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -28,31 +29,34 @@ def _pulls(problem: Problem) -> list[tuple[str, Floats]]:
     return [(problem.objective_name, problem.linear)] * bool(problem.linear.any()) + rows
 
 
-def with_implied_bounds(problem: Problem) -> Problem:
+def with_implied_bounds(switched: Switched) -> Switched:
     """Bounds that some optimum meets, for the unbounded variables of those linear parts.
 
     They follow from the rows, and from the value of the point nearest zero if that is feasible.
     """
+    problem = switched.problem
     pulled = np.zeros(problem.size, bool)
     for _, pull in _pulls(problem):
         pulled |= pull != 0
     if not (pulled & np.isinf(problem.upper - problem.lower)).any():
-        return problem
+        return switched
     rows = flatten_rows(problem)
     first = problem.snap(np.zeros(problem.size))
     bodies = problem.activities(first)
     exact = ((problem.row_lower <= bodies) & (bodies <= problem.row_upper)).all()
+    exact &= (switched.logic @ (first != 0) <= switched.limits).all()
     if exact and problem.is_feasible(first):
         value = problem.objective(first) - problem.constant
         rows.upper[-1] = value + 1e-3 * (abs(value) + abs(problem.constant))
     box = Domain.box(problem.lower, problem.upper)
     if not propagate(rows, problem.entries.table, *box, 10):
-        return problem
-    return replace(
+        return switched
+    bounded = replace(
         problem,
         lower=np.where(pulled & np.isinf(problem.lower), box.lower, problem.lower),
         upper=np.where(pulled & np.isinf(problem.upper), box.upper, problem.upper),
     )
+    return replace(switched, problem=bounded)
 
 
 def endless_direction(problem: Problem) -> str | None:

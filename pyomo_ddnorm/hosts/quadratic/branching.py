@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Model, Shapes, State, Terms, Work
 from pyomo_ddnorm.hosts.quadratic.relaxation.shapes import envelope_segment
+from pyomo_ddnorm.hosts.quadratic.switching import is_in, is_too_small
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.scales.arcs import CONVEX
@@ -25,6 +26,7 @@ from pyomo_ddnorm.scales.pieces import (
 NONE, SIZE, SIGN, INTEGER = range(4)
 _INTEGRALITY = 1e-9
 _KNEE = 0.85  # the first split, as a share of the size at which a penalty turns flat
+_JUMP_LEAN = 0.7  # see `_lean_to_size`
 _LEAST_SHARE = 0.35  # of a bridge, for each child
 
 
@@ -38,6 +40,7 @@ def judge(model: Model, state: State, work: Work, overspent: Floats) -> tuple[fl
         overspent[i] = work.residuals[i]
     overspent[-1], fractional = work.tally.own_value, False
     for j in range(len(x)):
+        fractional |= is_too_small(terms.least, state, j)
         if x[j] != 0.0:
             overspent[-1] += terms.curvature[j] * x[j] * x[j]
             fractional |= rows.integer[j] and abs(x[j] - np.rint(x[j])) > _INTEGRALITY
@@ -103,7 +106,7 @@ def _lean_to_size(terms: Terms, table: ScaleTable, j: int) -> float:
     for e in range(terms.first[j], terms.first[j + 1]):
         k = table.first[2 * terms.scale[e]]
         if table.pieces[k, C0] > 0.0:
-            return 0.7
+            return _JUMP_LEAN
         lean = 0.35 if table.pieces[k, COEF] > 0.0 else lean
     return lean
 
@@ -129,6 +132,15 @@ def choose_split(
             score = (4 if upper - lower <= 1.0 else 2, fraction)
             if score > best:
                 kind, variable, place, best = INTEGER, j, math.floor(x), score
+        if is_too_small(terms.least, state, j):
+            # x is a mixture of 0 and the least size, or of both signs. This is its variance.
+            size, least = abs(x) * model.smooth.norms[j], terms.least[j]
+            spread = (least - abs(x)) * (least + abs(x) if is_in(state, j) else abs(x))
+            excess = terms.curvature[j] * spread + 1e-200
+            score = (3, excess ** (1.0 - _JUMP_LEAN) * (size * size + 1e-200) ** _JUMP_LEAN)
+            if score > best:
+                kind, variable, place, best = SIGN if is_in(state, j) else SIZE, j, 0.0, score
+            continue
         if terms.first[j] == terms.first[j + 1]:
             continue
         k = envelope_segment(terms, shapes, j, x)

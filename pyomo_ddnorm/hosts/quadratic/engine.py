@@ -119,7 +119,7 @@ class Engine:
         )
         data = no_data(self.size)._replace(values=model.data.values[:0])
         terms = model.terms._replace(curvature=nothing, budgets=model.terms.budgets[:0])
-        rows_only = Model(data, smooth._replace(**zeros), model.rows, terms, model.table)
+        rows_only = model._replace(data=data, smooth=smooth._replace(**zeros), terms=terms)
         lower, upper, hole, x, _ = self.state(node)
         trial = self.new_node(Domain(lower, upper, hole), x)
         trial[ATTEMPTS], self.state(trial).multipliers[-1] = MOST_ATTEMPTS, 0.0

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.hosts.quadratic.relaxation.objective import SmoothObjective, smooth_objective
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.presolve.editing import marked
+from pyomo_ddnorm.presolve.logic import Binaries, Switched
 from pyomo_ddnorm.problem.copies import one_atom_each
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -24,6 +26,7 @@ class Form:
     Variable j stands for the problem's variable origin[j], or for none if that is -1. The
     problem's other variables are zero. It is a copy of the problem's variable copy_of[j], unless
     that is -1. Beyond its ridge, a variable borrows at most `lendable` times its own curvature.
+    `least`, `logic`, `limits` and `binaries` are those of a `Switched`.
     """
 
     shell: Problem
@@ -31,9 +34,24 @@ class Form:
     origin: Ints
     copy_of: Ints
     original_size: int
+    least: Floats
+    logic: Any
+    limits: Floats
+    binaries: Binaries | None
     lendable: float = math.inf
 
-    def to_problem(self, x: Floats, fill: float = 0.0) -> Floats:
+    @property
+    def is_switched(self) -> Bools:
+        """The variables that have a least size, or a part in the logic."""
+        return (self.least > 0) | marked(self.shell.size, self.logic.indices)
+
+    def to_problem(self, x: Floats) -> Floats:
+        point = self._spread(x)
+        if self.binaries is not None:
+            self.binaries.restore(point)
+        return point
+
+    def _spread(self, x: Floats, fill: float = 0.0) -> Floats:
         point = np.full(self.original_size, fill)
         own = self.origin >= 0
         point[self.origin[own]] = x[own]
@@ -41,10 +59,12 @@ class Form:
 
     def domain_of(self, own: Domain) -> Domain:
         """In the problem's variables. A branch on a copy also narrows the variable it copies."""
-        spread = self.to_problem
+        spread = self._spread
         copies = np.flatnonzero(self.copy_of >= 0)
         domain = Domain(spread(own.lower), spread(own.upper), spread(own.hole, NO_HOLE))
         domain.narrow(self.copy_of[copies], own.select(copies))
+        if self.binaries is not None:  # their columns hold only their idle parts
+            domain.upper[self.binaries.columns] = 1.0
         return domain
 
     def from_problem(self, point: Floats) -> Floats:
@@ -71,10 +91,15 @@ class Form:
             row_upper=shell.row_upper,
             entries=replace(entries, variable=position[entries.variable]),
         )
-        objective = self.objective.restricted(kept)
-        origin = self.origin[kept]
-        copy_of = self.copy_of[kept]
-        return replace(self, shell=smaller, objective=objective, origin=origin, copy_of=copy_of)
+        return replace(
+            self,
+            shell=smaller,
+            objective=self.objective.restricted(kept),
+            origin=self.origin[kept],
+            copy_of=self.copy_of[kept],
+            least=self.least[kept],
+            logic=self.logic[:, kept],
+        )
 
 
 def _lifted(problem: Problem) -> tuple[Problem, Ints]:
@@ -118,16 +143,21 @@ def _lifted(problem: Problem) -> tuple[Problem, Ints]:
 
 
 def standard_form(
-    problem: Problem, memory: dict[str, Any], clock: Clock, stream: bool = False
+    switched: Switched, memory: dict[str, Any], clock: Clock, stream: bool = False
 ) -> Form:
-    original_size, (problem, sources) = problem.size, _lifted(problem)
+    original_size = switched.problem.size
+    problem, sources = _lifted(switched.problem)
     objective = smooth_objective(problem, memory, lambda: clock.expired, stream)
     fields = ("lower", "upper", "integer", "rows", "row_lower", "row_upper", "entries")
     shell = Problem.create(problem.size, **{name: getattr(problem, name) for name in fields})
     origin = np.arange(problem.size)
     origin[original_size:] = -1
     copy_of = np.pad(sources, (problem.size - len(sources), 0), constant_values=-1)
-    return Form(shell, objective, origin, copy_of, original_size)
+    least = np.pad(switched.least, (0, problem.size - original_size))
+    logic = switched.logic.copy()
+    logic.resize((len(switched.limits), problem.size))
+    domains = least, logic, switched.limits, switched.binaries
+    return Form(shell, objective, origin, copy_of, original_size, *domains)
 
 
 def owner_rows(shell: Problem) -> Ints:

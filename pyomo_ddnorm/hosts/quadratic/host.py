@@ -1,6 +1,7 @@
 """Which problems the `quadratic` host takes, and what it says about how a search ended."""
 
 import math
+from functools import partial
 
 from pyomo_ddnorm.hosts.quadratic.boundedness import (
     branching_may_end_it,
@@ -17,6 +18,7 @@ from pyomo_ddnorm.hosts.quadratic.strategy import search, try_ridge, with_user_c
 from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import has_curvature
+from pyomo_ddnorm.presolve.logic import Switched, as_domains
 from pyomo_ddnorm.problem.convexity import LP_LOSSES, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
@@ -31,9 +33,10 @@ _SATURATED_MARGIN = 8.0
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
-    if obstacle := _obstacle(problem):
+    switched = as_domains(problem)
+    if obstacle := _obstacle(switched.problem):
         return Refusal(obstacle)
-    return Plan(_run, _preference(problem, settings))
+    return Plan(partial(_run, switched), _preference(switched, settings))
 
 
 def _obstacle(problem: Problem) -> str | None:
@@ -46,8 +49,9 @@ def _obstacle(problem: Problem) -> str | None:
     return first_obstacle(problem, [name for name, kind in KINDS.items() if kind.curvature])
 
 
-def _preference(problem: Problem, settings: Settings) -> str | None:
+def _preference(switched: Switched, settings: Settings) -> str | None:
     """Each row and variable in use adds to a dense system, so an LP wins on large sparse ones."""
+    problem = switched.problem
     kinds = [loss.kind for loss in problem.losses if loss.kind != "squared"]
     if kinds and kinds[0] not in LP_LOSSES:
         return f"a {kinds[0]} loss"
@@ -59,27 +63,31 @@ def _preference(problem: Problem, settings: Settings) -> str | None:
     few_integers = problem.integer.sum() <= max(_FEW_INTEGERS, 2 * count)
     if not (count and few_rows and few_integers):
         return None
-    if not branching_may_end_it(problem) and endless_direction(with_implied_bounds(problem)):
-        return None
+    if not branching_may_end_it(problem):
+        if endless_direction(with_implied_bounds(switched).problem):
+            return None
     return f"a {kinds[0] if kinds else 'convex quadratic'} objective with few constraints"
 
 
-def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | None:
+def _run(
+    switched: Switched, ledger: Ledger, start: Floats | None, solver: Solver
+) -> HandOver | None:
     """Branch on dual bounds, and leave to the LPs of the highs host what those cannot bound."""
-    problem = with_implied_bounds(ledger.problem)
+    switched = with_implied_bounds(switched)
+    problem = switched.problem
     has_heir = all(loss.kind in LP_LOSSES for loss in problem.losses)
     if has_heir and not branching_may_end_it(problem) and (reason := endless_direction(problem)):
         return HandOver(reason)
     if ledger.settings.cut_callback is None and ledger.tree is None:
-        try_ridge(ledger, problem)
+        try_ridge(ledger, switched)
     if ledger.done:
         _count_root(ledger)
         return None
     try:
-        form = standard_form(problem, solver.memory, ledger.clock)
+        form = standard_form(switched, solver.memory, ledger.clock)
         ledger.prove(form.objective.floor)
         if ledger.settings.cut_callback is not None:
-            form = with_user_cuts(ledger, problem, form, solver.memory)
+            form = with_user_cuts(ledger, form, solver.memory)
     except OutOfTime:
         return None
     if not ledger.done:
@@ -93,7 +101,7 @@ def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | Non
             return HandOver(reason)
         ledger.note(f"No bound was found, and {reason}.")
         return None
-    has_rows = problem.rows.nnz or len(problem.row_upper) > 1
+    has_rows = problem.rows.nnz or len(problem.row_upper) > 1 or not switched.is_plain
     if has_rows and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
         return HandOver("the multipliers of the rows did not settle")
     ledger.note("Rounding errors, or nearly dependent columns, kept the bound from rising further.")

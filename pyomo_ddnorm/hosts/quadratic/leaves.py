@@ -50,6 +50,7 @@ class Leaves:
         self._tangent_model = model._replace(
             table=ScaleTable(self._tangents, np.arange(2 * count + 1)),
             terms=model.terms._replace(scale=own_scales),
+            logic=model.logic._replace(limit=model.logic.limit[:0]),
             rows=model.rows._replace(
                 entry_scale=by_row,
                 entry_variable=variables[by_row],
@@ -71,8 +72,7 @@ class Leaves:
         )
         goal = Goal(ceiling, 0.0, 1e-12, 0.0)
         for step in range(_POLISH_STEPS):
-            lower, upper = (np.where(shell.integer, x, side) for side in (shell.lower, shell.upper))
-            node = self.engine.new_node(Domain.box(lower, upper), x)
+            node = self.engine.new_node(self._pattern(x), x)
             state = self.engine.state(node)
             state.multipliers[:] = multipliers
             _fill_tangents(self.engine.model.terms, self.engine.model.table, state, self._tangents)
@@ -91,6 +91,14 @@ class Leaves:
             promising = value - 3 * (last - value) < known if value < math.inf else False
             if last - value <= 1e-11 * abs(value) or (step + 1 >= _TRIAL_STEPS and not promising):
                 return
+
+    def _pattern(self, x: Floats) -> Domain:
+        """It keeps the integers, the zeros that logic may need, and the sides of least sizes."""
+        shell, least = self.form.shell, self.form.least
+        is_held = shell.integer | self.form.is_switched & (x == 0)
+        lower = np.where((least > 0) & (x > 0), np.maximum(shell.lower, least), shell.lower)
+        upper = np.where((least > 0) & (x < 0), np.minimum(shell.upper, -least), shell.upper)
+        return Domain.box(np.where(is_held, x, lower), np.where(is_held, x, upper))
 
     def _keep(self, x: Floats, clock: Clock) -> float:
         point = accepted(self.problem, self.form.to_problem(x), clock)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.quadratic.branching import NONE, choose_split, judge, split
+from pyomo_ddnorm.hosts.quadratic.branching import NONE, SIZE, choose_split, judge, split
 from pyomo_ddnorm.hosts.quadratic.relaxation.bound import (
     IMPRECISE,
     ROWS_UNMET,
@@ -27,10 +27,10 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
 )
 from pyomo_ddnorm.hosts.quadratic.relaxation.multipliers import relax_budgets
 from pyomo_ddnorm.hosts.quadratic.relaxation.smooth import evaluate
+from pyomo_ddnorm.hosts.quadratic.switching import breaks_logic, narrow
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import lean_kernel
 from pyomo_ddnorm.numerics.vectors import copy
-from pyomo_ddnorm.search.propagation import propagate
 
 # Why the loop returned. Scratch.point holds a point found, and a doubtful node is on top.
 PAUSED, FOUND_POINT, DOUBTFUL_ROWS, NEEDS_RESTS = range(4)
@@ -87,7 +87,7 @@ def search_stack(
         tally.known = node[BOUND]
         if node[BOUND] < cutoff:
             closed = min(closed, cutoff)  # for what propagation and filtering cut away
-            if propagate(model.rows, model.table, state.lower, state.upper, state.hole, 4):
+            if narrow(model, state):
                 bound, status, blended = relax_budgets(model, state, shapes, work, goal)
                 node[BOUND] = max(node[BOUND], bound) if bound == bound else node[BOUND]
             else:
@@ -118,6 +118,11 @@ def search_stack(
         objective, merit, within = judge(model, state, work, scratch.overspent)
         negligible = tolerance_at(Goal(cutoff, goal.absolute, goal.relative, 0.0), objective)
         kind, j, place = choose_split(model, state, shapes, scratch.overspent, within, negligible)
+        is_illogical, culprit = breaks_logic(model.logic, state, model.smooth.norms)
+        if is_illogical:
+            merit = np.inf
+            if kind == NONE and culprit >= 0:
+                kind, j, place = SIZE, culprit, 0.0
         if kind == NONE and goal.share > 0.0:  # a leaf's bound is final, so solve it in full
             goal = Goal(cutoff, goal.absolute, goal.relative, 0.0)
             continue

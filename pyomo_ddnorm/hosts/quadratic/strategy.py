@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from pyomo_ddnorm.hosts.quadratic.boundedness import with_implied_bounds
 from pyomo_ddnorm.hosts.quadratic.explorer import TASK_EFFORT, RelaxationExplorer, as_node
 from pyomo_ddnorm.hosts.quadratic.form import Form, standard_form
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import BOUND
@@ -18,7 +18,9 @@ from pyomo_ddnorm.hosts.quadratic.subset.regression import Regression, as_regres
 from pyomo_ddnorm.mechanisms import attempt, is_on
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.presolve.editing import with_rows
+from pyomo_ddnorm.presolve.logic import Switched, as_domains
+from pyomo_ddnorm.problem.problem import ROW_TOLERANCE
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Report
 from pyomo_ddnorm.search.tree import Tree
@@ -35,21 +37,22 @@ _MANY = 600  # variables
 _TASKS_BEFORE_A_PAUSE = 6.0
 
 
-def try_ridge(ledger: Ledger, problem: Problem) -> None:
+def try_ridge(ledger: Ledger, switched: Switched) -> None:
     """With many columns, a ridge may prove the optimum before their Gram matrix could be formed."""
+    problem = switched.problem
     squared = {loss.kind for loss in problem.losses} == {"squared"} and problem.quadratic is None
     if not (squared and problem.ridge.any() and problem.size > _MANY) or is_wide(problem):
         return
-    ledger.attempt("bounds/ridge-alone", _search_with_ridge, ledger, problem)
+    ledger.attempt("bounds/ridge-alone", _search_with_ridge, ledger, switched)
 
 
-def _search_with_ridge(ledger: Ledger, problem: Problem) -> None:
-    form = standard_form(problem, {}, ledger.clock, stream=True)
+def _search_with_ridge(ledger: Ledger, switched: Switched) -> None:
+    form = standard_form(switched, {}, ledger.clock, stream=True)
     if not form.objective.has_useful_ridge:
         return
     root = Root(ledger, form)
     root.prepare()
-    singular = problem.size > form.objective.samples
+    singular = switched.problem.size > form.objective.samples
     near = ledger.best - root.node[BOUND] < _PROMISING_GAP * (ledger.best - form.objective.floor)
     if near or singular:  # a singular Gram matrix has no curvature to add
         _search_tree(ledger, root.explorer, [root.node], root.closed)
@@ -113,6 +116,8 @@ def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
     """A short in/out search, paused, if this is best subset. It has no tree worth recording."""
     if ledger.tree is not None or not ledger.clock.affords(form.shell.size**3):
         return None
+    if form.is_switched.any() or form.binaries is not None:
+        return None
     regression = as_regression(form.shell, form.objective)
     if regression is None:
         return None
@@ -128,9 +133,10 @@ def _search_subsets(ledger: Ledger, regression: Regression) -> Tree:
     return subsets
 
 
-def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[str, Any]) -> Form:
+def with_user_cuts(ledger: Ledger, form: Form, memory: dict[str, Any]) -> Form:
     """The compiled loop cannot call Python, so a user's cuts become rows at the root."""
     callback = ledger.settings.cut_callback
+    problem = ledger.problem
     for _ in range(_CUT_ROUNDS):
         root = Root(ledger, form)
         root.bound()
@@ -141,11 +147,6 @@ def with_user_cuts(ledger: Ledger, problem: Problem, form: Form, memory: dict[st
             break
         ledger.cuts["user"] += len(cuts)
         rows = [np.bincount(cut.variables, cut.coefficients, problem.size) for cut in cuts]
-        problem = replace(
-            problem,
-            rows=sparse.csr_array(sparse.vstack([problem.rows, sparse.csr_array(np.array(rows))])),
-            row_lower=np.r_[problem.row_lower, np.full(len(cuts), -np.inf)],
-            row_upper=np.r_[problem.row_upper, [cut.bound for cut in cuts]],
-        )
-        form = standard_form(problem, memory, ledger.clock)
+        problem = with_rows(problem, np.array(rows), -np.inf, [cut.bound for cut in cuts])
+        form = standard_form(with_implied_bounds(as_domains(problem)), memory, ledger.clock)
     return form

@@ -78,7 +78,10 @@ def search_reduced(
     """Bounds that break are added, and a gap that is too wide on the way back is narrowed."""
     problem, settings = ledger.problem, ledger.settings
     presolve = Presolve(
-        suits, lambda step: _fits(step, problem, settings), lambda: ledger.clock.remaining
+        suits,
+        lambda step: _fits(step, problem, settings),
+        lambda: ledger.clock.remaining,
+        has_domains=settings.subsolver is None and settings.host in ("auto", "quadratic"),
     )
     kept, gaps = np.zeros(problem.size, bool), None
     for turn in range(_MOST_ROUNDS):

@@ -44,7 +44,10 @@ class Descent:
         return point
 
     def solve(self, move: Move) -> Point | None:
-        point = self.solver.solve(move)
+        """What enters may stop short of its least size, which takes a second solve."""
+        point = self.solver.solve(self._sized(move))
+        if point is not None and self.patterns.is_too_small(point.x).any():
+            point = self.solver.solve(self._sized(Move(point.x)))
         if point is None or self.patterns.is_far(point.x):
             return None
         self.patterns.remember(point.x)
@@ -54,6 +57,10 @@ class Descent:
         if point.value < self.ledger.best or not is_true_value:
             self.ledger.offer(point.x, self.source)
         return point
+
+    def _sized(self, move: Move) -> Move:
+        start = self.patterns.sized(move.start)
+        return move if start is move.start else Move(start, move.reach)
 
     def _first_better(self, point: Point, moves: Iterator[Move], barred: Bools) -> Point | None:
         for move in moves:

@@ -107,8 +107,9 @@ class _Tableau:
     def _run(self, most_products: float) -> tuple[Floats, tableau.Ranking, float]:
         face, chosen, problem = self._face, self._chosen, self._face.patterns.problem
         bounds = np.maximum(problem.lower[chosen], -_FAR), np.minimum(problem.upper[chosen], _FAR)
+        least = face.patterns.least[chosen]
         model = tableau.Model(
-            self._hessian, face.slopes[chosen], face.x[chosen], *bounds, self._room.copy()
+            self._hessian, face.slopes[chosen], face.x[chosen], *bounds, least, self._room.copy()
         )
         size = len(chosen)
         ranking = tableau.Ranking(np.empty(size), np.empty(size), np.empty(size, np.int64))

@@ -45,7 +45,7 @@ class Neighbourhoods:
     def __init__(self, descent: Descent, search: Run, random: np.random.Generator) -> None:
         self._descent, self._search, self._random = descent, search, random
         self._patterns = patterns = descent.patterns
-        self._problem = problem = patterns.problem
+        self._problem = problem = patterns.whole
         self.switches = np.flatnonzero(patterns.may_vanish)
         self.integers = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
         self._counts = {

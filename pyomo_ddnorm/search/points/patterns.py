@@ -14,8 +14,10 @@ from scipy import sparse
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.presolve.editing import marked
+from pyomo_ddnorm.presolve.least_sizes import LeastSizes, find_least_sizes
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.losses import Loss, stack_losses
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
 from pyomo_ddnorm.scales.pieces import (
     C0,
@@ -100,11 +102,15 @@ class Patterns:
     """A problem as its terms, and the `smooth` rest. A *switch* is a variable that has a term.
 
     A search may multiply all `weights`, to cross to patterns of other sizes, and may leave
-    integers out of those that are `held` at their values.
+    integers out of those that are `held` at their values. The rows of `whole` that give `least`
+    sizes are idle in `problem`: a pattern's bounds keep them.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, whole: Problem) -> None:
+        self.whole = whole
+        self._sized = find_least_sizes(whole)
+        self.least = self._sized.least
+        self.problem = problem = _with_idle_rows(whole, self._sized, self._sized.rows)
         self.entries = problem.entries
         self.weights = problem.entries.weight
         self.held = problem.integer
@@ -143,7 +149,23 @@ class Patterns:
         if not math.isfinite(value + misses.sum()):
             return Point(x, math.inf, math.inf, math.inf)
         misses[misses <= problem.row_tolerance + 1e-3 * ROW_TOLERANCE * np.abs(limits)] = 0.0
-        return Point(x, value, misses[self.is_budget].sum(), misses[~self.is_budget].sum())
+        excess = misses[self.is_budget].sum() + np.count_nonzero(self.is_too_small(x))
+        return Point(x, value, excess, misses[~self.is_budget].sum())
+
+    def is_too_small(self, x: Floats) -> Bools:
+        return (x != 0) & (np.abs(x) < (1 - 1e-9) * self.least)
+
+    def sized(self, x: Floats) -> Floats:
+        """Of the entries below their least sizes, the fullest take over from the rest."""
+        small = np.flatnonzero(self.is_too_small(x))
+        if not len(small):
+            return x
+        shares = np.abs(x[small]) / self.least[small]
+        kept = small[np.argsort(-shares, kind="stable")[: round(shares.sum())]]
+        sized = x.copy()
+        sized[small] = 0.0
+        sized[kept] = np.copysign(self.least, x)[kept]
+        return sized
 
     def is_far(self, x: Floats) -> bool:
         """Out along a ray, where rounding hides what the rows say. Rays are left to the host."""
@@ -175,6 +197,10 @@ class Patterns:
         held = self.held & holds_integers
         lower = np.where(held, x, np.minimum(lower, x))
         upper = np.where(held, x, np.maximum(upper, x))
+        if self.held is problem.integer and self.least.any():
+            is_sized = (self.least > 0) & ~self.is_too_small(x)
+            lower = np.where(is_sized & (x > 0), np.maximum(lower, self.least), lower)
+            upper = np.where(is_sized & (x < 0), np.minimum(upper, -self.least), upper)
         weights = self.weights
         return Lines(weights * heights, weights * slopes, weights * bends, lower, upper)
 
@@ -187,7 +213,7 @@ class Patterns:
         typical = used.max() if len(used) else 1.0
         sizes = np.where(self._sizes > 1e-6 * typical, 2 * self._sizes, typical)
         room = np.maximum(-self.problem.lower, self.problem.upper)
-        return np.where(self.is_switch, np.minimum(room, sizes), 0.0)
+        return np.where(self.is_switch, np.minimum(room, np.maximum(sizes, self.least)), 0.0)
 
     def signed(self, sizes: Floats, slopes: Floats | None) -> Floats:
         """Each size on the side of 0 that its bounds allow, and that leads downhill."""
@@ -212,7 +238,8 @@ class Patterns:
 
     def with_lines(self, lines: Lines, kept: Bools) -> Problem:
         """The problem in which only the `kept` variables have terms, and the others their lines."""
-        problem, entries = self.problem, self.entries
+        sized, entries = self._sized, self.entries
+        problem = _with_idle_rows(self.whole, sized, sized.rows[~kept[sized.variables]])
         count = len(problem.row_upper)
         straight = ~kept[entries.variable]
         owner = entries.owner[straight] % (count + 1)
@@ -229,6 +256,21 @@ class Patterns:
             row_upper=problem.row_upper - heights[:count],
             entries=entries.select(~straight).pruned() if kept.any() else Entries(),
         )
+
+
+def _with_idle_rows(problem: Problem, sized: LeastSizes, rows: Ints) -> Problem:
+    """Some rows of least sizes keep only their counts, with no limit."""
+    if not len(rows):
+        return problem
+    is_idle = marked(len(problem.row_upper) + 1, rows)
+    return replace(
+        problem,
+        lower=sized.lower,
+        upper=sized.upper,
+        rows=pruned(sparse.diags_array(1.0 - is_idle[:-1]) @ problem.rows),
+        row_upper=np.where(is_idle[:-1], np.inf, problem.row_upper),
+        formulas={row: formula for row, formula in problem.formulas.items() if not is_idle[row]},
+    )
 
 
 def _with_few_losses(problem: Problem) -> Problem:

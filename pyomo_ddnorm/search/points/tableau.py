@@ -41,6 +41,7 @@ class Model(NamedTuple):
     x: Floats
     lower: Floats
     upper: Floats
+    least: Floats  # the smallest size that is not 0
     room: Floats
 
 
@@ -115,6 +116,8 @@ def _best_nonzero(charges: Charges, model: Model, j: int, slope: float, bend: fl
         if moved * x <= 0.0 and model.lower[j] <= 0.0 <= model.upper[j]:
             return 0.0
         x = min(max(moved, model.lower[j]), model.upper[j])
+    if 0.0 < abs(x) < model.least[j]:
+        return model.least[j] if x > 0.0 else -model.least[j]
     return x
 
 
@@ -163,7 +166,7 @@ def _shift(charges: Charges, model: Model, j: int, x: float) -> float:
 @inner
 def _place(charges: Charges, model: Model, tableau: _Tableau, j: int, x: float) -> float:
     """As `_shift`, and the variable is swept in if it is then free to move both ways."""
-    is_free = x != 0.0 and model.lower[j] < x < model.upper[j]
+    is_free = abs(x) > model.least[j] and model.lower[j] < x < model.upper[j]
     if is_free != tableau.is_swept[j]:
         _toggle(model, tableau, j)
     return _shift(charges, model, j, x)
@@ -173,7 +176,7 @@ def _place(charges: Charges, model: Model, tableau: _Tableau, j: int, x: float) 
 def _settle(charges: Charges, model: Model, tableau: _Tableau, least_gain: float) -> float:
     """Newton's method on the variables in use, each under its tangent. Returns the gain.
 
-    One that reaches a bound, or a kink at 0, stays there.
+    One that reaches a bound, its least size or a kink at 0 stays there.
     """
     step, total = tableau.scratch[1], 0.0
     for _ in range(_SETTLING_STEPS):
@@ -191,6 +194,9 @@ def _settle(charges: Charges, model: Model, tableau: _Tableau, least_gain: float
                 has_slopes |= has_kink
                 if has_kink and step[j] * model.x[j] < 0.0 and end * model.x[j] < 0.0:
                     end = 0.0
+                if model.least[j] > 0.0 and step[j] * model.x[j] < 0.0:
+                    nearest = model.least[j] if model.x[j] > 0.0 else -model.least[j]
+                    end = max(end, nearest) if model.x[j] > 0.0 else min(end, nearest)
                 if (end - model.x[j]) / step[j] < length:
                     length, blocked, edge = (end - model.x[j]) / step[j], j, end
         gain = 0.0

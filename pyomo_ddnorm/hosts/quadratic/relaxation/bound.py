@@ -115,7 +115,7 @@ def _step(
     model: Model, state: State, shapes: Shapes, work: Work, focus: Ints, goal: Goal, slack: float
 ) -> None:
     """Move the working set to its best point, or within `slack` of it if the goal is rough."""
-    data, smooth, rows, terms, _ = model
+    data, smooth, rows, terms, _, _ = model
     # A pass over n columns costs as much as the Hessian of sqrt(n).
     newcomers = max(8, int(math.sqrt(len(state.x))) if len(data.target) else 0)
     count = choose_members(terms, state, shapes, work, focus, newcomers)
@@ -155,7 +155,7 @@ def relax(
     model: Model, state: State, shapes: Shapes, work: Work, goal: Goal
 ) -> tuple[float, float, int]:
     """A bound, the relaxation's value at the final state.x, and how it ended."""
-    data, smooth, rows, terms, table = model
+    data, smooth, rows, terms, table, _ = model
     tally, previous, x = work.tally, work.previous, state.x
     shape_all(terms, table, state, shapes)
     _drop_rests(work)

@@ -97,7 +97,7 @@ def _brackets(
             error, reach = 0.0 if lower == upper else error, max(-lower, upper)
             if terms.curvature[j] > 0.0:  # no minimum lies beyond that of d z^2 - |u z|
                 beyond = (abs(u) + error) / (2.0 * terms.curvature[j])
-                reach = min(reach, max(beyond, state.hole[j], lower, -upper))
+                reach = min(reach, max(beyond, state.hole[j], terms.least[j], lower, -upper))
             if u == -work.gradient[j] and error * (reach + abs(x)) <= slight:
                 least -= error * reach
             else:

@@ -20,6 +20,6 @@ def filter_variables(terms: Terms, state: State, shapes: Shapes, work: Work, cut
                 low, high, gap = sublevel_domain(arcs, k, k + 1, slope, level)
                 lower, upper, hole = min(lower, low), max(upper, high), min(hole, gap)
             state.lower[j], state.upper[j] = max(state.lower[j], lower), min(state.upper[j], upper)
-            if terms.first[j] < terms.first[j + 1]:
+            if terms.first[j] < terms.first[j + 1] or terms.least[j] > 0.0:
                 state.hole[j] = max(state.hole[j], hole)
     work.tally.effort += 300.0 * len(state.x)

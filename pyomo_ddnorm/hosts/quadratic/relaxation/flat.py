@@ -53,7 +53,7 @@ def exact_slopes(
     model: Model, state: State, work: Work, count: int, extended: bool
 ) -> tuple[float, int]:
     """The length of the step for the first `count` members, and how many it had to leave out."""
-    data, smooth, rows, terms, _ = model
+    data, smooth, rows, terms, _, _ = model
     copy(work.safe_bend, work.bend)
     if extended:
         gather_extended_hessian(data, smooth, rows, work, count)

@@ -77,7 +77,8 @@ class Terms(NamedTuple):
     """Variable j has entries first[j]:first[j + 1], and borrows curvature[j].
 
     `row` is an entry's owner, counting the objective as the last row. `budgets` are the rows that
-    are scale constraints. Variable j's arcs start at arc_first[j].
+    are scale constraints. Variable j's arcs start at arc_first[j], and leave out the sizes between
+    0 and least[j].
     """
 
     first: Ints
@@ -87,6 +88,16 @@ class Terms(NamedTuple):
     curvature: Floats
     budgets: Ints
     arc_first: Ints
+    least: Floats
+
+
+class Logic(NamedTuple):
+    """Rows in CSR form: the coefficients of the nonzero variables add up to at most the limit."""
+
+    start: Ints
+    variable: Ints
+    coefficient: Floats
+    limit: Floats
 
 
 class Model(NamedTuple):
@@ -95,6 +106,7 @@ class Model(NamedTuple):
     rows: Rows
     terms: Terms
     table: ScaleTable
+    logic: Logic
 
 
 class State(NamedTuple):

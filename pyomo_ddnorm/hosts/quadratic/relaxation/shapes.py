@@ -1,5 +1,7 @@
 """Each variable's own function at a node: its arcs, and its envelope once that is needed."""
 
+import numpy as np
+
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import Shapes, State, Terms, is_gone
 from pyomo_ddnorm.numerics.jit import inner
 from pyomo_ddnorm.scales.arcs import build_arcs
@@ -18,17 +20,17 @@ def shape_variable(
     begin, end = terms.first[j], terms.first[j + 1]
     for e in range(begin, end):
         shapes.weights[e] = terms.weight[e] * state.multipliers[terms.row[e]]
-    shapes.arc_end[j] = build_arcs(
-        table,
-        terms.scale[begin:end],
-        shapes.weights[begin:end],
-        curvature,
-        state.lower[j],
-        state.upper[j],
-        state.hole[j],
-        shapes.arcs,
-        terms.arc_first[j],
-    )
+    least, at = terms.least[j], terms.arc_first[j]
+    scales, weights = terms.scale[begin:end], shapes.weights[begin:end]
+    for part in range(3 if least > 0.0 else 1):  # a least size leaves three intervals
+        lower, upper = state.lower[j], state.upper[j]
+        if least > 0.0:
+            lower = max(lower, (-np.inf, 0.0, least)[part])
+            upper = min(upper, (-least, 0.0, np.inf)[part])
+        at = build_arcs(
+            table, scales, weights, curvature, lower, upper, state.hole[j], shapes.arcs, at
+        )
+    shapes.arc_end[j] = at
     shapes.segment_end[j] = -1
 
 
