@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
@@ -21,6 +22,7 @@ _HUGE = 1e5
 _ACCURACY = 1e-9
 _GUESSES, _BARRIER_STEPS = 4, 30
 _SMALL, _DENSE = 150, 0.2  # a system of this order, or with this share of nonzeros, is dense
+_FILLS_IN = 2000  # a smaller sparse system is cheap even if its factors are full
 
 Solve = Callable[[Floats], Floats]
 
@@ -74,6 +76,23 @@ class KktSystem:
             lengths = self.scale * np.sqrt(squares @ self.scale**2)
             self.scale /= np.sqrt(np.where(lengths > 0, lengths, 1.0))
 
+    def factor_products(self) -> float:
+        """What one factorisation may take, which cannot be cut short.
+
+        A sparse one fills in only within its envelope, if the few long rows come last.
+        """
+        order = len(self.scale)
+        if self.is_dense or order < _FILLS_IN:
+            return order**3 / 3
+        short = np.flatnonzero(np.diff(self.matrix.indptr) <= order**0.5)
+        border = order - len(short)
+        if not len(short):
+            return order**3 / 3
+        core = self.matrix[:, short][short].tocsc()
+        places = np.argsort(reverse_cuthill_mckee(core, symmetric_mode=True))
+        widths = places - np.minimum.reduceat(places[core.indices], core.indptr[:-1])
+        return float(np.square(widths + float(border)).sum()) + border**3 / 3
+
     def factor(self, diagonal: Floats) -> Solve:
         """Of the scaled matrix plus a diagonal, which is positive on H and negative below it."""
         if self.is_dense:
@@ -98,15 +117,27 @@ def _nonzeros(matrix: Any) -> int:
 
 
 def minimise(
-    hessian: Any, gradient: Floats, jacobian: Any, lower: Floats, upper: Floats
-) -> Minimum:
-    """The bounds are those of d and then of Jd. The first guess holds the bounds that 0 is on."""
+    hessian: Any,
+    gradient: Floats,
+    jacobian: Any,
+    lower: Floats,
+    upper: Floats,
+    affords: Callable[[float], bool] = lambda products: True,
+) -> Minimum | None:
+    """The bounds are those of d and then of Jd. The first guess holds the bounds that 0 is on.
+
+    None if the caller does not afford the products of one of the factorisations.
+    """
     system = KktSystem(hessian, jacobian)
     size, scale = system.size, system.scale
     unit = np.concatenate([scale[:size], 1 / scale[size:]])
-    program = _Program(system, gradient * scale[:size], lower / unit, upper / unit)
-    with np.errstate(all="ignore"):
-        values, multipliers = program.solve()
+    may_factor = partial(affords, system.factor_products())
+    program = _Program(system, gradient * scale[:size], lower / unit, upper / unit, may_factor)
+    try:
+        with np.errstate(all="ignore"):
+            values, multipliers = program.solve()
+    except _TooCostly:
+        return None
     step = np.clip(values[:size] * scale[:size], lower[:size], upper[:size])
     step = np.where(values[:size] <= program.lower[:size], lower[:size], step)
     step = np.where(values[:size] >= program.upper[:size], upper[:size], step)
@@ -114,10 +145,22 @@ def minimise(
     return Minimum(step, multipliers * scale[size:], is_feasible, system.products)
 
 
+class _TooCostly(Exception):
+    """The caller does not afford the next factorisation."""
+
+
 class _Program:
     """In scaled units. Its `values` are d and then the rows' levels s, which should equal Jd."""
 
-    def __init__(self, system: KktSystem, gradient: Floats, lower: Floats, upper: Floats) -> None:
+    def __init__(
+        self,
+        system: KktSystem,
+        gradient: Floats,
+        lower: Floats,
+        upper: Floats,
+        may_factor: Callable[[], bool],
+    ) -> None:
+        self._may_factor = may_factor
         self.system, self.size = system, system.size
         self.gradient, self.lower, self.upper = gradient, lower, upper
         self.is_fixed = lower == upper
@@ -168,6 +211,8 @@ class _Program:
         """Gives the changes of values and multipliers that cancel forces and misses, if each
         value resists with its stiffness.
         """
+        if not self._may_factor():
+            raise _TooCostly
         size = self.size
         give = 1 / np.maximum(stiffness[size:], 1 / HELD)
         solve = self.system.factor(np.concatenate([stiffness[:size] + _SOFT, -give - _SOFT]))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from pyomo_ddnorm.numerics.quadratic_program import minimise
+from pyomo_ddnorm.numerics.quadratic_program import KktSystem, minimise
 
 
 def program(seed, size, rank, density=1.0):
@@ -37,3 +37,20 @@ def test_rows_that_cannot_hold_are_reported():
     lower, upper = np.array([0.0, 0.0, 3.0]), np.array([1.0, 1.0, 3.0])
     found = minimise(np.eye(2), np.zeros(2), np.ones((1, 2)), lower, upper)
     assert not found.is_feasible and found.step == pytest.approx([1, 1])
+
+
+def test_it_asks_before_each_factorisation():
+    answers = iter([True, True, False])
+    assert minimise(*program(0, 12, 3), lambda products: next(answers)) is None
+    assert next(answers, None) is None
+
+
+def test_fill_is_foreseen_from_the_pattern():
+    """A shuffled band with one full row is cheap, and a random pattern of as many cells is not."""
+    size, rng = 5000, np.random.default_rng(0)
+    order = rng.permutation(size)
+    band = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
+    scattered = sparse.random_array((size, size), density=3 / size, rng=rng)
+    total = sparse.csr_array(np.ones((1, size)))
+    assert KktSystem(band[order][:, order], total).factor_products() < 20 * size
+    assert KktSystem(scattered + scattered.T, total).factor_products() > size**3 / 100

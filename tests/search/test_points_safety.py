@@ -3,13 +3,18 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import sparse
 
-from pyomo_ddnorm import l0
+from pyomo_ddnorm import l0, squared_loss
 from pyomo_ddnorm.modeling.reader import read_model
+from pyomo_ddnorm.numerics.quadratic_program import KktSystem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.points import tableau
+from pyomo_ddnorm.search.points.descent import Descent
+from pyomo_ddnorm.search.points.patterns import Move
 from pyomo_ddnorm.search.points.search import PointSearch
+from pyomo_ddnorm.search.points.work import Work
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
 
@@ -64,3 +69,16 @@ def test_a_descent_ends_though_its_slopes_have_overflowed():
     with np.errstate(all="ignore"):
         products = tableau.descend(charges, state, ranking, 1e-9, 1e4)[1]
     assert products < 1e5
+
+
+@pytest.mark.parametrize("cells", [5, 100])
+def test_a_wide_sparse_loss_is_not_factorised_whole(cells, monkeypatch):
+    """With few cells in an observation the factors would fill in, and with many the Hessian."""
+    size, rng = 10_000, np.random.default_rng(0)
+    X = sparse.random_array((size, size), density=cells / size, rng=rng, format="csr")
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size))
+    m.cost = pyo.Objective(expr=squared_loss(X, m.x, rng.normal(size=size)) + l0(m.x))
+    monkeypatch.setattr(KktSystem, "factor", lambda *_: pytest.fail("it was factorised"))
+    descent = Descent(searched(m)[0], Work(Clock()))
+    assert descent.solve(Move(np.zeros(size), reach=np.ones(size))) is None

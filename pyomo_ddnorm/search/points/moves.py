@@ -26,9 +26,10 @@ def switch_moves(face: Face, barred: Bools, is_exact: bool) -> Iterator[Move]:
     unused = np.flatnonzero(face.is_chosen & (x == 0) & ~barred)
     if not len(used) + len(unused):
         return
-    is_whole = len(used) <= MOST_IN_USE
+    most = min(MOST_IN_USE, int(_MOST_CELLS) // (face.order + 1) + 1)  # each has a dense column
+    is_whole = len(used) <= most
     if not is_whole:  # the smallest are the likeliest to move
-        used = np.sort(used[np.argsort(np.abs(x[used]))[:MOST_IN_USE]])
+        used = np.sort(used[np.argsort(np.abs(x[used]))[:most]])
     count = _CANDIDATES + len(used)
     has_all = len(unused) <= count
     chosen = np.union1d(used, unused if has_all else _steepest(face, used, unused, count))

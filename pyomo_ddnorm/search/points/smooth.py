@@ -20,6 +20,7 @@ from pyomo_ddnorm.search.points.work import Work
 _STEPS, _HALVINGS = 25, 12
 _CONVERGED = 1e-8  # of the objective's value
 _DENSE_CELLS = 100_000  # of a Jacobian
+_MOST_NONZEROS = 1e7  # in the Hessian of a sparse loss
 _BINDING = 1e-7
 _MOST_FOR_EIGENVALUES = 300
 
@@ -157,7 +158,8 @@ class SmoothSolver:
     ) -> _Step | None:
         """To the minimum of the quadratic model."""
         patterns, problem = self.patterns, self.patterns.problem
-        if self._cells(free) > MOST_IN_USE**2:
+        if self._cells(free) > MOST_IN_USE**2 or self._fills_in(free):
+            self.work.add(200 * len(x), calls=2)
             return None
         expansion = Expansion(self.smooth, x, multipliers)
         prices = np.append(np.maximum(multipliers, 0.0), 1.0)[patterns.entries.owner]
@@ -179,7 +181,10 @@ class SmoothSolver:
         upper = np.append((lines.upper - x)[free], problem.row_upper[rows] - activities)
         if not math.isfinite(gradient.sum() + activities.sum()):
             return None
-        minimum = minimise(hessian, gradient, jacobian, lower, upper)
+        minimum = minimise(hessian, gradient, jacobian, lower, upper, self.work.affords)
+        if minimum is None:
+            self.work.add(200 * (len(x) + hessian.size), calls=5)
+            return None
         self.work.add(minimum.products + 200 * len(x), calls=5)
         if not np.isfinite(minimum.step.sum() + minimum.multipliers.sum()):
             return None
@@ -192,6 +197,17 @@ class SmoothSolver:
         losses = zip(self.smooth.problem.losses, self.smooth.places)
         dense = (places for loss, places in losses if not sparse.issparse(loss.matrix))
         return sum(float((places[free] >= 0).sum()) ** 2 for places in dense)
+
+    def _fills_in(self, free: Ints) -> bool:
+        """Whether a sparse loss has too large a Hessian. An observation ties all of its columns."""
+        for loss, places in zip(self.smooth.problem.losses, self.smooth.places):
+            columns = places[free][places[free] >= 0]
+            if sparse.issparse(loss.matrix) and len(columns) ** 2 > _MOST_NONZEROS:
+                self.work.add(20 * loss.matrix.nnz, calls=1)
+                lengths = (loss.matrix[:, columns] != 0).sum(axis=1)
+                if np.square(lengths, dtype=float).sum() > _MOST_NONZEROS:
+                    return True
+        return False
 
     def _activities(self, x: Floats, lines: Lines) -> Floats:
         paid = lines.heights + lines.slopes * x[self.patterns.entries.variable]

@@ -4,6 +4,7 @@ from pyomo_ddnorm.search.clock import Clock
 
 _PRODUCTS_PER_SECOND = 2e9
 _SECONDS_PER_CALL = 1e-4  # of a short run of numpy functions
+_MOST_AT_ONCE = 1e10  # products
 
 
 class Work:
@@ -16,6 +17,10 @@ class Work:
 
     def add(self, products: float, calls: float = 0.0) -> None:
         self.spent += products / _PRODUCTS_PER_SECOND + calls * _SECONDS_PER_CALL
+
+    def affords(self, products: float) -> bool:
+        """Whether to begin a step of this size, which cannot be cut short."""
+        return products < _MOST_AT_ONCE and not self.clock.expired and self.clock.affords(products)
 
     @property
     def is_over(self) -> bool:
