@@ -82,3 +82,14 @@ def test_a_wide_sparse_loss_is_not_factorised_whole(cells, monkeypatch):
     monkeypatch.setattr(KktSystem, "factor", lambda *_: pytest.fail("it was factorised"))
     descent = Descent(searched(m)[0], Work(Clock()))
     assert descent.solve(Move(np.zeros(size), reach=np.ones(size))) is None
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_a_start_that_highs_refuses_is_passed_over(value):
+    m, x = model(lambda x: 0, domain=pyo.Integers)
+    m.some = pyo.Constraint(expr=sum(x) >= 1)
+    ledger, points = searched(m)
+    points.start_from(np.full(4, value))
+    assert ledger.point is None
+    points.start_from(np.ones(4))
+    assert ledger.best <= 4

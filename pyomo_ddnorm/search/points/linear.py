@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
-from pyomo_ddnorm.numerics.highs import check, new_highs, run, set_options
+from pyomo_ddnorm.numerics.highs import RefusedError, check, new_highs, run, set_options
 from pyomo_ddnorm.search.points.patterns import Lines, Move, Patterns, Point
 from pyomo_ddnorm.search.points.work import Work
 
@@ -81,7 +81,10 @@ class LinearSolver:
         falling = rising
         if reach[self._split].any():
             falling = patterns.lines(x, np.maximum(-reach, problem.lower))
-        costs, unit = self._load(rising, falling)
+        try:
+            costs, unit = self._load(rising, falling)
+        except RefusedError:  # a start that is not finite
+            return None
         set_options(
             self._highs, {"time_limit": self._highs.getRunTime() + self.work.clock.remaining}
         )
