@@ -64,7 +64,9 @@ def test_a_descent_ends_though_its_slopes_have_overflowed():
     ones, budget = np.ones(4), np.zeros(4, np.int64)
     charges = tableau.Charges(entries.table, np.arange(5), entries.scale, 0 * ones, budget, ones)
     slopes = np.array([np.inf, 0, 0, 0])
-    state = tableau.Model(np.eye(4), slopes, ones.copy(), -9 * ones, 9 * ones, np.array([-2.0]))
+    state = tableau.Model(
+        np.eye(4), slopes, ones.copy(), -9 * ones, 9 * ones, 0 * ones, np.array([-2.0])
+    )
     ranking = tableau.Ranking(np.empty(4), np.empty(4), np.empty(4, np.int64))
     with np.errstate(all="ignore"):
         products = tableau.descend(charges, state, ranking, 1e-9, 1e4)[1]

@@ -47,7 +47,7 @@ class SmoothSolver:
         matters = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
         varies = np.diff(problem.rows.indptr) > 0
         varies[problem.row_tape.owners] = True
-        varies |= patterns.by_row(1.0 - problem.entries.is_count) > 0
+        varies |= patterns.by_row(np.where(problem.entries.is_count, 0.0, 1.0)) > 0
         if self.groups is not None:
             matters[self.groups.ties.row] = False
         self.rows = np.flatnonzero(matters & varies)

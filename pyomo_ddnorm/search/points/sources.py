@@ -53,7 +53,7 @@ class Sources:
         if ledger.point is not None and not ledger.point.any():  # the first start is that point
             self._descended = ledger.best
         self._first = self._first_sources()
-        if start is not None and not np.array_equal(start, ledger.point):
+        if start is not None and (ledger.point is None or not np.array_equal(start, ledger.point)):
             self._first.insert(0, _Source("start", partial(self._starts.completed, start), False))
         self._first = _switched_on(self._first)
         self._later = _switched_on(self._later_sources())
