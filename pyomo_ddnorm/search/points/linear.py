@@ -115,7 +115,7 @@ class LinearSolver:
         costs = np.append(up, -down[split])
         sizes = np.abs(costs[costs != 0])
         unit = float(np.median(sizes)) if len(sizes) else 1.0
-        sides = patterns.is_switch * np.where(problem.upper > 0, 1.0, -1.0)
+        sides = np.where(patterns.is_switch, np.where(problem.upper > 0, 1.0, -1.0), 0.0)
         nudges = _NUDGE * np.append(sides, np.ones(len(split)))
         costs = np.clip(costs / unit + nudges, -1e9, 1e9)
         count = len(patterns.entries.rows)
