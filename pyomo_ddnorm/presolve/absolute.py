@@ -8,7 +8,7 @@ from scipy import sparse
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import upright, with_cells, with_columns, with_entries, with_rows
 from pyomo_ddnorm.presolve.reduction import Reduction
-from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum
+from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, read_sum, without_affine_formulas
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import unordered_nodes
 from pyomo_ddnorm.problem.matrices import pruned
@@ -83,7 +83,7 @@ def linearise_kinks(problem: Problem) -> Reduction | None:
         return x
 
     work = {"made {n} kink{s} linear": len(terms) + len(groups)}
-    return Reduction(_settled(larger), work, lambda x: x[:size], forth)
+    return Reduction(without_affine_formulas(larger), work, lambda x: x[:size], forth)
 
 
 def _two_slopes(node: tuple) -> tuple[Floats, list[Sum]] | None:
@@ -122,18 +122,3 @@ def _defined(
     lower = np.where(np.arange(len(lines)) < splits, upper, -np.inf)
     problem = with_rows(problem, as_matrix(lines, problem.size), lower, upper)
     return replace(problem, formulas=formulas)
-
-
-def _settled(problem: Problem) -> Problem:
-    """Formulas that are now affine go into the linear parts."""
-    read = {owner: read_sum(formula, deep=False) for owner, formula in problem.formulas.items()}
-    flat = {owner: parts for owner, parts in read.items() if parts.is_affine}
-    lines = [flat.get(owner, Sum()) for owner in (*range(len(problem.row_upper)), OBJECTIVE)]
-    cells, shifts = as_matrix(lines, problem.size).tocoo(), np.array([u.constant for u in lines])
-    return replace(
-        with_cells(problem, cells.data, cells.row, cells.col),
-        row_lower=problem.row_lower - shifts[:-1],
-        row_upper=problem.row_upper - shifts[:-1],
-        constant=problem.constant + shifts[-1],
-        formulas={owner: f for owner, f in problem.formulas.items() if owner not in flat},
-    )

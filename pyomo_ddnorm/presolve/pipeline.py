@@ -20,6 +20,7 @@ from pyomo_ddnorm.presolve.epigraphs import fold_epigraphs
 from pyomo_ddnorm.presolve.exponentials import gather_exponentials
 from pyomo_ddnorm.presolve.idle_rows import drop_idle_rows
 from pyomo_ddnorm.presolve.least_sizes import split_least_sizes
+from pyomo_ddnorm.presolve.peaks import choose_peaks
 from pyomo_ddnorm.presolve.quotients import homogenise
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.rising import peel_objective, peel_rows
@@ -70,6 +71,7 @@ class Presolve:
         # These would hide the structure that a specialist needs.
         preparations: dict[str, Step] = {
             "clipped": lambda now: shift_clipped_squares(now, self.seconds_left() / 2),
+            "peaks": choose_peaks,
             "balls": square_rows,
             "dependent_rows": drop_dependent_rows,
         }

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Ints
+from pyomo_ddnorm.presolve.editing import with_cells
 from pyomo_ddnorm.problem.convexity import is_semidefinite
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.formula import Formula, affine, loss_formula, times, total
@@ -172,3 +173,18 @@ def plus_objective(problem: Problem, other: Problem) -> Problem:
 
 def without_formula(problem: Problem, owner: int) -> Problem:
     return replace(problem, formulas={k: f for k, f in problem.formulas.items() if k != owner})
+
+
+def without_affine_formulas(problem: Problem) -> Problem:
+    """Formulas that are now affine go into the linear parts."""
+    read = {owner: read_sum(formula, deep=False) for owner, formula in problem.formulas.items()}
+    flat = {owner: parts for owner, parts in read.items() if parts.is_affine}
+    lines = [flat.get(owner, Sum()) for owner in (*range(len(problem.row_upper)), OBJECTIVE)]
+    cells, shifts = as_matrix(lines, problem.size).tocoo(), np.array([u.constant for u in lines])
+    return replace(
+        with_cells(problem, cells.data, cells.row, cells.col),
+        row_lower=problem.row_lower - shifts[:-1],
+        row_upper=problem.row_upper - shifts[:-1],
+        constant=problem.constant + shifts[-1],
+        formulas={owner: f for owner, f in problem.formulas.items() if owner not in flat},
+    )

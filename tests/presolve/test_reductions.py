@@ -272,10 +272,39 @@ def test_abs_and_max(worst, place):
         prove(m, l0(x), 2, "linear")
 
 
-def test_abs_that_is_pushed_up_stays_nonlinear():
+def test_abs_that_is_pushed_up_gets_a_binary_if_it_has_bounds():
     m, x = model(2, bounds=(-1, 3))
     m.rows.add(l0(x) <= 1)
-    prove(m, abs(x[1]) - abs(x[0] - 2), -3, "linear", hosts=["scip"])
+    prove(m, abs(x[1]) - abs(x[0] - 2), -3, "linear")
+
+
+def test_abs_that_is_pushed_up_stays_nonlinear_without_bounds():
+    m, x = model(2)
+    m.rows.add(l0(x) <= 1)
+    prove(m, x @ x - 2 * abs(x[0] - 2), -5, "", hosts=["scip"])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_layers_of_max_and_abs_against_enumeration(seed):
+    """The variables are integers. One abs never bends, and one max has four operands."""
+    rng = np.random.default_rng(seed)
+    first, second = rng.normal(size=(4, 3)), rng.normal(size=(4, 4))
+    shift, last = rng.normal(size=4), rng.normal(size=4)
+
+    def net(x, most):
+        hidden = [most([e, 0.0]) for e in first @ x + shift]
+        mixed = [sum(a * h for a, h in zip(row.tolist(), hidden)) for row in second]
+        bent = [abs(mixed[0] - 0.3), most([*mixed[1:], 0.2]), abs(x[0] + 2), most([x[1], x[2]])]
+        return sum(a * e for a, e in zip(last.tolist(), bent)), bent[1] - bent[0]
+
+    grid = np.array(list(itertools.product(range(-2, 4), repeat=3)), float)
+    costs, bodies = np.array([net(point, max) for point in grid]).T
+    floor = float(np.median(bodies)) - 1e-3
+    right = (costs + 0.4 * np.count_nonzero(grid, axis=1))[bodies >= floor].min()
+    m, x = model(3, bounds=(-2, 3), domain=pyo.Integers)
+    cost, body = net(x, MaxExpression)
+    m.rows.add(body >= floor)
+    prove(m, cost + 0.4 * l0(x), right, "linear")
 
 
 def test_bought_and_sold_amounts_merge():

@@ -175,6 +175,7 @@ ROWS = {
     "range": Row(0.3, 0.1),
     "one integer": Row(above=0.2, integers=1),
     "all integers": Row(above=0.2, integers=SIZE),
+    "peaks": Row(above=0.1, body=lambda a, x: dot(a, x) - abs(x[0] - abs(x[1] + x[2] - 0.5))),
     "nonlinear": Row(above=0.1, body=lambda a, x: dot(a, x) + x[0] * x[2] + 0.5 * x[1] ** 2),
     "switched: least sizes": Row(switching=Switching(write_least_sizes, has_least_sizes)),
     "switched: buy-ins": Row(

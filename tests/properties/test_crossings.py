@@ -63,7 +63,7 @@ WAYS = {
         {
             "loss": ["distances", "none"],
             "shape": ["variables", "differences"],
-            "row": but("row", "nonlinear", "equation", "switched"),
+            "row": but("row", "nonlinear", "peaks", "equation", "switched"),
         },
     ),
     "groups": Way(

@@ -64,5 +64,4 @@ def cut_root(ledger: Ledger, space: Workspace, cutter: Cutter) -> float:
         rows.keep_credit(_KEPT_CREDIT)
     else:
         space.relaxation = plain
-        space.plain = None
     return bound

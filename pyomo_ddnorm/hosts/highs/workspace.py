@@ -1,8 +1,7 @@
 """What the parts of one worker share: the model, its LP, the incumbent and the clock."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,6 @@ class Workspace:
         self.chords = (self.shapes == CONCAVE) & has_envelopes
         self.nonconvex = np.unique(model.problem.entries.variable[self.shapes != CONVEX])
         self.unbounded = False
-        self.plain: Relaxation | None = None  # the LP from before row cuts lifted any entry
         self.successes = self.failures = self.rays = 0
         self.rows = flatten_rows(model.problem)
         nearest = np.clip(0.0, root.lower, root.upper)[: problem.size]
@@ -88,23 +86,9 @@ class Workspace:
         """A new LP, in which cuts may use the epigraphs of the lifted entries."""
         solves = self.relaxation.solves
         lifted = np.union1d(lifted, self.tangents.counts)
-        if len(lifted) > len(self.tangents.counts) and self.plain is None:
-            self.plain = self.relaxation
         self.relaxation = Relaxation(self.model, self.root, value, self.chords, lifted)
         self.relaxation.solves = solves
         self.relaxation.pool.add(cuts, local=False)
-
-    @contextmanager
-    def without_row_cuts(self) -> Iterator[None]:
-        """Heuristics solve many LPs and need no bound, so they use the smaller LP."""
-        full = self.relaxation
-        self.relaxation = self.plain or self.relaxation
-        self.relaxation.solves = full.solves
-        try:
-            yield
-        finally:
-            full.solves = self.relaxation.solves
-            self.relaxation = full
 
     def narrow(self, domain: Domain) -> bool:
         """Propagate the rows and the incumbent. False if nothing of interest is left."""

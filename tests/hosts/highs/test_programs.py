@@ -74,8 +74,9 @@ class Example:
         return outcome
 
 
-@pytest.mark.parametrize("dense", [True, False])
-def test_every_change_leads_to_the_right_answer_and_its_proof(dense):
+@pytest.mark.parametrize(("dense", "few_cells"), [(True, 99), (False, 99), (False, 0)])
+def test_every_change_leads_to_the_right_answer_and_its_proof(monkeypatch, dense, few_cells):
+    monkeypatch.setattr("pyomo_ddnorm.hosts.highs.lp.program._FEW_CELLS", few_cells)
     outcomes = set()
     for seed in range(15):
         lp = Example(seed, DenseProgram if dense else lambda *lp: HighsProgram(*lp, False))

@@ -140,13 +140,12 @@ def stage(
     columns: Columns,
     table: ScaleTable,
     domain: Domain,
-    guide: Domain,
     lines: Lines,
     numbers: Numbers,
     cells: Floats,
     forced: Floats,
 ) -> None:
-    """Write the LP of a domain, with the chords of `guide`, which is the same but in heuristics.
+    """Write the LP of a domain.
 
     `cells` gets each cell's coefficients on the column and on its mirror, and `forced` the
     sum of each row's intercepts.
@@ -164,14 +163,15 @@ def stage(
         cells[c, 0], cells[c, 1], forced[columns.cell_row[c]] = base, -base, 0.0
     for e in range(len(columns.cell)):
         j, c, scale = columns.variable[e], columns.cell[e], columns.scale[e]
-        lower, upper, hole, unit = guide.lower[j], guide.upper[j], guide.hole[j], columns.unit[j]
+        lower, upper, hole = domain.lower[j], domain.upper[j], domain.hole[j]
+        unit = columns.unit[j]
         if c == NONE:
-            least = least_value(table, scale, domain.lower[j], domain.upper[j], domain.hole[j])
+            least = least_value(table, scale, lower, upper, hole)
             numbers.lower[columns.column[size + e]] = least / columns.unit[size + e]
             continue
         lines.intercept[e] = _write_chord(table, scale, lower, upper, hole, unit, lines.slopes[e])
         plus, minus = lines.slopes[e, 0] * unit, lines.slopes[e, 1] * unit
-        upright = columns.mirror[j] != NONE or domain.upper[j] > 0.0
+        upright = columns.mirror[j] != NONE or upper > 0.0
         cells[c, 0] += columns.weight[e] * (plus if upright else -minus)
         cells[c, 1] += columns.weight[e] * minus
         forced[columns.cell_row[c]] += columns.weight[e] * lines.intercept[e]

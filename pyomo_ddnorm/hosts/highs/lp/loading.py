@@ -45,7 +45,7 @@ class Staging:
         self._places = places[self._used]
         self._scale_rows = np.unique(rows)
         self._limits = np.full(len(self._scale_rows), np.nan)
-        self.write(domain, domain)
+        self.write(domain)
         self._loaded = self._coefficients()
         self.matrix = plain
         if len(rows):
@@ -54,16 +54,9 @@ class Staging:
                 (changes, (self._rows, self._places)), plain.shape
             )
 
-    def write(self, domain: Domain, guide: Domain) -> None:
+    def write(self, domain: Domain) -> None:
         stage(
-            self._columns,
-            self._table,
-            domain,
-            guide,
-            self.lines,
-            self.numbers,
-            self._cells,
-            self.forced,
+            self._columns, self._table, domain, self.lines, self.numbers, self._cells, self.forced
         )
 
     def load(self, program: Program) -> None:

@@ -40,6 +40,7 @@ REMEDIES = len(_REMEDIES)
 LONG = 20_000  # an LP of this size polls the time as it runs
 # After new rows, HiGHS computes steepest-edge weights in quadratic time and ignores the clock.
 _TALL, _DEVEX = 3000, 1
+_FEW_CELLS = 1000
 _LONG_ROW = 10_000  # HiGHS's presolve takes time quadratic in the length of a row
 _MOST_GROWTH = 1e30
 
@@ -114,8 +115,21 @@ class HighsProgram:
         check(self.highs.changeRowBounds(row, -np.inf, upper))
 
     def set_cells(self, rows: Ints, columns: Ints, cells: Floats) -> None:
-        for cell in zip(rows.tolist(), columns.tolist(), cells.tolist()):
-            check(self.highs.changeCoeff(*cell))
+        """Each call to HiGHS takes time in the LP's size, so many cells go in as a new matrix."""
+        if len(cells) <= _FEW_CELLS:
+            for cell in zip(rows.tolist(), columns.tolist(), cells.tolist()):
+                check(self.highs.changeCoeff(*cell))
+            return
+        old = self.rows()[0]
+        is_changed = sparse.csc_array((np.ones(len(cells)), (rows, columns)), old.shape)
+        new = old - old * is_changed + sparse.csc_array((cells, (rows, columns)), old.shape)
+        lp, basis = self.highs.getLp(), self.highs.getBasis()
+        matrix = lp.a_matrix_
+        matrix.start_, matrix.index_, matrix.value_ = new.indptr, new.indices, new.data
+        check(self.highs.passModel(lp))
+        if basis.valid:
+            basis.alien = True  # it may now be singular
+            check(self.highs.setBasis(basis))
 
     def solve(self, clock: Any, remedy: int = 0) -> Outcome:
         """Warm, or with remedy number 1 to REMEDIES. `clock` has `remaining` and `expired`."""

@@ -68,9 +68,9 @@ class Relaxation:
         self.values, self.duals = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[0])
         self.solves = 0
 
-    def load(self, domain: Domain, guide: Domain | None = None) -> None:
-        """Put a domain into the LP. With a `guide`, the chords are its, and bounds are poor."""
-        self._staging.write(domain, domain if guide is None else guide)
+    def load(self, domain: Domain) -> None:
+        """Put a domain into the LP."""
+        self._staging.write(domain)
         self._staging.load(self.program)
 
     def solve(self, domain: Domain, clock: Any) -> Outcome:
@@ -146,13 +146,13 @@ class Relaxation:
         tableau = self.program.tableau
         if tableau is None or not -np.inf < self.bound <= limit < np.inf:
             return
-        self._staging.write(domain, domain)
+        self._staging.write(domain)
         level = (limit - self.model.problem.constant) / self.units.objective - self.intercept
         shrink_basics(self.columns, tableau, self.numbers, self.duals, level, domain)
 
     def staleness(self, domain: Domain) -> float:
         """How much more the last solution costs with the chords of a smaller domain."""
-        self._staging.write(domain, domain)
+        self._staging.write(domain)
         return self.value_found() - self.bound
 
     def value_found(self) -> float:
