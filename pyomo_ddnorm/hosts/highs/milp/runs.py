@@ -111,6 +111,7 @@ class Run(Listener):
             listener=self,
         )
         self._limit = limit
+        self._is_exact = is_exact
         bound_before = ledger.bound
         answer = _solve(self._highs, problem, request)
         ledger.nodes = self._nodes_before + answer.nodes
@@ -144,8 +145,9 @@ class Run(Listener):
     def has_enough(self, standing: Standing) -> bool:
         nodes = self._nodes_before + standing.nodes - self._ledger.nodes
         self._ledger.nodes += nodes
-        self._ledger.prove(self._proved(standing.bound))
-        self._report_work(max(nodes, 0))
+        # The bound of a MILP with knots may need a second run to confirm it.
+        self._ledger.prove(self._proved(standing.bound) if self._is_exact else -math.inf)
+        self._report_work(max(nodes, 0), standing.bound)
         if not standing.nodes:
             self.root_bound = standing.bound
         # At the root, sub-MILPs have no limit and take most of the time. Later they have one.
@@ -157,7 +159,7 @@ class Run(Listener):
         self.was_stopped |= self._enough(standing)
         return self.was_stopped
 
-    def _report_work(self, nodes: int) -> None:
+    def _report_work(self, nodes: int, bound: float) -> None:
         problem = self._milp.problem
         cells = problem.rows.nnz + problem.size + len(problem.row_upper)
         work = cells * (_CALL_WORK + _NODE_WORK * nodes)
@@ -165,7 +167,7 @@ class Run(Listener):
         if self._unaided > 0:
             self._ledger.clock.work += work
         else:
-            self._ledger.worked(work)
+            self._ledger.worked(work, bound=bound)
 
     def _mend_leaks(self, point: Floats, request: Request) -> None:
         problem = self._milp.problem
