@@ -87,7 +87,15 @@ class Slips:
 
 def _holds_variable(node: Any) -> bool:
     """Pyomo calls any external function potentially variable, even a norm of numbers."""
-    return not is_constant(node) and any(True for _ in identify_variables(node))
+    pending, seen = [node], set()
+    while pending:  # a shared part is visited once
+        node = pending.pop()
+        if not is_constant(node) and id(node) not in seen:
+            if node.is_variable_type():
+                return True
+            seen.add(id(node))
+            pending += node.args
+    return False
 
 
 def _counted_variables(calls: list[Any]) -> Iterator[Any]:

@@ -21,8 +21,6 @@ from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import TASK_WORK, Node, Report, Task
 from pyomo_ddnorm.search.tree import Tree
 
-_LONGEST_TASK = 5.0  # as a multiple of the usual work, which one long node may pass
-
 
 class Cutoff(NamedTuple):
     """What a node has to beat. A bound of `value` or more closes it."""
@@ -129,7 +127,7 @@ class NodeLoop:
                 cutoff = self._judge(point, cutoff, report)
             waiting.extend(_left_open(node, processed, cutoff.value, report))
         report.open += waiting.nodes()
-        report.work = TASK_WORK * min(work / processor.work_per_task, _LONGEST_TASK)
+        report.work = TASK_WORK * work / processor.work_per_task
         processor.tally(report)
         return report
 

@@ -10,10 +10,11 @@ from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.parallel.workers import Workers, workers_for
 from pyomo_ddnorm.search.result import TreeRecord
-from pyomo_ddnorm.search.tasks import Explorer, Node, Report, Task
+from pyomo_ddnorm.search.tasks import TASK_WORK, Explorer, Node, Report, Task
 
 _MOST_NODES_PER_TASK = 1 << 20
 _BATCH = 16
+_LONGEST_TASK = 5 * TASK_WORK  # one long node may pass the usual work
 _MOST_OPEN_BYTES = 1 << 27
 
 
@@ -92,7 +93,7 @@ class Tree:
                     ledger.root_bound = ledger.bound
                 while finished:  # only now is the gap known that earns the share
                     report = finished.pop()
-                    ledger.worked(report.work, report.guide)
+                    ledger.worked(min(report.work, _LONGEST_TASK), report.guide)
                 if ledger.done or not (workers.running or (self.open and most_tasks > 0)):
                     break
                 while most_tasks > 0 and workers.idle and (task := self._next_task(workers)):

@@ -27,7 +27,6 @@ from pyomo_ddnorm.search.tree import Tree
 
 _FIRST_TRY_TASKS = 4
 _SUBSET_BUDGET = 1 << 16
-_COSTLY_NODES = 200  # with more variables, the in/out search should not dive for its first point
 _DECISIVE_SHARE = 0.5  # of the in/out search's gap, closed by the curvature at the root
 _PROMISING_GAP = 0.25  # at the root
 _LENDING_ERROR, _LEAST_CUT = 0.005, 5.0  # of the allowed gap; and how far it may be passed
@@ -125,8 +124,7 @@ def _try_subsets(ledger: Ledger, form: Form) -> Tree | None:
 
 
 def _search_subsets(ledger: Ledger, regression: Regression) -> Tree:
-    if len(regression.counted) > _COSTLY_NODES:
-        ledger.points.start_from(np.zeros(ledger.problem.size))
+    ledger.points.start_from(np.zeros(ledger.problem.size))
     explorer = SubsetExplorer.of(regression, ledger.problem, ledger.settings)
     subsets = Tree(ledger, explorer, first_budget=_SUBSET_BUDGET)
     subsets.search(Report([explorer.root()]), _FIRST_TRY_TASKS)

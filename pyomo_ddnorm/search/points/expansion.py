@@ -16,6 +16,7 @@ from pyomo_ddnorm.search.points.work import Work
 
 _MOST_PRODUCTS = 2e8  # formulas whose Hessian takes more count as linear
 _DENSE_CELLS = 40_000
+_SLICE_CELLS = 100_000
 _MOST_IN_GRAM, _FEW = 1500, 200  # columns, and observations
 
 
@@ -51,7 +52,6 @@ class _Gram:
 
     def __init__(self, loss: Loss, work: Work) -> None:
         self._loss, self._work = loss, work
-        self._roots = np.sqrt(2 * loss.weights)[:, None]
         self._slots = np.full(len(loss.columns), -1)
         size = min(len(loss.columns), _MOST_IN_GRAM)
         self._cells = np.empty((size, size))
@@ -70,13 +70,22 @@ class _Gram:
     def _learn(self, new: Ints) -> None:
         matrix, first = self._loss.matrix, len(self._known)
         last = first + len(new)
-        weighted = matrix[:, new] * self._roots
-        self._cells[first:last, first:last] = weighted.T @ weighted
-        self._cells[first:last, :first] = (weighted * self._roots).T @ matrix[:, self._known]
+        both = np.append(self._known, new)
+        self._cells[first:last, :last] = _crossed(matrix, new, both, 2 * self._loss.weights)
         self._cells[:first, first:last] = self._cells[first:last, :first].T
         self._slots[new] = np.arange(first, last)
-        self._known = np.append(self._known, new)
+        self._known = both
         self._work.add(len(matrix) * last * (2 + len(new) / 10), calls=1)
+
+
+def _crossed(matrix: Floats, rows: Ints, columns: Ints, weights: Floats) -> Floats:
+    """X[:, rows]' diag(weights) X[:, columns], with only a slice of the observations copied."""
+    total = np.zeros((len(rows), len(columns)))
+    height = max(_SLICE_CELLS // (len(rows) + len(columns)), _FEW)
+    for top in range(0, len(matrix), height):
+        part = matrix[top : top + height]
+        total += (part[:, rows].T * weights[top : top + height]) @ part[:, columns]
+    return total
 
 
 def _places(loss: Loss, size: int) -> Ints:
@@ -159,7 +168,11 @@ class Expansion:
         loss, gram = self.problem.losses[k], self.smooth.grams[k]
         if gram is not None and len(rows) + len(columns) <= _MOST_IN_GRAM:
             return gram.block(rows, columns)
-        return self._products(loss.matrix[:, rows].T * self._derivatives[k][1], loss, columns)
+        bends = self._derivatives[k][1]
+        if sparse.issparse(loss.matrix) or len(bends) < len(columns):
+            return self._products(loss.matrix[:, rows].T * bends, loss, columns)
+        self.smooth.work.add(len(bends) * len(columns) * (2 + len(rows) / 10))
+        return _crossed(loss.matrix, rows, columns, bends)
 
     def _products(self, left: Any, loss: Loss, columns: Ints) -> Any:
         """left @ some columns of the loss's matrix, which are copied only if they are few."""

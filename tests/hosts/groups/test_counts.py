@@ -39,6 +39,7 @@ def test_untidy_regressions(seed):
 @pytest.mark.parametrize("work", [10.0, 60.0, 400.0])
 def test_tasks_too_short_to_bound_every_child(work, monkeypatch):
     monkeypatch.setattr(counts, "_WORK_PER_TASK", work)
+    monkeypatch.setattr(counts, "TASK_WORK", 0.0)  # such tasks earn the search for points nothing
     X, Y, groups = data(int(work), responses=2)
     m, norms = regression(X, Y, groups)
     prices = np.linspace(1, 4, 7)

@@ -47,7 +47,8 @@ def test_its_tree_is_recorded_and_runs_on_an_executor():
     assert_proves(problem, recorded, best, gap=0.05)
     assert len(recorded.tree) > 1 and len(recorded.diagrams.cuts) == recorded.cuts["diagram"] > 0
     with PicklingExecutor(2) as executor:
-        assert_proves(problem, run(problem, executor=executor, **PAPER), best, gap=0.05)
+        found = run(problem, executor=executor, searches_points=False, **PAPER)
+        assert_proves(problem, found, best, gap=0.05)
         assert executor.used
 
 

@@ -87,11 +87,10 @@ def test_no_proof_where_a_part_may_pass_scips_infinity():
 
 def test_a_local_solve_refutes_a_false_bound(monkeypatch):
     """SCIP is made to report the shallower of two wells, and its points are hidden."""
-    from pyomo_ddnorm.hosts.scip import conclusion, driver, monitor
+    from pyomo_ddnorm.hosts.scip import driver, monitor
 
     wells = ("+", ("^", ("+", ("^", X0, 2.0), -1.0), 2.0), ("*", 0.3, X0))
     problem = Problem.create(1, formulas={OBJECTIVE: wells}, **arrays(lower=[-2], upper=[2]))
-    monkeypatch.setattr(conclusion, "_STARTS_BEFORE", 0)
     monkeypatch.setattr(driver, "_optimize", lambda model, heard: model.presolve())
     monkeypatch.setattr(monitor.Monitor, "report", lambda self: self.ledger.prove(0.294))
     monkeypatch.setattr(monitor.Monitor, "eventexec", lambda *_: None)
