@@ -54,12 +54,10 @@ def level_diagram(
     domain: Domain,
     budget: float,
     width: int,
-    restricted: bool = False,
 ) -> LevelDiagram | None:
     """The diagram of sum weights[i] scales[i](x_i) <= budget, or None if no point meets that.
 
-    Costs are rounded down, so its boxes cover the set. A restricted diagram rounds them up, so its
-    boxes lie inside the set.
+    Costs are rounded down, so its boxes cover the set.
     """
     if len(scales) * width > MOST_CELLS:
         raise ValueError(
@@ -73,10 +71,10 @@ def level_diagram(
     if not spare >= 0:
         return None
     unit = _aligned_unit(spare / (width - 0.5), ceiling - floor, spare)
-    unit *= 1 + _NUDGE if restricted else 1 - _NUDGE
-    units = math.floor(spare / unit * (1 + 2 * _NUDGE * restricted)) if unit > 0 else 0
+    unit *= 1 - _NUDGE
+    units = math.floor(spare / unit) if unit > 0 else 0
     low, high = np.empty((len(scales), units + 1)), np.empty((len(scales), units + 1))
-    _fill_labels(table, scales, weights, *domain, floor, unit, 0 if restricted else 1, low, high)
+    _fill_labels(table, scales, weights, *domain, floor, unit, low, high)
     return LevelDiagram(low, high, floor, unit, float(budget))
 
 
@@ -114,17 +112,16 @@ def _fill_labels(
     hole: Floats,
     floor: Floats,
     unit: float,
-    credit: int,
     low: Floats,
     high: Floats,
 ) -> None:
-    """The ends of the level set that c + credit units buy."""
+    """The ends of the level set that c + 1 units buy."""
     for i in range(len(scales)):
         for c in range(low.shape[1]):
             left, right = np.inf, -np.inf
             if holds_zero(lower[i], upper[i], hole[i]):
                 left = right = 0.0
-            level = (floor[i] + (c + credit) * unit) / weights[i] * (1.0 + 1e-14)
+            level = (floor[i] + (c + 1) * unit) / weights[i] * (1.0 + 1e-14)
             for negative in range(2):
                 near, far = side_range(lower[i], upper[i], hole[i], negative == 1)
                 far = min(far, side_reach(table, 2 * scales[i] + negative, level))

@@ -106,13 +106,3 @@ def _walk_levels(diagram: LevelDiagram, direction: Floats, point: Floats) -> flo
     for i in range(len(direction)):
         point[i] = diagram.high[i, spent[i]] if direction[i] > 0.0 else diagram.low[i, spent[i]]
     return length
-
-
-def round_into(
-    restricted: LevelDiagram, point: Floats, importance: Floats
-) -> tuple[Floats, Floats]:
-    """The box of a restricted diagram that is nearest to a point, in a weighted 1-norm."""
-    distance = np.abs(np.clip(point[:, None], restricted.low, restricted.high) - point[:, None])
-    spent, layers = np.empty(len(point), np.int64), np.arange(len(point))
-    best_spending(-importance[:, None] * distance, spent)
-    return restricted.low[layers, spent], restricted.high[layers, spent]

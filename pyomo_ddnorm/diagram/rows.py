@@ -54,12 +54,11 @@ class ScaleRow:
     def diagram(self, domain: Domain, width: int) -> LevelDiagram | None:
         """The relaxed diagram, or None if no point fits. `linear_range` needs a floor."""
         least, most = self.linear_range(domain)
-        return self._build(domain, self.limit - least, most - least, width, False)
-
-    def restricted(self, domain: Domain, point: Floats, width: int) -> LevelDiagram | None:
-        """Boxes that meet the row while its linear part keeps the value that it has at a point."""
-        budget = self.limit - self.coefficients @ point[self.columns]
-        return self._build(domain, float(budget), 0.0, width, True)
+        budget = self.limit - least
+        if len(self.columns):  # that subtraction may have cancelled
+            budget += 1e-12 * (abs(self.limit) + abs(self.limit - budget))
+        layers = self._layers(domain, most - least)
+        return level_diagram(self._table, self._scales, self._weights, layers, budget, width)
 
     def layer_values(self, point: Floats, least: float) -> Floats:
         """A point as one value for each layer, given the least of the linear part."""
@@ -84,13 +83,3 @@ class ScaleRow:
         if not len(self.columns):
             return own
         return Domain(*(np.append(part, last) for part, last in zip(own, (0.0, span, NO_HOLE))))
-
-    def _build(
-        self, domain: Domain, budget: float, span: float, width: int, restricted: bool
-    ) -> LevelDiagram | None:
-        layers = self._layers(domain, span)
-        if len(self.columns):  # the subtraction that gave the budget may have cancelled
-            budget += 1e-12 * (abs(self.limit) + abs(self.limit - budget))
-        return level_diagram(
-            self._table, self._scales, self._weights, layers, budget, width, restricted
-        )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pyomo_ddnorm.diagram.levels import expand, expanded_size, level_diagram
-from pyomo_ddnorm.diagram.paths import longest_path, round_into
+from pyomo_ddnorm.diagram.paths import longest_path
 from pyomo_ddnorm.diagram.separation import separate
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.scales.base import tabulate
@@ -18,9 +18,9 @@ WEIGHTS = np.array([1, 0.5, 1.5, 1])
 DOMAIN = Domain(np.array([-2, -1, 0.1, -2]), np.array([2, 3, 2, 1.5]), np.array([-1, 0.2, -1, -1]))
 
 
-def diagram_of(scale, budget, width, weights=WEIGHTS, domain=DOMAIN, **options):
+def diagram_of(scale, budget, width, weights=WEIGHTS, domain=DOMAIN):
     scales = np.zeros(len(weights), np.int64)
-    return level_diagram(tabulate([scale]), scales, weights, domain, budget, width, **options)
+    return level_diagram(tabulate([scale]), scales, weights, domain, budget, width)
 
 
 def budget_and_points(scale):
@@ -71,14 +71,6 @@ def test_separators_agree_on_clear_points(method):
         normal, bound = separate(diagram, outside, method)
         assert normal @ outside > bound >= (points @ normal).max()
         assert separate(diagram, rng.choice(points, 5).mean(axis=0), method) is None
-
-
-@pytest.mark.parametrize("scale", SCALES)
-def test_a_restricted_diagram_rounds_into_the_set(scale):
-    budget, _ = budget_and_points(scale)
-    point = np.array([1.9, 2.5, 1.8, -1.9])
-    box = round_into(diagram_of(scale, budget, 64, restricted=True), point, np.ones(4))
-    assert 0.6 * budget < scale.value(np.clip(point, *box)) @ WEIGHTS <= budget * (1 + 1e-8)
 
 
 def test_a_width_beyond_memory_is_refused():
