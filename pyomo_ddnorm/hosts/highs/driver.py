@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_ddnorm.hosts.highs.envelopes import EnvelopeSearch
 from pyomo_ddnorm.hosts.highs.lp.separable import separable_form
 from pyomo_ddnorm.hosts.highs.milp.at_once import SLOW, solve_at_once
-from pyomo_ddnorm.hosts.highs.milp.handover import Rounds, may_hand_over
+from pyomo_ddnorm.hosts.highs.milp.handover import Root, Rounds, may_hand_over
 from pyomo_ddnorm.hosts.highs.nodes import LpProcessor, Subproblem
 from pyomo_ddnorm.hosts.highs.workspace import root_domain
 from pyomo_ddnorm.mechanisms import attempt
@@ -25,6 +25,7 @@ from pyomo_ddnorm.search.tree import Tree
 _ROW_TRIAL_TASKS, _CELLS_PER_TASK = 7, 80  # so that rounds that gain nothing cost little beside it
 _NEARLY_DONE = 0.002  # a relative gap
 _SHORT, _MANY = 0.5, 0.5  # of an interval, and of the variables with terms
+_FIRST_STAGE = 4  # tasks
 _NODE_BYTES = 800  # beside its domain
 
 Processor = TypeVar("Processor", bound=LpProcessor)
@@ -54,7 +55,7 @@ def search(ledger: Ledger, may_yield: bool) -> None:
             return
         tree, start = _plant(ledger, processor)
         if is_milp and has_terms:
-            start = _solve_as_milp(tree, processor, start)
+            start = _solve_as_milp(tree, processor, start, may_wait=not may_yield)
         elif processor.cells_to_cut:
             start = _try_row_cuts(tree, processor, start)
         if not may_yield:
@@ -127,16 +128,36 @@ def _plant(ledger: Ledger, processor: LpProcessor) -> tuple[Tree, Report]:
     return tree, Report([Node(bound, 0, Subproblem(root))])
 
 
-def _solve_as_milp(tree: Tree, processor: EnvelopeSearch, start: Report) -> Report:
-    """Our root gives HiGHS a point, proved bounds and cuts. Returns where the tree may go on."""
+def _solve_as_milp(tree: Tree, processor: EnvelopeSearch, start: Report, may_wait: bool) -> Report:
+    """Our root gives HiGHS a point, proved bounds and cuts. Returns where the tree may go on.
+
+    If those bounds are too wide for HiGHS, it `may_wait` for the tree to find a better point.
+    """
     ledger = tree.ledger
     tree.search(start, 1)
     # On a large LP, HiGHS's own cuts gain more in the time.
     start = _with_row_cuts(tree, processor) if processor.space.relaxation.is_small else Report()
-    if not ledger.done:
-        improved = partial(processor.improve_root, ledger)
-        Rounds(ledger, processor.root_for_milp(tree.closed), improved).search()
+    improved = partial(processor.improve_root, ledger)
+    while not ledger.done:
+        rounds = Rounds(ledger, processor.root_for_milp(tree.closed), improved)
+        rounds.search()
+        if rounds.has_run or not may_wait:
+            break
+        _search_until_stale(tree, start, rounds.root._replace(best=ledger.best))
+        start = Report()
+        if not tree.open:
+            break
     return start
+
+
+def _search_until_stale(tree: Tree, start: Report, root: Root) -> None:
+    """In ever longer stages, until the best point has closed much of the gap or the tree ends."""
+    ledger = tree.ledger
+    tasks = _FIRST_STAGE
+    tree.search(start, tasks)
+    while tree.open and not (ledger.done or root.is_stale(ledger.best)):
+        tasks += tasks // 4
+        tree.search(Report(), tasks)
 
 
 def _try_row_cuts(tree: Tree, processor: EnvelopeSearch, start: Report) -> Report:

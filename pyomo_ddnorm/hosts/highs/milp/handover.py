@@ -59,8 +59,9 @@ class Rounds(Approximation):
 
     def __init__(self, ledger: Ledger, root: Root, improved: Callable[[Root], Root]) -> None:
         super().__init__(ledger)
-        self._root = root
+        self.root = root
         self._improved = improved
+        self.has_run = False  # whether HiGHS has been given any MILP
         self._seen: list[Floats] = []
         self._form = Formulation(ledger.problem, root.domain, _DIALECT)
         self._is_exact = self._form.is_exact
@@ -79,12 +80,13 @@ class Rounds(Approximation):
         ledger = self.ledger
         self._before = ledger.bound, ledger.best
         self._narrow_root()
-        self._form = self._formulation(self._root.domain, self._seen)
+        self._form = self._formulation(self.root.domain, self._seen)
         self._run = run = self._new_run()
         if run is None:
             return Estimate()
+        self.has_run = True
         nodes = ledger.nodes
-        terms = self._is_exact, self._root.outside, self._may_nest
+        terms = self._is_exact, self.root.outside, self._may_nest
         bound = run.search(*terms)
         is_sudden = not run.was_stopped and ledger.nodes <= nodes + 1
         if is_sudden and not self._is_exact and bound >= ledger.settings.cutoff(ledger.best):
@@ -112,20 +114,20 @@ class Rounds(Approximation):
         """With the root's cuts, if HiGHS can be trusted with them."""
         if self.ledger.done or not self._form.is_bounded:
             return None
-        cuts = self._root.cuts if is_on("cut/root_cuts_in_milp") else ()
+        cuts = self.root.cuts if is_on("cut/root_cuts_in_milp") else ()
         milp = Milp(self._form, cuts)
         if cuts and not is_well_scaled(milp.problem):
             cuts, milp = (), Milp(self._form)
         count("cut/root_cuts_in_milp", bool(cuts))
         if not is_well_scaled(milp.problem):
             return None
-        return Run(self.ledger, milp, self._has_enough, self._root.bound)
+        return Run(self.ledger, milp, self._has_enough, self.root.bound)
 
     def _has_enough(self, standing: Standing) -> bool:
         """A MILP that underpays cannot close the gap, so it is not worth solving to the end."""
         best = self.ledger.best
         nodes, bound, value, _ = standing
-        is_far = best - bound > _FAR * (best - self._root.bound)  # or it will end sooner as it is
+        is_far = best - bound > _FAR * (best - self.root.bound)  # or it will end sooner as it is
         if nodes and best < math.inf and self._is_draft:
             return True
         if nodes >= _MANY_NODES and self._is_stale and is_far:
@@ -137,17 +139,17 @@ class Rounds(Approximation):
 
     @property
     def _is_stale(self) -> bool:
-        root, best = self._root, self.ledger.best
+        root, best = self.root, self.ledger.best
         return root.is_stale(best) and best - root.bound < _NEAR * abs(best)
 
     def _narrow_root(self) -> None:
         """Better points and a narrower root help each other, so alternate while the points gain."""
         ledger, best = self.ledger, math.nan
         while not (ledger.done or ledger.best >= ledger.settings.cutoff(best)):
-            self._root = self._improved(self._root)
+            self.root = self._improved(self.root)
             best = ledger.best
-            if self._root.point is not None:
-                ledger.points.search_near(self._root.point)
+            if self.root.point is not None:
+                ledger.points.search_near(self.root.point)
 
     def _formulation(self, domain: Domain, points: list[Floats]) -> Formulation:
         ledger = self.ledger
