@@ -18,7 +18,7 @@ from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.presolve.editing import marked, with_entries, with_rows, without_rows
 from pyomo_ddnorm.presolve.least_sizes import find_least_sizes, least_size, out_of_gaps
-from pyomo_ddnorm.presolve.links import Links, find_links
+from pyomo_ddnorm.presolve.links import Links, find_links, is_plain_binary
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.problem.problem import Problem
@@ -76,9 +76,13 @@ class Switched:
 
 
 def as_domains(problem: Problem) -> Switched:
-    plain = Switched.plain(problem)
-    sized = attempt("bounds/least-sizes", _without_least_sizes, plain) or plain
+    sized = with_only_least_sizes(problem)
     return attempt("bounds/logic", _without_logic, sized) or sized
+
+
+def with_only_least_sizes(problem: Problem) -> Switched:
+    plain = Switched.plain(problem)
+    return attempt("bounds/least-sizes", _without_least_sizes, plain) or plain
 
 
 def _without_least_sizes(plain: Switched) -> Switched | None:
@@ -105,16 +109,23 @@ def _without_logic(sized: Switched) -> Switched | None:
 
 
 def _is_logic(problem: Problem, is_switch: Bools) -> Bools:
-    """The rows that hold only counts and switches, and that nothing need be nonzero to meet.
-
-    "At least so many" bounds the objective only if it is priced.
-    """
+    """The rows that hold only counts and switches, and have only an upper limit."""
     entries = problem.entries
-    is_logic = np.append(np.isinf(problem.row_lower) & (problem.row_upper >= 0), False)
+    is_logic = np.append(np.isinf(problem.row_lower), False)
     is_logic[:-1] &= abs(problem.rows) @ ~is_switch == 0
     is_logic[entries.owner[~entries.is_count]] = False
     is_logic[list(problem.formulas)] = False
     return is_logic[:-1] & np.isfinite(problem.row_upper)
+
+
+def _one_sided(problem: Problem, is_switch: Bools) -> Problem:
+    """A row of switches that has two limits becomes two rows."""
+    has_both = np.isfinite(problem.row_lower) & (abs(problem.rows) @ ~is_switch == 0)
+    has_both[[row for row in problem.formulas if row != OBJECTIVE]] = False
+    if not has_both.any():
+        return problem
+    upper_sides = replace(problem, row_lower=np.where(has_both, -np.inf, problem.row_lower))
+    return with_rows(upper_sides, -problem.rows[has_both], -np.inf, -problem.row_lower[has_both])
 
 
 def _counts(problem: Problem) -> Any:
@@ -134,15 +145,24 @@ def _eased(logic: Any, limits: Floats) -> Floats:
     return limits + _ROOM * (abs(logic).sum(axis=1) + np.abs(limits))
 
 
+def _switches(links: Links) -> Bools:
+    """The linked binaries, and those that share a row with them and with no other variable."""
+    is_linked = marked(links.problem.size, links.binary)
+    cells = abs(links.problem.rows)
+    is_shared = (cells @ is_linked > 0) & (cells @ ~is_plain_binary(links.problem) == 0)
+    return is_linked | marked(len(is_linked), cells[is_shared].indices)
+
+
 def _without_links(links: Links, least: Floats) -> Switched | None:
     """None unless the switches have no reward, and appear only in links and in logic."""
     problem, size = links.bounded(), links.problem.size
-    is_switch = marked(size, links.binary)
+    is_switch = _switches(links)
     floors = links.select(links.is_floor)
     least = least.copy()
     np.maximum.at(least, floors.variable, least_size(floors.weight, floors.slope))
     least, lower, upper = out_of_gaps(problem, least, problem.lower, problem.upper)
     problem = without_rows(replace(problem, lower=lower, upper=upper), links.rows)
+    problem = _one_sided(problem, is_switch)
     is_logic = _is_logic(problem, is_switch)
     is_elsewhere = is_switch[problem.rows[~is_logic].indices].any()
     if is_elsewhere or (problem.linear[is_switch] < 0).any() or (lower > upper).any():
@@ -152,8 +172,9 @@ def _without_links(links: Links, least: Floats) -> Switched | None:
     is_priced = ~_is_unpriced(cells + counts)
     prices = sparse.vstack([cells[is_priced], sparse.csr_array([problem.linear * is_switch])])
 
-    pairs = _Pairs(links, problem, least)
-    if (pairs.has_no_part & (prices.sum(axis=0) > 0)).any():
+    pairs = _Pairs(links, is_switch, problem, least)
+    # Caps pass a set's fee on to its members' values. As logic they would lose that bound.
+    if links.slope.any() and (pairs.has_no_part & (prices.sum(axis=0) > 0)).any():
         return None
     logic, ends = pairs.logic()
     logic = pruned(sparse.vstack([logic, (cells @ pairs.exactly + counts)[~is_priced]]))
@@ -185,7 +206,7 @@ class _Pairs:
     Row z of `exactly` has one count for z, and that of `evenly` shares it among all that equal it.
     """
 
-    def __init__(self, links: Links, rest: Problem, least: Floats) -> None:
+    def __init__(self, links: Links, is_switch: Bools, rest: Problem, least: Floats) -> None:
         size = self._size = rest.size
         keys, pair = np.unique(links.binary * size + links.variable, return_inverse=True)
         z, x = self._z, self._x = np.divmod(keys, size)
@@ -194,8 +215,8 @@ class _Pairs:
         self._is_equal = marked(len(keys), pair[links.is_floor]) | is_loose[x]
         equals = np.bincount(z, self._is_equal, size)
         members = np.bincount(z, minlength=size)
-        self.may_idle = (members > 0) & (equals == 0)
-        self.has_no_part = self.may_idle & (members > 1)  # it stands for itself
+        self.may_idle = is_switch & (equals == 0)
+        self.has_no_part = self.may_idle & (members != 1)  # it stands for itself
 
         is_part = self._is_equal | (members[z] == 1)
         z, x = z[is_part], x[is_part]

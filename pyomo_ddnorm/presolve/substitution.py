@@ -24,6 +24,7 @@ from pyomo_ddnorm.presolve.editing import (
     without_rows,
 )
 from pyomo_ddnorm.presolve.groups import find_groups
+from pyomo_ddnorm.presolve.links import find_links
 from pyomo_ddnorm.presolve.reduction import FEW_BOUNDS, Reduction, zeroing
 from pyomo_ddnorm.problem.convexity import coupled_variables, is_convex
 from pyomo_ddnorm.problem.losses import Loss
@@ -39,7 +40,8 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
     if not (len(rows) and is_curved(problem)) or problem.formulas or problem.sos:
         return None
     members = groups.members if (groups := find_groups(problem)) else []
-    able = ~problem.integer & ~marked(problem.size, problem.entries.variable, *members)
+    switched = find_links(problem).variable
+    able = ~problem.integer & ~marked(problem.size, problem.entries.variable, switched, *members)
     curved = has_curvature(problem)
     able &= curved | marked(problem.size, problem.rows.indices)
     rewarding = able & (curved | np.isinf([problem.lower, problem.upper]).all(axis=0))  # no slack

@@ -23,6 +23,7 @@ LOGIC = {
     "either parent": lambda z: [z[3] <= z[0] + z[1], z[2] <= z[3]],
     "not both": lambda z: [z[0] + z[1] <= 1, z[1] + z[2] <= 1, z[3] <= z[2]] * 5,
     "exactly": lambda z: [sum(z) == 3],
+    "at least": lambda z: [z[0] + 2 * z[2] + z[3] >= 2, z[1] + z[3] <= 1],
 }
 
 
@@ -159,6 +160,24 @@ def test_the_envelope_knows_a_least_size(has_binaries):
     found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 20}).ddsbc
     assert (found.status, found.host) == ("optimal", "quadratic")
     assert found.bound <= risks[:8].sum() / 64 == pytest.approx(pyo.value(m.cost), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "wishes, held", [([9, 8, 7, 6, 5], [0, 1, 2]), ([9, -3, -1, -4, -2], [0, 2, 4])]
+)
+def test_an_exact_number_of_holdings_may_bind_from_either_side(wishes, held):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(5), bounds=(0, 10))
+    m.held = pyo.Var(range(5), domain=pyo.Binary)
+    m.least = pyo.Constraint(range(5), rule=lambda m, j: m.x[j] >= m.held[j])
+    m.most = pyo.Constraint(range(5), rule=lambda m, j: m.x[j] <= 10 * m.held[j])
+    m.count = pyo.Constraint(expr=sum(m.held.values()) == 3)
+    m.cost = pyo.Objective(expr=squared_loss(np.eye(5), m.x, np.array(wishes, float)))
+    found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 50}).ddsbc
+    x = np.maximum(wishes, 1) * np.isin(range(5), held)
+    assert found.status == "optimal"
+    assert [z.value for z in m.held.values()] == list(x > 0)
+    assert found.bound <= ((x - wishes) ** 2).sum() == pytest.approx(pyo.value(m.cost), rel=1e-4)
 
 
 def test_many_pairs_that_exclude_each_other_stay_on_the_quadratic_host():

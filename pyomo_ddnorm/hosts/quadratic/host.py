@@ -14,11 +14,16 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.objective import (
     OutOfTime,
     needs_gram,
 )
-from pyomo_ddnorm.hosts.quadratic.strategy import search, try_ridge, with_user_cuts
+from pyomo_ddnorm.hosts.quadratic.strategy import (
+    search,
+    try_ridge,
+    wants_more_nonzeros,
+    with_user_cuts,
+)
 from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.editing import has_curvature
-from pyomo_ddnorm.presolve.logic import Switched, as_domains
+from pyomo_ddnorm.presolve.logic import Switched, as_domains, with_only_least_sizes
 from pyomo_ddnorm.problem.convexity import LP_LOSSES, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
@@ -78,7 +83,8 @@ def _run(
     has_heir = all(loss.kind in LP_LOSSES for loss in problem.losses)
     if has_heir and not branching_may_end_it(problem) and (reason := endless_direction(problem)):
         return HandOver(reason)
-    if ledger.settings.cut_callback is None and ledger.tree is None:
+    has_demands = (switched.limits < 0).any()
+    if ledger.settings.cut_callback is None and ledger.tree is None and not has_demands:
         try_ridge(ledger, switched)
     if ledger.done:
         _count_root(ledger)
@@ -86,6 +92,11 @@ def _run(
     try:
         form = standard_form(switched, solver.memory, ledger.clock)
         ledger.prove(form.objective.floor)
+        if wants_more_nonzeros(ledger, form):
+            with_rows = with_only_least_sizes(ledger.problem)
+            if _obstacle(with_rows.problem):
+                return HandOver("a least number of nonzeros binds")
+            return _run(with_rows, ledger, start, solver)
         if ledger.settings.cut_callback is not None:
             form = with_user_cuts(ledger, form, solver.memory)
     except OutOfTime:

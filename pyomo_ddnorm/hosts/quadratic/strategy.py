@@ -57,6 +57,16 @@ def _search_with_ridge(ledger: Ledger, switched: Switched) -> None:
         _search_tree(ledger, root.explorer, [root.node], root.closed)
 
 
+def wants_more_nonzeros(ledger: Ledger, form: Form) -> bool:
+    """Whether the root's point falls short of an "at least so many", which then needs a price."""
+    is_demand = form.limits < 0
+    if not is_demand.any():
+        return False
+    root = Root(ledger, form)
+    root.bound()
+    return not root.finished and bool((form.logic @ (root.x != 0) > form.limits)[is_demand].any())
+
+
 def search(ledger: Ledger, form: Form) -> None:
     """Search until the ledger is done or no node is left."""
     subsets = _try_subsets(ledger, form)
