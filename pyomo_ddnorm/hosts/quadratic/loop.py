@@ -27,7 +27,7 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.layout import (
 )
 from pyomo_ddnorm.hosts.quadratic.relaxation.multipliers import relax_budgets
 from pyomo_ddnorm.hosts.quadratic.relaxation.smooth import evaluate
-from pyomo_ddnorm.hosts.quadratic.switching import breaks_logic, narrow
+from pyomo_ddnorm.hosts.quadratic.switching import awaited, breaks_logic, narrow
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import lean_kernel
 from pyomo_ddnorm.numerics.vectors import copy
@@ -123,6 +123,9 @@ def search_stack(
             merit = np.inf
             if kind == NONE and culprit >= 0:
                 kind, j, place = SIZE, culprit, 0.0
+        needed = awaited(model.logic, state, model.smooth.norms)
+        if kind != NONE and needed >= 0:
+            kind, j, place = SIZE, needed, 0.0
         if kind == NONE and goal.share > 0.0:  # a leaf's bound is final, so solve it in full
             goal = Goal(cutoff, goal.absolute, goal.relative, 0.0)
             continue

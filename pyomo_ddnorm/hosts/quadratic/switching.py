@@ -21,6 +21,11 @@ def is_in(state: State, j: int) -> bool:
 
 
 @inner
+def _is_undecided(state: State, j: int) -> bool:
+    return not (is_in(state, j) or is_gone(state, j))
+
+
+@inner
 def is_too_small(least: Floats, state: State, j: int) -> bool:
     """Whether the relaxed point lies where a least size leaves no value."""
     return abs(state.x[j]) < (1.0 - 1e-9) * least[j] and (state.x[j] != 0.0 or is_in(state, j))
@@ -64,7 +69,7 @@ def _follow_logic(logic: Logic, state: State) -> int:
             return _EMPTY
         for k in range(logic.start[i], logic.start[i + 1]):
             a, j = logic.coefficient[k], logic.variable[k]
-            if abs(a) > slack and not (is_in(state, j) or is_gone(state, j)):
+            if abs(a) > slack and _is_undecided(state, j):
                 if a > 0.0:
                     state.lower[j] = state.upper[j] = 0.0
                 else:
@@ -92,6 +97,30 @@ def narrow(model: Model, state: State) -> bool:
 
 
 @inner
+def awaited(logic: Logic, state: State, norms: Floats) -> int:
+    """The largest undecided variable of which those that are in need one, or -1.
+
+    Until that is settled, no limit sees the room that it will take.
+    """
+    needed, largest = -1, -np.inf
+    for i in range(len(logic.limit)):
+        slack = logic.limit[i]
+        if slack < 0.0:  # it needs some from the start, and the usual choice serves it better
+            continue
+        for k in range(logic.start[i], logic.start[i + 1]):
+            if is_in(state, logic.variable[k]):
+                slack -= logic.coefficient[k]
+        if slack >= 0.0:
+            continue
+        for k in range(logic.start[i], logic.start[i + 1]):
+            j = logic.variable[k]
+            size = abs(state.x[j]) * norms[j]
+            if logic.coefficient[k] < 0.0 and size > largest and _is_undecided(state, j):
+                needed, largest = j, size
+    return needed
+
+
+@inner
 def breaks_logic(logic: Logic, state: State, norms: Floats) -> tuple[bool, int]:
     """Whether the relaxed point does, and the largest undecided variable to blame, or -1."""
     is_broken, culprit, largest = False, -1, -np.inf
@@ -108,6 +137,6 @@ def breaks_logic(logic: Logic, state: State, norms: Floats) -> tuple[bool, int]:
             j = logic.variable[k]
             size = abs(state.x[j]) * norms[j]
             is_to_blame = (state.x[j] != 0.0) == (logic.coefficient[k] > 0.0)
-            if is_to_blame and size > largest and not (is_in(state, j) or is_gone(state, j)):
+            if is_to_blame and size > largest and _is_undecided(state, j):
                 culprit, largest = j, size
     return is_broken, culprit
