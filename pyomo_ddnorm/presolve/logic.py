@@ -41,6 +41,9 @@ class Binaries:
     counts: Any
     limits: Floats
 
+    def hold(self, x: Floats) -> bool:
+        return bool((self.rows @ x + self.counts @ (x != 0) <= self.limits).all())
+
     def restore(self, x: Floats) -> None:
         is_nonzero = (x != 0).astype(float)
         x[self.columns] = np.maximum(x, self.switched @ is_nonzero > 0)[self.columns]

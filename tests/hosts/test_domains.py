@@ -180,6 +180,25 @@ def test_an_exact_number_of_holdings_may_bind_from_either_side(wishes, held):
     assert found.bound <= ((x - wishes) ** 2).sum() == pytest.approx(pyo.value(m.cost), rel=1e-4)
 
 
+def test_the_search_for_points_brings_in_a_child_with_its_parents():
+    """The data is too wide for a bound, and one node is too few for a dive."""
+    main = np.random.default_rng(0).normal(size=(60, 12))
+    pairs = list(itertools.combinations(range(12), 2))
+    X = np.column_stack([main, *(main[:, i] * main[:, j] for i, j in pairs)])
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(78))
+    m.on = pyo.Var(range(78), domain=pyo.Binary)
+    m.link = ScaleConstraint(range(78), rule=lambda m, j: l0(m.x[j]) <= m.on[j])
+    m.parents = pyo.Constraint(
+        range(66), [0, 1], rule=lambda m, c, k: m.on[12 + c] <= m.on[pairs[c][k]]
+    )
+    m.size = pyo.Constraint(expr=sum(m.on.values()) <= 4)
+    m.cost = pyo.Objective(expr=squared_loss(X, m.x, 3 * X[:, 12] + X[:, 7]) + 1)
+    pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 1})
+    assert [j for j in m.on if m.on[j].value] == [0, 1, 7, 12]
+    assert pyo.value(m.cost) == pytest.approx(1)
+
+
 def test_many_pairs_that_exclude_each_other_stay_on_the_quadratic_host():
     wishes = np.random.default_rng(0).normal(size=14)
     m = pyo.ConcreteModel()

@@ -9,6 +9,7 @@ from pyomo_ddnorm.numerics.arrays import Bools
 from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.scales.pieces import C2, FORM, PARAM, POWER
 from pyomo_ddnorm.search.ledger import Ledger
+from pyomo_ddnorm.search.points.followers import Followers
 from pyomo_ddnorm.search.points.patterns import Move, Patterns, PatternSolver, Point
 from pyomo_ddnorm.search.points.work import Work
 
@@ -21,6 +22,7 @@ class Descent:
         self.ledger, self.work = ledger, work
         self.patterns = Patterns(ledger.problem)
         self.solver = _solver_for(self.patterns, work)
+        self.followers = Followers.of(self.patterns, work)
         self.source = ""  # what the log says of the points that are found now
 
     def run(self, move: Move, barred: Bools | None = None) -> Point | None:
@@ -37,7 +39,10 @@ class Descent:
         barred = np.zeros(len(point.x), bool) if barred is None else barred
         point = self._within_budgets(point, barred)
         while not (point.is_final or self.work.is_over):
-            moves = chain(self.solver.moves(point, barred), self._adds(point, barred))
+            adds = self._adds(point, barred)
+            if self.followers is not None:
+                adds = self.followers.with_room(point.x, adds)
+            moves = chain(self.solver.moves(point, barred), adds)
             if (better := self._first_better(point, moves, barred)) is None:
                 break
             point = self._settled(better) if self.solver.is_linear else better
@@ -60,6 +65,8 @@ class Descent:
 
     def _sized(self, move: Move) -> Move:
         start = self.patterns.sized(move.start)
+        if self.followers is not None:
+            start = self.followers.following(start)
         return move if start is move.start else Move(start, move.reach)
 
     def _first_better(self, point: Point, moves: Iterator[Move], barred: Bools) -> Point | None:

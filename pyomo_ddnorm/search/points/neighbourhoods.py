@@ -48,6 +48,8 @@ class Neighbourhoods:
         self._problem = problem = patterns.whole
         self.switches = np.flatnonzero(patterns.may_vanish)
         self.integers = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
+        if descent.followers is not None:
+            self.integers = np.setdiff1d(self.integers, descent.followers.columns)
         self._counts = {
             kind: min(_FIRST_SHARE * len(choices), _MOST_AT_FIRST) + 2
             for kind, choices in (("switches", self.switches), ("integers", self.integers))

@@ -118,7 +118,9 @@ class SmoothSolver:
         at = self.patterns.activities(x)[rows]
         room = np.minimum(at - problem.row_lower[rows], problem.row_upper[rows] - at)
         binds = room <= _BINDING * np.maximum(np.abs(at), 1.0)
-        return self.jacobian(x, self._slopes(x))[np.flatnonzero(binds)]
+        jacobian = self.jacobian(x, self._slopes(x))
+        binds &= abs(jacobian) @ ~problem.integer > 0  # no move changes an integer
+        return jacobian[np.flatnonzero(binds)]
 
     def lines(self, x: Floats, reach: Floats | None = None) -> Lines:
         lines = self.patterns.lines(x, reach)

@@ -63,7 +63,7 @@ class Sources:
         has_many_integers = self._neighbourhoods.has_many_integers
         sources = [_Source("nothing", starts.nothing, repeats=False)]
         if len(self._ledger.problem.entries):
-            if solver.has_rows:
+            if solver.has_rows and not self._descent.followers:
                 sources.append(_Source("reweighted", lambda: starts.reweighted(self.guide)))
             else:
                 sources.append(_Source("path", starts.path, repeats=False))
@@ -89,7 +89,7 @@ class Sources:
             sources.append(
                 _Source("resized", partial(self._restart, starts.resized), needs_point=True)
             )
-        if len(around.switches) and self._descent.solver.has_rows:
+        if len(around.switches) and self._descent.solver.has_rows and not self._descent.followers:
             sources.append(
                 _Source("switches", partial(self._around, around.of_switches), needs_point=True)
             )

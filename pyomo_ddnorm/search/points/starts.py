@@ -39,7 +39,7 @@ class Starts:
 
     def completed(self, x: Floats) -> Point | None:
         """From a point whose integers need not be whole. A host finds them afterwards."""
-        if np.abs(x - np.round(x))[self._problem.integer].max(initial=0.0) < _WHOLE:
+        if np.abs(x - np.round(x))[self._neighbourhoods.integers].max(initial=0.0) < _WHOLE:
             return self.rounded(x)
         with self._relaxed():
             point = self._descent.run(Move(self._without_specks(x)))
