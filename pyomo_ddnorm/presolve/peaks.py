@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.editing import with_columns, with_rows
+from pyomo_ddnorm.presolve.least_sizes import find_least_sizes
 from pyomo_ddnorm.presolve.reduction import Reduction
 from pyomo_ddnorm.presolve.sums import Sum, as_formula, as_matrix, without_affine_formulas
 from pyomo_ddnorm.problem.formula import Formula, nodes, unordered_nodes
@@ -33,6 +34,8 @@ def choose_peaks(problem: Problem) -> Reduction | None:
     formulas = problem.formulas.values()
     if not formulas or not all(map(_is_piecewise_linear, unordered_nodes(*formulas))):
         return None
+    if set(problem.formulas) <= set(find_least_sizes(problem).rows.tolist()):
+        return None  # they are left for a host that keeps them as domains
     writer = _Writer(problem)
     if not all(map(writer.add, nodes(*formulas))):
         return None

@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from pyomo_ddnorm import ScaleConstraint, l0, squared_loss
+from pyomo_ddnorm.mechanisms import measuring
 
 SIZE = 4
 MODELS = int(os.environ.get("DDNORM_MODELS", 0))
@@ -197,6 +198,22 @@ def test_the_search_for_points_brings_in_a_child_with_its_parents():
     pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 1})
     assert [j for j in m.on if m.on[j].value] == [0, 1, 7, 12]
     assert pyo.value(m.cost) == pytest.approx(1)
+
+
+def test_a_least_size_that_rounding_puts_beyond_both_bounds_leaves_three_values():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(20, 8)), 2 * rng.normal(size=20)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), bounds=(-0.3, 0.3))
+    m.least = ScaleConstraint(range(8), rule=lambda m, j: 0.1 * 3 * l0(m.x[j]) <= abs(m.x[j]))
+    m.cost = pyo.Objective(expr=squared_loss(X, m.x, y))
+    with measuring([]) as tallies:
+        found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 100}).ddsbc
+    points = np.array(list(itertools.product([-0.3, 0, 0.3], repeat=8)))
+    optimum = ((points @ X.T - y) ** 2).sum(axis=1).min()
+    assert found.status == "optimal" and tallies["bounds/least-sizes"].successes
+    assert found.bound <= optimum + 1e-9
+    assert pyo.value(m.cost) == pytest.approx(optimum, rel=1e-4)
 
 
 def test_many_pairs_that_exclude_each_other_stay_on_the_quadratic_host():
