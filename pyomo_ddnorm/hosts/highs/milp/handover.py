@@ -88,7 +88,7 @@ class Rounds(Approximation):
         nodes = ledger.nodes
         terms = self._is_exact, self.root.outside, self._may_nest
         bound = run.search(*terms)
-        is_sudden = not run.was_stopped and ledger.nodes <= nodes + 1
+        is_sudden = ledger.nodes <= nodes + 1
         if is_sudden and not self._is_exact and bound >= ledger.settings.cutoff(ledger.best):
             # With knots and a start, HiGHS's root can drop every better point. Another seed checks.
             self._run = run = self._new_run()
