@@ -4,13 +4,14 @@ import importlib.util
 
 from pyomo_ddnorm.hosts.highs.milp.kinds import is_milp
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.problem.convexity import first_obstacle
+from pyomo_ddnorm.problem.convexity import coupled_variables, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
 
 _MANY_INTEGERS = 64
+_DENSE = 100  # products for each variable of a quadratic form
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -24,7 +25,16 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
 
 
 def _suits_scip(problem: Problem) -> bool:
-    return problem.integer.sum() > _MANY_INTEGERS and bool(importlib.util.find_spec("pyscipopt"))
+    if problem.integer.sum() <= _MANY_INTEGERS or _has_dense_form(problem):
+        return False
+    return bool(importlib.util.find_spec("pyscipopt"))
+
+
+def _has_dense_form(problem: Problem) -> bool:
+    """SCIP reads such a form product by product, where our LP has a column for each factor."""
+    if problem.quadratic is None:
+        return False
+    return problem.quadratic.nnz > _DENSE * len(coupled_variables(problem))
 
 
 def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver | None:

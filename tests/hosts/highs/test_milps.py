@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import LinearConstraint
 from scipy.optimize import milp as solve_lp
 
-from pyomo_ddnorm.hosts.highs import driver
+from pyomo_ddnorm.hosts.highs import driver, host
 from pyomo_ddnorm.hosts.highs.milp import at_once, handover, runs
 from pyomo_ddnorm.mechanisms import measuring
 from pyomo_ddnorm.problem.domain import Domain
@@ -115,6 +116,16 @@ def test_a_slow_run_gives_way_if_its_best_point_cuts_loose_bounds_short(monkeypa
         result = run(problem, presolve=False)
     assert_proves(problem, result, best + 1e-6)
     assert tallies["bounds/second_opinion"].successes == 1
+
+
+@pytest.mark.parametrize(("band", "is_kept"), [(2, False), (150, True)])
+def test_many_integers_under_a_dense_form_are_not_left_to_scip(band, is_kept):
+    pytest.importorskip("pyscipopt")
+    near = abs(np.subtract.outer(np.arange(150), np.arange(150))) < band
+    problem = make(
+        150, integer=np.ones(150, bool), quadratic=sparse.csr_array(near + 2 * np.eye(150))
+    )
+    assert bool(host.plan(problem, Settings()).reason) == is_kept
 
 
 def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypatch):
