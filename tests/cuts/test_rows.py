@@ -176,7 +176,7 @@ def test_hosts_cut_with_rows_and_keep_the_optimum(host, term):
 
 
 def test_a_default_solve_cuts_a_hard_network_and_records_each_round():
-    options = {"node_limit": 700}
+    options = {"node_limit": 400}
     m, solver = uneven(9, "lp"), pyo.SolverFactory("ddsbc")
     found = solver.solve(m, options=options).ddsbc
     work = found.diagrams

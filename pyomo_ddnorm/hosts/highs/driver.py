@@ -22,7 +22,7 @@ from pyomo_ddnorm.search.processors import tree_for
 from pyomo_ddnorm.search.tasks import Node, Report
 from pyomo_ddnorm.search.tree import Tree
 
-_ROW_TRIAL_TASKS, _CELLS_PER_TASK = 7, 80  # so that rounds that gain nothing cost little beside it
+_ROW_TRIAL_TASKS, _CELLS_PER_TASK = 6, 80  # so that rounds that gain nothing cost little beside it
 _NEARLY_DONE = 0.002  # a relative gap
 _SHORT, _MANY = 0.5, 0.5  # of an interval, and of the variables with terms
 _FIRST_STAGE = 4  # tasks

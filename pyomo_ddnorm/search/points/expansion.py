@@ -101,7 +101,15 @@ class Expansion:
     def __init__(self, smooth: Smooth, x: Floats, multipliers: Floats) -> None:
         self.smooth, self.problem, self.x = smooth, smooth.problem, x
         self._weights = np.append(multipliers, 1.0)  # OBJECTIVE is the last
-        self._derivatives = [loss.derivatives(loss.fit(x)) for loss in self.problem.losses]
+
+    @cached_property
+    def _derivatives(self) -> list[tuple[Floats, Floats]]:
+        return [loss.derivatives(loss.fit(self.x)) for loss in self.problem.losses]
+
+    def _bends(self, k: int) -> Floats:
+        """Those of a squared loss need no pass over its matrix."""
+        loss = self.problem.losses[k]
+        return 2 * loss.weights if loss.kind == "squared" else self._derivatives[k][1]
 
     def gradient(self, chosen: Ints) -> Floats:
         """Of the objective."""
@@ -125,7 +133,8 @@ class Expansion:
         total = 2 * problem.ridge
         if self._forms is not None:
             total += self._forms.diagonal()
-        for loss, cells, (_, bends) in zip(problem.losses, smooth.squares, self._derivatives):
+        for k, (loss, cells) in enumerate(zip(problem.losses, smooth.squares)):
+            bends = self._bends(k)
             if sparse.issparse(cells):
                 total[loss.columns] += bends @ cells
             else:
@@ -168,7 +177,7 @@ class Expansion:
         loss, gram = self.problem.losses[k], self.smooth.grams[k]
         if gram is not None and len(rows) + len(columns) <= _MOST_IN_GRAM:
             return gram.block(rows, columns)
-        bends = self._derivatives[k][1]
+        bends = self._bends(k)
         if sparse.issparse(loss.matrix) or len(bends) < len(columns):
             return self._products(loss.matrix[:, rows].T * bends, loss, columns)
         self.smooth.work.add(len(bends) * len(columns) * (2 + len(rows) / 10))

@@ -18,6 +18,7 @@ from pyomo_ddnorm.search.settings import Settings
 
 _FIRST_SHARE, _WIDER = 0.3, 1.2  # of the choices, which are free
 _MOST_AT_FIRST = 60
+_SIZE_PER_SET_UP = 500  # variables
 _FEW_INTEGERS = 20  # with more, a descent that holds them all gains little
 _WORK, _SET_UP = 0.3, 0.02  # nominal seconds
 _AGREEMENT = 1e-6
@@ -79,8 +80,10 @@ class Neighbourhoods:
     def _any_point(self, easier: Problem) -> Floats | None:
         """While there is no point at all, each try that runs out of work gets more."""
         has_point = self._descent.ledger.point is not None
-        found, is_closed = self._solved(easier, None, _WORK if has_point else self._work_for_any)
-        if self._descent.ledger.point is None and not is_closed:
+        before = self._descent.work.spent
+        found = self._solved(easier, None, _WORK if has_point else self._work_for_any)[0]
+        has_run_out = self._descent.work.spent - before >= self._work_for_any
+        if self._descent.ledger.point is None and has_run_out:
             self._work_for_any *= 2
         return found
 
@@ -161,7 +164,7 @@ class Neighbourhoods:
             trial.offer(start)
         self._search(trial, start)
         ledger.clock.interrupted |= trial.clock.interrupted  # SCIP takes Ctrl-C for itself
-        work.spent += trial.clock.work + _SET_UP
+        work.spent += trial.clock.work + _SET_UP * (1 + around.size / _SIZE_PER_SET_UP)
         if trial.point is not None:
             ledger.offer(trial.point, self._descent.source)
         return trial.point, trial.closed
