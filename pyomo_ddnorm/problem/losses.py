@@ -70,9 +70,11 @@ class Loss:
         entries, fit = x[self.columns[used]], self.fit(x)
         miss = np.abs(self.target - fit).sum()
         if _CANCELLING * miss < self._lengths[used] @ np.abs(entries) < 1e250:
+            del fit  # on tall sparse data, such vectors take more memory than the matrix
             fit = extended_fit(self.matrix[:, used], entries, self.offset)
         values = self.function.value(fit, self.target, self.parameter)
-        return float(self.weights @ np.where(self.weights > 0, values, 0.0))
+        values[self.weights == 0] = 0.0
+        return float(self.weights @ values)
 
 
 def stack_losses(losses: Sequence[Loss]) -> Loss:

@@ -39,7 +39,7 @@ def but(axis, *names):
 
 
 LINEAR = {"row": but("row", "nonlinear"), "shape": but("shape", "2")}
-POLYHEDRAL = LINEAR | {"loss": ["quantile", "none"]}
+POLYHEDRAL = LINEAR | {"loss": ["quantile", "none"], "row": but("row", "nonlinear", "peaks")}
 WAYS = {
     "auto": Way({}, 0.9),
     "no presolve": Way({"presolve": False}, 0.9),

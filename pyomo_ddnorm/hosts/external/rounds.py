@@ -193,13 +193,16 @@ class Rounds(Approximation):
         ledger = self.ledger
         if not self._is_trusted:
             return
+        if ledger.point is not None and _has_huge_parts(ledger.problem, ledger.point):
+            return self._set_aside("a part of a nonlinear expression is too large to trust it with")
         ledger.prove(less_doubt(answer.bound, self._unit))
         if not self._incumbents.bears_out_bound(_EXPLAINED, -less_doubt(0.0, self._unit)):
-            self._is_refuted = True
-            ledger.retract(self._own_bound)
-            ledger.note(
-                f"The bound from {self._name} was set aside: a feasible point lies below it."
-            )
+            self._set_aside("a feasible point lies below it")
+
+    def _set_aside(self, reason: str) -> None:
+        self._is_refuted = True
+        self.ledger.retract(self._own_bound)
+        self.ledger.note(f"The bound from {self._name} was set aside: {reason}.")
 
     def _add_knots(self, points: Sequence[Floats]) -> bool:
         """The penalties may stay a little short. A worse point need only be shown to be worse."""
@@ -296,3 +299,9 @@ def _first_unit(problem: Problem) -> float:
 
 def _power_of_two_under(size: float) -> float:
     return 2.0 ** math.floor(math.log2(size))
+
+
+def _has_huge_parts(problem: Problem, x: Floats) -> bool:
+    """A global solver gives each part of a formula a column, which our units do not reach."""
+    tapes = problem.objective_tape, problem.row_tape
+    return any((np.abs(tape.trace(x)) > _LARGEST_BOUND).any() for tape in tapes)

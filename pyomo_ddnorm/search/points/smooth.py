@@ -240,8 +240,7 @@ class SmoothSolver:
         if self.groups is not None:
             x[self.groups.ties.radius] = 0.0
             x = self.groups.with_radii(x)
-        expansion = Expansion(self.smooth, x, multipliers)
-        slopes = expansion.gradient(np.arange(len(x)))
+        slopes = Expansion(self.smooth, x, multipliers).gradient(np.arange(len(x)))
         if self.has_rows:
             slopes += multipliers[self.rows] @ self.jacobian(x, None)
         self.work.add(100 * len(x), calls=3)
