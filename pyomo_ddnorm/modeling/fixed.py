@@ -11,10 +11,11 @@ from scipy import sparse
 
 from pyomo_ddnorm.modeling.magnitudes import LARGEST
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.presolve.balances import activity_ranges
 from pyomo_ddnorm.presolve.editing import is_linear_row, marked
 from pyomo_ddnorm.problem.domain import Domain
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem, row_room
+from pyomo_ddnorm.problem.problem import Problem, row_room
 
 _SHARE = 0.99  # of a row's room. A point on the edge of that is still inside the whole.
 

@@ -14,8 +14,8 @@ from pyomo_ddnorm.modeling.auxiliaries import lookup_in
 from pyomo_ddnorm.modeling.columns import Argument, Columns, Radius
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.tolerances import POINT_NOISE, ROW_ROUNDING
 from pyomo_ddnorm.problem.matrices import as_rows
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import accepted, restore
 
@@ -23,7 +23,6 @@ _LARGEST_DENSE = 250_000  # entries of a system that LAPACK solves
 _ULPS = 4
 _TRAIL_LENGTH = 32  # beyond it, the earlier points are thinned out
 _NOISE = 1e-11  # relative to the largest entry of a point
-_EDGE = 1e-9  # a jump that is nearer than this share of an argument puts it on an edge
 _JUMP = 1e-7  # a smaller rise, as a share of the term, is within the tolerance of a limit
 _MARGINS = 0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6  # by which an argument is moved off its edge
 
@@ -76,7 +75,7 @@ def settled(reading: Reading, point: Floats) -> Floats | None:
     problem, auxiliaries = reading.problem, reading.auxiliaries
     point = auxiliaries.emptied(point)
     zeros = auxiliaries.all[point[auxiliaries.all] == 0]
-    edges = _dearer(reading, point, point * (1 + _EDGE))
+    edges = _dearer(reading, point, point * (1 + POINT_NOISE))
     edges |= _dearer(reading, point, auxiliaries.completed(point))
     candidates = []
     for start in _starts(reading, point, edges):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.expansion import expand
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.presolve.editing import (
     is_linear_row,
     is_plain,
@@ -23,7 +24,7 @@ from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula, times, total
 from pyomo_ddnorm.problem.matrices import pruned
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+from pyomo_ddnorm.problem.problem import Problem
 
 _KNOWN = ("abs", "max", "sqrt", "log", "^", "/")  # what other reductions may make linear or convex
 _MOST_USES = 4  # each use of a variable gets a copy of its row

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.numerics.tolerances import BUDGET_TOLERANCE
 from pyomo_ddnorm.presolve.editing import (
     is_coupled,
     is_linear_row,
@@ -16,7 +17,7 @@ from pyomo_ddnorm.presolve.editing import (
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import Entries
 from pyomo_ddnorm.problem.matrices import pruned
-from pyomo_ddnorm.problem.problem import BUDGET_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 
 _MOST_COSTS = 10_000_000  # each group's cost in each budget is held in a dense table

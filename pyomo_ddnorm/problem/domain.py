@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.tolerances import NEARLY_WHOLE
 from pyomo_ddnorm.scales.pieces import NO_HOLE
-
-NEARLY_WHOLE = 1e-9  # a bound that misses an integer by no more than this means it
 
 
 def whole_bounds(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

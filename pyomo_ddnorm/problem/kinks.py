@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import POINT_NOISE
 from pyomo_ddnorm.problem.formula import Formula, fold, is_operation, times
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.tape import Tape
 
 _TIE = 1e-6  # relative to the parts of the two sides
-_NOISE = 1e-9  # relative to the largest entry of the point
 
 
 def held_on_kinks(problem: Problem, x: Floats) -> Problem:
@@ -20,7 +20,7 @@ def held_on_kinks(problem: Problem, x: Floats) -> Problem:
     if not problem.formulas:
         return problem
     tape, ties = Tape(problem.formulas), dict[int, list[Formula]]()
-    trace, noise = tape.trace(x), _NOISE * np.abs(x).max(initial=0.0)
+    trace, noise = tape.trace(x), POINT_NOISE * np.abs(x).max(initial=0.0)
 
     def value(node: Any) -> float:
         if is_operation(node):

@@ -9,16 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.numerics.tolerances import BUDGET_TOLERANCE, ROW_ROUNDING, ROW_TOLERANCE
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import Formula, loss_formula, total
 from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.tape import Tape
 
-ROW_TOLERANCE = 1e-6  # both absolute, and relative to the row's own parts
-ROW_ROUNDING = 1e-13  # relative to the row's own parts
 _UNDERFLOW = 1e-40  # a state that decays for ever need not be followed below this
 _MOST_NAMES = 8
-BUDGET_TOLERANCE = 1e-7  # relative, for a row of scale terms alone
 
 
 def row_room(parts: Any) -> Any:

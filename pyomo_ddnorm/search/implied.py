@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import LIMIT_MARGIN
 from pyomo_ddnorm.presolve.ellipsoid import within_ellipsoid
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
@@ -18,7 +19,6 @@ from pyomo_ddnorm.problem.tape import Tape
 from pyomo_ddnorm.search.propagation import propagate
 
 _ROUNDS = 12
-_MARGIN = 1e-11  # of the numbers that made a limit
 _MOST_CELLS = 5000  # of a loss that is written as a formula. A larger one counts as 0
 
 
@@ -68,21 +68,21 @@ class Implications:
             return None
         at = self._objective
         parts = self._linear_range(domain)[0][at], ranges.low[self.tape.roots[at]]
-        least = problem.constant + sum(parts) - _MARGIN * sum(map(abs, parts))
+        least = problem.constant + sum(parts) - LIMIT_MARGIN * sum(map(abs, parts))
         return Implied(domain, ranges, float(least))
 
     def _linear_range(self, domain: Domain) -> tuple[Floats, Floats]:
         part, count = self._linear, len(self.tape.owners)
         ends = np.sort([part.data * domain.lower[part.col], part.data * domain.upper[part.col]], 0)
-        padded = ends + _MARGIN * np.abs(ends) * [[-1], [1]]
+        padded = ends + LIMIT_MARGIN * np.abs(ends) * [[-1], [1]]
         low, high = (np.bincount(part.row, end, count).astype(float) for end in padded)
         return low, high
 
 
 def _left_over(lower: Floats, upper: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """The limits on one part of each row, given the range of another. Terms are at least 0."""
-    least = lower - high - _MARGIN * (np.abs(lower) + np.abs(high))
-    return least, upper - low + _MARGIN * (np.abs(upper) + np.abs(low))
+    least = lower - high - LIMIT_MARGIN * (np.abs(lower) + np.abs(high))
+    return least, upper - low + LIMIT_MARGIN * (np.abs(upper) + np.abs(low))
 
 
 def _is_settled(before: Domain, after: Domain) -> bool:

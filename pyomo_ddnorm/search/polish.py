@@ -12,8 +12,9 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.tolerances import POINT_NOISE, ROW_ROUNDING, ROW_TOLERANCE
 from pyomo_ddnorm.problem.derivatives import jacobian
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, ROW_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.descent import local_minimum
 from pyomo_ddnorm.search.face import stationary_point
@@ -21,7 +22,6 @@ from pyomo_ddnorm.search.face import stationary_point
 _NEWTON_STEPS = 12
 _FACTORED_CELLS, _DAMPING = 10_000, 1e-8
 _DENSE_CELLS = 40_000  # the largest Jacobian that is worked on as a dense matrix
-_NOISE = 1e-9  # relative to the numbers that an entry was computed from
 _LAST_DIGITS = 1e-15  # of a row's parts
 
 
@@ -42,8 +42,8 @@ def settle(problem: Problem, x: Floats, noise: Floats) -> Floats:
 
 def onto_edges(problem: Problem, x: Floats) -> Floats:
     """x, with each variable that is within noise of a jump, on either side, on its edge."""
-    beyond = problem.snap(x * (1 + _NOISE))
-    edges = settle(problem, beyond, 2 * _NOISE * np.abs(x))
+    beyond = problem.snap(x * (1 + POINT_NOISE))
+    edges = settle(problem, beyond, 2 * POINT_NOISE * np.abs(x))
     return np.where(edges == beyond, x, edges)
 
 
@@ -57,9 +57,11 @@ def accepted(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
         return x
     if not (np.abs(problem.misses(x)) <= ROW_TOLERANCE * np.maximum(problem.parts(x), 1)).all():
         return None
-    flushed = problem.snap(np.where(np.abs(x) <= _NOISE * np.abs(x).max(initial=0), 0.0, x))
+    flushed = problem.snap(np.where(np.abs(x) <= POINT_NOISE * np.abs(x).max(initial=0), 0.0, x))
     value = problem.objective(x)
-    if problem.objective(flushed) <= value + _NOISE * abs(value) and problem.is_feasible(flushed):
+    if problem.objective(flushed) <= value + POINT_NOISE * abs(value) and problem.is_feasible(
+        flushed
+    ):
         return flushed
     restored = restore(problem, x, clock)
     if restored is None and problem.entries.may_jump.any():
@@ -130,7 +132,7 @@ def _toward_rows(
             return
         target = x.copy()
         moved = x[free] + step
-        target[free] = np.where(np.abs(moved) <= _NOISE * np.abs(step), 0.0, moved)
+        target[free] = np.where(np.abs(moved) <= POINT_NOISE * np.abs(step), 0.0, moved)
         x = problem.snap(np.where(_counts_zeros(problem) & (target * x < 0), 0.0, target))
         free &= x == target
         yield x

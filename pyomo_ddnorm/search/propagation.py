@@ -7,10 +7,10 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 from pyomo_ddnorm.numerics.rounding import sum_error
+from pyomo_ddnorm.numerics.tolerances import LIMIT_MARGIN
 from pyomo_ddnorm.problem.rows import Rows
 from pyomo_ddnorm.scales.pieces import ScaleTable, least_value, side_reach
 
-_MARGIN = 1e-11  # every slack grows by this share of the numbers that made it
 _TINY = 1e-250  # intervals may shrink toward zero for ever, and the margin must not underflow
 _WORTHWHILE = 1e-3  # a bound must move by this share of its interval to earn another pass
 _HUGE = 1e13  # a row's bound on a variable beyond this helps nobody
@@ -63,7 +63,7 @@ def _propagate_side(
         paid = least_value(table, rows.entry_scale[e], lower[j], upper[j], hole[j])
         least, size = least + rows.entry_weight[e] * paid, size + rows.entry_weight[e] * paid
     count = rows.start[i + 1] - rows.start[i] + rows.entry_start[i + 1] - rows.entry_start[i]
-    margin = _MARGIN * max(size, _TINY) + sum_error(count, size)
+    margin = LIMIT_MARGIN * max(size, _TINY) + sum_error(count, size)
     slack = limit - least + (margin if size > 0.0 else 0.0)
     if least == np.inf or (slack < 0.0 and unbounded == 0):
         return -1

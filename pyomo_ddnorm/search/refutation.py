@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import least_norm, restore
 

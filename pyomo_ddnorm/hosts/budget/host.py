@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import ROUNDING_GAP
 from pyomo_ddnorm.presolve.structure.causes import why_not_separable
 from pyomo_ddnorm.presolve.structure.separable import Separable, find_separable
 from pyomo_ddnorm.problem.problem import Problem
@@ -13,8 +14,6 @@ from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Report
-
-_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -45,7 +44,7 @@ def _run(found: Separable, ledger: Ledger, start: Floats | None, solver: Solver)
         tree.search(Report())
     if ledger.done:
         return None
-    if relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
+    if relative_gap(ledger.bound, ledger.best) > ROUNDING_GAP:
         return HandOver("the prices of the budgets did not settle")
     ledger.note("Rounding errors kept the bound from rising further.")
     return None

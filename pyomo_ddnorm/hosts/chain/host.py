@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import ROUNDING_GAP
 from pyomo_ddnorm.presolve.structure.budgets import Budgets, read_budgets
 from pyomo_ddnorm.presolve.structure.causes import why_no_chain
 from pyomo_ddnorm.presolve.structure.chains import Chain, find_chain
@@ -20,7 +21,6 @@ from pyomo_ddnorm.search.settings import Settings
 _MOST_STATES = 4096  # of all limits on counts together, where their product is the work
 _MOST_LEFT_OUT = 8  # with more, or with fewer links for each, the diagram says little of the model
 _LINKS_PER_LEFT_OUT = 8
-_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -65,7 +65,7 @@ def _run(
     rejected = search(ledger, diagram, budgets, counted, may_branch=whole)
     if ledger.done or OUT_OF_MEMORY in ledger.notes:
         return None
-    if relative_gap(ledger.bound, ledger.best) <= _ROUNDING_GAP and whole:
+    if relative_gap(ledger.bound, ledger.best) <= ROUNDING_GAP and whole:
         ledger.note("Rounding errors kept the bound from rising further.")
         return None
     if rejected is not None and not whole:

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_ddnorm.cuts.callbacks import Cut, cut_callbacks
 from pyomo_ddnorm.cuts.rows import RowCuts
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import FOREIGN_BOUND_ERROR
 from pyomo_ddnorm.reformulate.backend import Listener, Standing
 from pyomo_ddnorm.reformulate.formulation import Formulation
 from pyomo_ddnorm.reformulate.milp import Milp
@@ -14,7 +15,6 @@ from pyomo_ddnorm.reformulate.rows import Rows, is_tame
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 
-_DOUBT = 1e-6  # how far a small bound may be off, in the subsolver's units
 _ROOT_ROUNDS = 20
 _VIOLATION = 1e-5  # of a cut whose largest coefficient is 1
 # Effort is counted in Gurobi's units of work, so that runs repeat.
@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.1  # of the earlier rounds' work, so that the bound of a hard m
 
 def less_doubt(bound: float, unit: float) -> float:
     """What a subsolver's bound proves. Its tolerances are absolute."""
-    return bound - _DOUBT * unit if abs(bound) < unit else bound
+    return bound - FOREIGN_BOUND_ERROR * unit if abs(bound) < unit else bound
 
 
 class Follower(Listener):

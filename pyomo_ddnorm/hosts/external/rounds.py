@@ -12,6 +12,7 @@ from pyomo_ddnorm.hosts.external.backends import connect, dialect_for, is_linear
 from pyomo_ddnorm.hosts.external.follower import Follower, less_doubt
 from pyomo_ddnorm.hosts.external.root import prepare
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.tolerances import FOREIGN_BOUND_SHARE
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -37,7 +38,6 @@ from pyomo_ddnorm.search.plans import HandOver, UnsupportedModelError
 _FIRST_GAP = 1e-2  # no use closing more while the segments are rough
 _KNOTTED = 5  # the last points of a round, which get knots
 _NOISE = 1e-7
-_EXPLAINED = 2e-5  # of the objective: how far the subsolver's tolerances may lift its bound
 _FIRST_REACH, _FARTHEST = 100.0, 1e12  # of the tangents on a side with no end
 _LARGEST_COST = 1e6
 _LARGEST_BOUND = 1e8  # further out, rounding breaks rows, and solvers say "infeasible"
@@ -196,7 +196,7 @@ class Rounds(Approximation):
         if ledger.point is not None and _has_huge_parts(ledger.problem, ledger.point):
             return self._set_aside("a part of a nonlinear expression is too large to trust it with")
         ledger.prove(less_doubt(answer.bound, self._unit))
-        if not self._incumbents.bears_out_bound(_EXPLAINED, -less_doubt(0.0, self._unit)):
+        if not self._incumbents.bears_out_bound(FOREIGN_BOUND_SHARE, -less_doubt(0.0, self._unit)):
             self._set_aside("a feasible point lies below it")
 
     def _set_aside(self, reason: str) -> None:

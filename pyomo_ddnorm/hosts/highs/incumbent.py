@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import POINT_NOISE
 from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
@@ -13,8 +14,6 @@ from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import accepted, settle
 from pyomo_ddnorm.search.settings import Settings
-
-_PAST_A_JUMP = 1e-9  # of its size: how far an LP's rounding may put a variable beyond an edge
 
 
 class Incumbent:
@@ -52,7 +51,7 @@ class Incumbent:
         x: Floats | None
         x = self._problem.snap(z[: self._problem.size])
         if self._problem.entries.may_jump.any():
-            x = settle(self._problem, x, _PAST_A_JUMP * np.abs(x))
+            x = settle(self._problem, x, POINT_NOISE * np.abs(x))
         if not self._problem.objective(x) < self.best:
             return False
         x = accepted(self._problem, x, self.clock)

@@ -9,11 +9,10 @@ from pyomo_ddnorm.hosts.highs.lp.relaxation import Relaxation
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import lean_kernel
+from pyomo_ddnorm.numerics.tolerances import POINT_IS_WHOLE
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.scales.pieces import ScaleTable, scale_value
 from pyomo_ddnorm.scales.shapes import CONVEX
-
-_INTEGRALITY = 1e-6
 
 
 class Violations:
@@ -33,7 +32,7 @@ class Violations:
         self.value, self.feasible, self.count = math.inf, False, 0
 
     def update(
-        self, relaxation: Relaxation, tolerance: float = _INTEGRALITY, charged: bool = False
+        self, relaxation: Relaxation, tolerance: float = POINT_IS_WHOLE, charged: bool = False
     ) -> None:
         """If `charged`, an entry pays no less than the LP charges it, as it would along a ray."""
         value, self.feasible, self.count = _survey(

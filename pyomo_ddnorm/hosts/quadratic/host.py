@@ -22,6 +22,7 @@ from pyomo_ddnorm.hosts.quadratic.strategy import (
 )
 from pyomo_ddnorm.losses.table import KINDS
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import ROUNDING_GAP
 from pyomo_ddnorm.presolve.editing import has_curvature
 from pyomo_ddnorm.presolve.logic import Switched, as_domains, with_only_least_sizes
 from pyomo_ddnorm.problem.convexity import LP_LOSSES, first_obstacle
@@ -33,7 +34,6 @@ from pyomo_ddnorm.search.settings import Settings
 
 _MOST_ROWS = 2000
 _FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
-_ROUNDING_GAP = 1e-6  # a smaller gap is rounding, which another host would meet too
 _SATURATED_MARGIN = 8.0
 
 
@@ -113,7 +113,7 @@ def _run(
         ledger.note(f"No bound was found, and {reason}.")
         return None
     has_rows = problem.rows.nnz or len(problem.row_upper) > 1 or not switched.is_plain
-    if has_rows and relative_gap(ledger.bound, ledger.best) > _ROUNDING_GAP:
+    if has_rows and relative_gap(ledger.bound, ledger.best) > ROUNDING_GAP:
         return HandOver("the multipliers of the rows did not settle")
     ledger.note("Rounding errors, or nearly dependent columns, kept the bound from rising further.")
     return None

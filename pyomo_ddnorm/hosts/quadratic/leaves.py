@@ -11,6 +11,7 @@ from pyomo_ddnorm.hosts.quadratic.relaxation.bound import Goal
 from pyomo_ddnorm.hosts.quadratic.relaxation.layout import State, Terms
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.jit import lean_kernel
+from pyomo_ddnorm.numerics.tolerances import POINT_NOISE
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import (
@@ -27,7 +28,6 @@ from pyomo_ddnorm.scales.pieces import (
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import accepted
 
-_SPECK = 1e-9  # what a row's residual leaves in a variable that should be zero
 _DOUBT = Goal(math.inf, 1e-10, 1e-3, 0.0)
 _TRIAL_STEPS, _POLISH_STEPS = 2, 40
 
@@ -85,7 +85,7 @@ class Leaves:
             multipliers = state.multipliers
             last = value
             value = self._keep(x, clock)
-            specks = (x != 0) & (np.abs(x) < _SPECK * np.abs(x).max())
+            specks = (x != 0) & (np.abs(x) < POINT_NOISE * np.abs(x).max())
             if specks.any() and (tidier := self._keep(np.where(specks, 0.0, x), clock)) <= value:
                 x, value = np.where(specks, 0.0, x), tidier
             promising = value - 3 * (last - value) < known if value < math.inf else False

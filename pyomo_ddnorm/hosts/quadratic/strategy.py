@@ -18,9 +18,9 @@ from pyomo_ddnorm.hosts.quadratic.subset.regression import Regression, as_regres
 from pyomo_ddnorm.mechanisms import attempt, is_on
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.tolerances import ROW_TOLERANCE
 from pyomo_ddnorm.presolve.editing import with_rows
 from pyomo_ddnorm.presolve.logic import Switched, as_domains
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.tasks import Report
 from pyomo_ddnorm.search.tree import Tree

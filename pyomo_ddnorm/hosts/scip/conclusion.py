@@ -10,14 +10,13 @@ from pyomo_ddnorm.hosts.scip.doubts import has_huge_bounds
 from pyomo_ddnorm.hosts.scip.monitor import Monitor
 from pyomo_ddnorm.hosts.scip.rays import finds_endless_path
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import FOREIGN_BOUND_SHARE
 from pyomo_ddnorm.presolve.editing import without_objective
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.result import Observer
 from pyomo_ddnorm.search.settings import Settings
-
-_EXPLAINED = 2e-5  # of the objective's size
 
 Search = Callable[[Ledger, Floats | None], None]
 
@@ -58,7 +57,9 @@ def conclude(model: Model, monitor: Monitor, search: Search) -> None:
         raise FallingError("its best point is as good as infinite")
     if not is_convex_program(ledger.problem) and not (monitor.better_gain or monitor.is_outgrown):
         ledger.points.test_bound()
-    if not monitor.incumbents.bears_out_bound(_EXPLAINED, 0.1 * _EXPLAINED / monitor.gain):
+    if not monitor.incumbents.bears_out_bound(
+        FOREIGN_BOUND_SHARE, 0.1 * FOREIGN_BOUND_SHARE / monitor.gain
+    ):
         raise FallingError("a feasible point lies below it")
     if monitor.given_up < math.inf and not ledger.closed:
         ledger.note("a node could not be split any further, and keeps the bound that it had")

@@ -15,10 +15,10 @@ from pyomo_ddnorm.hosts.scip.recorder import Recorder
 from pyomo_ddnorm.hosts.scip.terms import Terms
 from pyomo_ddnorm.hosts.scip.units import gain_for
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import FOREIGN_BOUND_ERROR
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 
-_DOUBT = 1e-6  # how far SCIP's bound may be off, in its own units
 # Nominal seconds: of a pivot for each row and column, of an event, and between two reports.
 _PIVOT_WORK, _EVENT_WORK, _REPORTED_WORK = 1e-7, 5e-4, 0.02
 _MISFIT = 64  # start again once the gain is known to be wrong by this factor
@@ -125,7 +125,7 @@ class Monitor(Eventhdlr):
         if scaled >= self._cutoff - 1e-9 * max(1, abs(scaled)):
             bound = self._cutoff_value  # without the rounding of a trip to SCIP's units
         if abs(bound) * self.gain < 1:
-            bound -= _DOUBT / self.gain
+            bound -= FOREIGN_BOUND_ERROR / self.gain
         solving = model.getStage() == SCIP_STAGE.SOLVING
         open_nodes = (
             model.getNLeaves() + model.getNChildren() + model.getNSiblings() if solving else 0

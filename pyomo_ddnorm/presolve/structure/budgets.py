@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.l0 import L0
 
 NOT_A_BUDGET = -2

@@ -16,9 +16,10 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.tolerances import ROW_TOLERANCE
 from pyomo_ddnorm.problem.convexity import coupled_variables
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import Problem
 
 _LONGEST = 4  # a second difference, and the column that it defines
 _MOST_PER_COLUMN = 16  # entries of the rows, or of the squares: more, and the problem is not sparse

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.presolve.structure.budgets import read_budgets
 from pyomo_ddnorm.presolve.structure.forms import Forms, once, short_forms
 from pyomo_ddnorm.presolve.structure.sites import (
@@ -17,7 +18,7 @@ from pyomo_ddnorm.presolve.structure.sites import (
     site_ranges,
 )
 from pyomo_ddnorm.problem.entries import OBJECTIVE
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import FORM, PARAM, POLYNOMIAL, POWER, reach
 
 MOST_BUDGETS = 12

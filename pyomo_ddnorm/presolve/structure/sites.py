@@ -7,8 +7,9 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING, ROW_TOLERANCE
 from pyomo_ddnorm.presolve.structure.forms import Forms, Squares
-from pyomo_ddnorm.problem.problem import ROW_ROUNDING, ROW_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import Problem
 
 _ROUNDING = 8 * UNIT
 _CANCELLED = 1e-9  # the share of a constant that may be the rounding of larger ones

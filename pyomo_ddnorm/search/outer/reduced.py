@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import ROW_TOLERANCE
 from pyomo_ddnorm.presolve.pipeline import Presolve
 from pyomo_ddnorm.presolve.reduction import Reduction
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run, Tell
 from pyomo_ddnorm.search.settings import Settings

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.numerics.highs import RefusedError, check, new_highs, run, set_options
+from pyomo_ddnorm.numerics.tolerances import POINT_NOISE
 from pyomo_ddnorm.search.points.patterns import Lines, Move, Patterns, Point
 from pyomo_ddnorm.search.points.work import Work
 
 _OVERSPENDING = 1e4  # the price of a unit beyond a budget, against the dearest column
 _TRIALS = 8  # drops that are compared
-_SPECK = 1e-9  # of a variable's reach
 _NUDGE = 1e-6  # a slope that keeps a switch from being nonzero for no reason
 
 
@@ -97,7 +97,7 @@ class LinearSolver:
         values = np.array(solution.col_value)
         x = values[: problem.size]
         x[self._split] -= values[problem.size : problem.size + len(self._split)]
-        x[patterns.may_vanish & (np.abs(x) <= _SPECK * patterns.reach(x))] = 0.0
+        x[patterns.may_vanish & (np.abs(x) <= POINT_NOISE * patterns.reach(x))] = 0.0
         multipliers = -unit * np.array(solution.row_dual)
         point = patterns.judge(np.clip(x, problem.lower, problem.upper))
         point = point._replace(

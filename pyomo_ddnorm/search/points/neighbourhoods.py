@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.numerics.tolerances import POINT_IS_WHOLE
 from pyomo_ddnorm.presolve.editing import without_objective
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
@@ -21,7 +22,6 @@ _MOST_AT_FIRST = 60
 _SIZE_PER_SET_UP = 500  # variables
 _FEW_INTEGERS = 20  # with more, a descent that holds them all gains little
 _WORK, _SET_UP = 0.3, 0.02  # nominal seconds
-_AGREEMENT = 1e-6
 
 
 class _Allowance(Clock):
@@ -90,7 +90,7 @@ class Neighbourhoods:
     def agreed(self, x: Floats, guide: Floats | None) -> Floats | None:
         """Keeps the zeros and the integers on which a relaxation agrees with x."""
         problem = self._problem
-        agrees = np.zeros(len(x), bool) if guide is None else np.abs(guide - x) < _AGREEMENT
+        agrees = np.zeros(len(x), bool) if guide is None else np.abs(guide - x) < POINT_IS_WHOLE
         is_fixed = agrees & (problem.integer | self._patterns.may_vanish & (x == 0))
         lower, upper = (np.where(is_fixed, x, side) for side in (problem.lower, problem.upper))
         return self._solved(replace(problem, lower=lower, upper=upper), x)[0]

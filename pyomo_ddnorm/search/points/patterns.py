@@ -13,12 +13,13 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
+from pyomo_ddnorm.numerics.tolerances import ROW_TOLERANCE
 from pyomo_ddnorm.presolve.editing import marked
 from pyomo_ddnorm.presolve.least_sizes import LeastSizes, find_least_sizes
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.losses import Loss, stack_losses
 from pyomo_ddnorm.problem.matrices import pruned
-from pyomo_ddnorm.problem.problem import ROW_TOLERANCE, Problem
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.scales.pieces import (
     C0,
     END,

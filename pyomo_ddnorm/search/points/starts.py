@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.tolerances import POINT_IS_WHOLE
 from pyomo_ddnorm.search.points.descent import Descent
 from pyomo_ddnorm.search.points.neighbourhoods import Neighbourhoods
 from pyomo_ddnorm.search.points.patterns import Move, Point
@@ -13,7 +14,6 @@ from pyomo_ddnorm.search.points.patterns import Move, Point
 _SMOOTHINGS = 1.0, 0.3, 0.1, 0.02  # of a switch's reach, in each round of reweighting
 _PATH = 8.0, 4.0, 2.0, 1.4  # multiples of the weights
 _FREE = 1e-9  # a multiple at which the terms cost next to nothing
-_WHOLE = 1e-6
 
 
 class Starts:
@@ -39,7 +39,7 @@ class Starts:
 
     def completed(self, x: Floats) -> Point | None:
         """From a point whose integers need not be whole. A host finds them afterwards."""
-        if np.abs(x - np.round(x))[self._neighbourhoods.integers].max(initial=0.0) < _WHOLE:
+        if np.abs(x - np.round(x))[self._neighbourhoods.integers].max(initial=0.0) < POINT_IS_WHOLE:
             return self.rounded(x)
         with self._relaxed():
             point = self._descent.run(Move(self._without_specks(x)))
