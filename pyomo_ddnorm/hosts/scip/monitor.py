@@ -151,7 +151,8 @@ class Monitor(Eventhdlr):
         model = self.model
         pivots, self._pivots = model.getNLPIterations() - self._pivots, model.getNLPIterations()
         size = model.getNLPRows() + model.getNLPCols()
-        self._work += _EVENT_WORK + _PIVOT_WORK * size * (max(pivots, 0) + 20)
+        steps = len(self.ledger.problem.objective_tape) + len(self.ledger.problem.row_tape)
+        self._work += _EVENT_WORK + _PIVOT_WORK * (size * (max(pivots, 0) + 20) + 10 * steps)
         if self._work >= _REPORTED_WORK and model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL:
             work, self._work = self._work, 0.0
             self.ledger.worked(work, self.terms.columns.lp_point()[: self.terms.size])
