@@ -83,6 +83,7 @@ def solve_box(
         j = -1
     else:
         t = min(max(t, box.right[mixture.parts[j, 0]]), box.left[mixture.parts[j, 1]])
+    _pool_ties(segments, choices, mixture)
     cost = _fill_up(segments, box, choices, mixture)
     choose(segments, box, choices, prices, mixture.scratch[0])
     count = _tighten(segments, box, choices, prices, cutoff - bound)
@@ -139,6 +140,41 @@ def _round(segments: Segments, choices: Choices, mixture: Mixture, prices: Float
             if column[0] - mixture.mean[j, 0] > most:
                 worst, most = j, column[0] - mixture.mean[j, 0]
     return worst
+
+
+@inner
+def _pool_ties(segments: Segments, choices: Choices, mixture: Mixture) -> None:
+    """Tied variables all get the same mixture, and each loses by being rounded on its own.
+
+    Where they outnumber the budgets, each takes a whole choice or passes its share to the next.
+    """
+    columns, mean = choices.columns, mixture.mean
+    size, rows = columns.shape
+    most, tied = 0.0, 0
+    for j in range(size):
+        most = max(most, columns[j, 0] - mean[j, 0])
+    for j in range(size):
+        tied += columns[j, 0] - mean[j, 0] > 0.5 * most
+    if tied < rows:
+        return
+    share = mixture.scratch[1]
+    for row in range(rows):
+        share[row] = 0.0
+    for j in range(size):
+        if columns[j, 0] - mean[j, 0] <= 0.5 * most:
+            continue
+        t = mixture.target[j]
+        fill_column(segments, segment_at(segments, j, t), t, columns[j])
+        fits = True
+        for row in range(1, rows):
+            share[row] += mean[j, row]
+            fits &= columns[j, row] <= share[row]
+        if not fits:
+            t = min(max(0.0, mixture.span[j, 0]), mixture.span[j, 1])
+            fill_column(segments, segment_at(segments, j, t), t, columns[j])
+        mixture.point[j] = t
+        for row in range(1, rows):
+            share[row] -= columns[j, row]
 
 
 @inner
