@@ -175,3 +175,17 @@ def test_a_zero_that_rounds_to_just_outside_the_range():
     found = solve(m)
     assert (found.status, found.notes) == ("optimal", []) and found.bound <= 5 + 1e-9
     assert values(m) == pytest.approx([0.1, 0.1, 3.1])
+
+
+def test_tied_variables_close_at_the_root():
+    """A unit of the budget gains most at x = 2/3, and the limit pays for 300 such variables."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(1000), bounds=(0, 3))
+    m.cost = pyo.Objective(expr=sum((v - 1) ** 2 for v in m.x.values()))
+    limit = 300 * np.sqrt(2 / 3)
+    m.budget = dd.ScaleConstraint(expr=dd.lp(m.x, 0.5) <= limit)
+    found, least = solve(m, rel_gap=1e-3, node_limit=1), 1000 - 300 * 8 / 9
+    assert found.status == "optimal" and found.bound <= least * (1 + 1e-9)
+    assert found.best == pytest.approx(least, 1e-3)
+    assert ((values(m) - 1) ** 2).sum() == pytest.approx(found.best)
+    assert np.sqrt(values(m)).sum() <= limit * (1 + 1e-6)
