@@ -35,12 +35,6 @@ class Smooth:
         self.steps = sum(map(len, tapes))
         self.is_quadratic = not tapes and all(loss.kind == "squared" for loss in problem.losses)
 
-    @cached_property
-    def squares(self) -> list[Any]:
-        """Each loss's cells, squared."""
-        matrices = (loss.matrix for loss in self.problem.losses)
-        return [m.power(2) if sparse.issparse(m) else m for m in matrices]
-
 
 def _has_gram(loss: Loss) -> bool:
     """With few observations, products are as quick to work out again as to look up."""
@@ -133,10 +127,10 @@ class Expansion:
         total = 2 * problem.ridge
         if self._forms is not None:
             total += self._forms.diagonal()
-        for k, (loss, cells) in enumerate(zip(problem.losses, smooth.squares)):
-            bends = self._bends(k)
+        for k, loss in enumerate(problem.losses):
+            bends, cells = self._bends(k), loss.matrix
             if sparse.issparse(cells):
-                total[loss.columns] += bends @ cells
+                total[loss.columns] += bends @ cells.power(2)
             else:
                 total[loss.columns] += np.einsum("ij,ij,i->j", cells, cells, bends)
             smooth.work.add(4 * cells.size)
@@ -177,11 +171,15 @@ class Expansion:
         loss, gram = self.problem.losses[k], self.smooth.grams[k]
         if gram is not None and len(rows) + len(columns) <= _MOST_IN_GRAM:
             return gram.block(rows, columns)
-        bends = self._bends(k)
-        if sparse.issparse(loss.matrix) or len(bends) < len(columns):
-            return self._products(loss.matrix[:, rows].T * bends, loss, columns)
-        self.smooth.work.add(len(bends) * len(columns) * (2 + len(rows) / 10))
-        return _crossed(loss.matrix, rows, columns, bends)
+        height = len(loss.target)
+        if sparse.issparse(loss.matrix):
+            weighted = loss.matrix[:, rows].tocsc()
+            weighted.data *= self._bends(k)[weighted.indices]
+            return self._products(weighted.T, loss, columns)
+        if height < len(columns):
+            return self._products(loss.matrix[:, rows].T * self._bends(k), loss, columns)
+        self.smooth.work.add(height * len(columns) * (2 + len(rows) / 10))
+        return _crossed(loss.matrix, rows, columns, self._bends(k))
 
     def _products(self, left: Any, loss: Loss, columns: Ints) -> Any:
         """left @ some columns of the loss's matrix, which are copied only if they are few."""
