@@ -20,6 +20,8 @@ from pyomo_ddnorm.search.settings import Settings
 
 Search = Callable[[Ledger, Floats | None], None]
 
+_DESCENTS = 3
+
 
 class RefutedError(Exception):
     """SCIP's bound cannot be trusted, for the reason given."""
@@ -51,8 +53,7 @@ def conclude(model: Model, monitor: Monitor, search: Search) -> None:
         return
     monitor.end_node()
     monitor.report()
-    if ledger.point is not None:
-        monitor.incumbents.improve(ledger.point, rationed=False)
+    _polish_best(monitor)
     if points and abs(points[0] / monitor.frame.units).max(initial=0) >= FAR:
         raise FallingError("its best point is as good as infinite")
     if not is_convex_program(ledger.problem) and not (monitor.better_gain or monitor.is_outgrown):
@@ -69,6 +70,18 @@ def conclude(model: Model, monitor: Monitor, search: Search) -> None:
             unfinished = [node for nodes in model.getOpenNodes() for node in nodes]
             unfinished += filter(None, [model.getCurrentNode()])
         monitor.recorder.finish(unfinished, ledger.bound)
+
+
+def _polish_best(monitor: Monitor) -> None:
+    """A descent that gains much came from afar, and may have run out of steps."""
+    ledger = monitor.ledger
+    for _ in range(_DESCENTS):
+        if ledger.point is None:
+            return
+        before = ledger.best
+        monitor.incumbents.improve(ledger.point, rationed=False)
+        if before - ledger.best <= ledger.settings.tolerance(ledger.best):
+            return
 
 
 def _settle_unbounded(ledger: Ledger, far_points: list[Floats], search: Search) -> None:
