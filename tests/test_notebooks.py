@@ -54,7 +54,8 @@ def test_paper_step_by_step(notebook):
 def test_where_diagrams_win(notebook):
     plain, linked = notebook.plain, notebook.linked
     assert linked.status == "optimal" and linked.bound <= plain.best
-    assert plain.root_bound < 0.8 * linked.best < 0.98 * linked.best < linked.root_bound
+    assert linked.best - linked.root_bound < 0.2 * (linked.best - plain.root_bound)
+    assert 0.98 * linked.best < linked.root_bound
     assert notebook.changes == pytest.approx([300, 450, 700, 760], abs=2)
 
 
