@@ -132,8 +132,11 @@ class _Classic(_Interface):
         limit = {"timelimit": math.ceil(seconds)} if seconds < math.inf else {}
         results = self._solver.solve(model, options=options, load_solutions=False, **limit)
         status, bound = results.solver.termination_condition.name, results.problem.lower_bound
+        value = results.problem.upper_bound
         if isinstance(self._solver, SystemCallSolver):
-            status, bound = self._corrected(status, bound, results.problem.upper_bound)
+            status, bound = self._corrected(status, bound, value)
+        elif status != "optimal" and (bound == value or not written.has_integers):
+            bound = None  # with no tree, Pyomo gives the value of the last iterate as the bound
         if status == "infeasible":
             status = "infeasibleOrUnbounded"  # CBC's preprocessing does not tell them apart
         answer = _answer(status, bound)

@@ -40,6 +40,7 @@ class PyomoModel:
 
     def __init__(self, problem: Problem, unit: float) -> None:
         self._problem = problem
+        self.has_integers = bool(problem.integer.any())
         self.model = model = ConcreteModel()
         model.variables = VarList()
         model.rows = ConstraintList()

@@ -2,10 +2,12 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.opt import SolverResults, TerminationCondition
 from scipy import optimize
 
 from pyomo_ddnorm import (
@@ -20,7 +22,7 @@ from pyomo_ddnorm import (
     scale,
     squared_loss,
 )
-from pyomo_ddnorm.hosts.external import backends
+from pyomo_ddnorm.hosts.external import backends, interfaces
 from pyomo_ddnorm.hosts.highs.milp.backend import Highs
 from pyomo_ddnorm.reformulate import rows
 from pyomo_ddnorm.reformulate.backend import Answer, BackendError, Ending
@@ -246,6 +248,23 @@ def test_a_false_claim_of_the_subsolver_is_not_passed_on(monkeypatch, ending, bo
     options = {"subsolver": "highs", "diagram": "off"}
     found = pyo.SolverFactory("ddsbc").solve(m, warmstart=True, options=options).ddsbc
     assert (found.status, found.best) == (status, 2) and found.bound <= 2 and found.notes
+
+
+@pytest.mark.parametrize("value", [1.0, 2.0])
+def test_the_last_iterate_of_a_stopped_lp_is_no_bound(monkeypatch, value):
+    """As cplex_direct, xpress_direct and mosek_direct report it. The optimum is 0."""
+    results = SolverResults()
+    results.solver.termination_condition = TerminationCondition.maxIterations
+    results.problem.lower_bound, results.problem.upper_bound = 1.0, value
+    stopped = SimpleNamespace(available=lambda **_: True, solve=lambda *_, **__: results)
+    monkeypatch.setattr(interfaces, "ClassicFactory", lambda _: stopped)
+    monkeypatch.setattr(interfaces, "by_name", interfaces._Classic)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 9))
+    m.rows = pyo.Constraint(range(3), rule=lambda m, i: m.x[i] + m.x[(i + 1) % 3] >= 2)
+    m.cost = pyo.Objective(expr=sum(m.x.values()) - 3)
+    found = solve(m, "cplex_direct")
+    assert found.bound <= 0 and not any("set aside" in note for note in found.notes)
 
 
 def test_a_refusal_in_a_later_round_keeps_the_point_and_the_bound(monkeypatch):
