@@ -18,6 +18,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.squares import whole_form
+from pyomo_ddnorm.problem.tape import SOFTPLUS, Tape
 from pyomo_ddnorm.reformulate.backend import (
     Answer,
     BackendError,
@@ -31,6 +32,7 @@ from pyomo_ddnorm.reformulate.formulation import Formulation
 from pyomo_ddnorm.reformulate.losses import without_losses
 from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
 from pyomo_ddnorm.reformulate.units import term_sizes
+from pyomo_ddnorm.search.implied import Implications
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.plans import HandOver, UnsupportedModelError
@@ -89,7 +91,7 @@ class Rounds(Approximation):
         compiling = ledger.clock.compiling
         request = self._request(follower)
         answer = self._backend.solve(self._written, request)
-        if answer.bound == math.inf and _is_huge(self._written).any():
+        if answer.bound == math.inf and (_is_huge(self._written).any() or self._may_overflow()):
             answer = Answer(Ending.NO_OPTIMUM, answer.status)
         self._answer = answer
         self._has_compiled = ledger.clock.compiling > compiling
@@ -199,6 +201,16 @@ class Rounds(Approximation):
         if not self._incumbents.bears_out_bound(FOREIGN_BOUND_SHARE, -less_doubt(0.0, self._unit)):
             self._set_aside("a feasible point lies below it")
 
+    def _may_overflow(self) -> bool:
+        """A solver says "infeasible" if each feasible point makes a part of a formula huge."""
+        problem = self.ledger.problem
+        if self.ledger.point is not None or not problem.formulas:
+            return False
+        implications = Implications(problem)
+        if not (implied := implications.within(self._box.copy(), math.inf)):
+            return False
+        return _is_any_huge(implications.tape, np.array([implied.ranges.low, implied.ranges.high]))
+
     def _set_aside(self, reason: str) -> None:
         self._is_refuted = True
         self.ledger.retract(self._own_bound)
@@ -234,7 +246,7 @@ class Rounds(Approximation):
         """Say why the gap is open. Solvers say "unbounded" of a mere relaxation too."""
         ledger, name = self.ledger, self._name
         if answer.ending is Ending.NO_OPTIMUM:
-            if ledger.point is None:
+            if ledger.point is None and not self._may_overflow():
                 self._settle_feasibility()
             return HandOver(f"{name} said '{answer.status}', which proves nothing")
         if answer.ending is Ending.FAILED and answer.point is None and ledger.nodes == 1:
@@ -304,4 +316,10 @@ def _power_of_two_under(size: float) -> float:
 def _has_huge_parts(problem: Problem, x: Floats) -> bool:
     """A global solver gives each part of a formula a column, which our units do not reach."""
     tapes = problem.objective_tape, problem.row_tape
-    return any((np.abs(tape.trace(x)) > _LARGEST_BOUND).any() for tape in tapes)
+    return any(_is_any_huge(tape, tape.trace(x)) for tape in tapes)
+
+
+def _is_any_huge(tape: Tape, values: Floats) -> bool:
+    """Of a tape's steps. A softplus is written as log(1 + exp(u)), so it hides a larger part."""
+    limits = np.where(tape.steps.code == SOFTPLUS, math.log(_LARGEST_BOUND), _LARGEST_BOUND)
+    return bool((np.abs(values) > limits).any())

@@ -301,3 +301,13 @@ def test_no_bound_is_taken_where_a_formula_has_huge_parts(subsolver):
     found = solve(m, subsolver, presolve=False)
     assert found.status == "stalled" and "too large" in found.notes[0]
     assert found.bound <= 0.02**0.5 <= found.best + 1e-9
+
+
+@pytest.mark.parametrize("subsolver", [SCIP])
+def test_infeasible_is_not_believed_where_a_formula_may_have_huge_parts(subsolver):
+    """x = 60 and y = pi / 2 are best, and there exp(x) is infinite to a solver."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
+    m.row = pyo.Constraint(expr=pyo.log(1 + pyo.exp(m.x)) * pyo.sin(m.y) ** 2 >= 60)
+    m.cost = pyo.Objective(expr=m.x + l0([m.x, m.y]))
+    assert solve(m, subsolver, node_limit=50).bound <= 62 + 1e-6
