@@ -44,8 +44,8 @@ def test_the_example_of_the_paper_from_a_function_and_from_a_constraint():
 
 
 def test_the_graph_is_the_diagram_that_the_solver_builds(monkeypatch):
-    built, build = [], ScaleRow._build
-    monkeypatch.setattr(ScaleRow, "_build", lambda *args: built.append(build(*args)) or built[-1])
+    built, build = [], ScaleRow.diagram
+    monkeypatch.setattr(ScaleRow, "diagram", lambda *args: built.append(build(*args)) or built[-1])
     m = model(4)
     m.gain = pyo.Objective(expr=sum((1 + i / 10) * m.x[i] for i in m.x), sense=pyo.maximize)
     m.ball = ScaleConstraint(expr=lp(m.x, 0.5) <= 2.5)
