@@ -10,8 +10,11 @@ from scipy.optimize import milp as solve_lp
 
 from pyomo_ddnorm.hosts.highs import driver, host
 from pyomo_ddnorm.hosts.highs.milp import at_once, handover, runs
+from pyomo_ddnorm.hosts.highs.milp.backend import Highs
 from pyomo_ddnorm.mechanisms import measuring
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.reformulate.backend import Listener, Request
 from pyomo_ddnorm.reformulate.dialect import Dialect
 from pyomo_ddnorm.reformulate.formulation import Formulation
 from pyomo_ddnorm.reformulate.milp import Milp
@@ -168,3 +171,32 @@ def test_a_proof_at_the_root_of_a_milp_with_knots_needs_a_second_seed(monkeypatc
     root = handover.Root(Domain.box(problem.lower, problem.upper))
     handover.Rounds(ledger, root, lambda same: same).search()
     assert ledger.closed and ledger.bound <= ledger.best == pytest.approx(2**0.5)
+
+
+@pytest.mark.parametrize("rank", [0, 3])
+def test_a_start_reaches_highs_only_after_its_first_lp(rank):
+    """The start is the best point of a knapsack, or the fourth best."""
+    rng = np.random.default_rng(0)
+    weights, gains = rng.uniform(1, 2, (3, 14)), rng.uniform(1, 2, 14)
+    knapsack = Problem.create(
+        14,
+        rows=sparse.csr_array(weights),
+        row_lower=np.full(3, -INF),
+        row_upper=np.full(3, 10.0),
+        lower=np.zeros(14),
+        upper=np.ones(14),
+        integer=np.ones(14, bool),
+        linear=-gains,
+    )
+    points = np.array(list(itertools.product([0.0, 1.0], repeat=14)))
+    points = points[(points @ weights.T <= 10).all(axis=1)]
+    points = points[np.argsort(-points @ gains)]
+    heard, listener = [], Listener()
+    listener.has_enough = heard.append
+    answer = Highs({}).solve(
+        knapsack, Request(Clock(), 0, 0, start=points[rank], listener=listener)
+    )
+    assert answer.point == pytest.approx(points[0])
+    assert answer.bound == pytest.approx(-points[0] @ gains)
+    first = next(standing for standing in heard if standing.bound > -INF)
+    assert first.value > -points[rank] @ gains + 1e-9

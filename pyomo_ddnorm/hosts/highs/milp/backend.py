@@ -46,16 +46,22 @@ class Highs:
             raise BackendError(obstacle)
         if is_curved(problem) and problem.integer.any():
             raise BackendError("it takes no binaries or integers beside a quadratic objective")
+        start = _held(problem, request.start)
         try:
             self._highs = highs = _load(problem, request)
+            if problem.integer.any() and request.start is not None:
+                cutoff = request.cutoff if start is None else problem.objective(start)
+                set_options(highs, {"objective_bound": cutoff / request.unit})
             set_options(highs, self._options)
         except (RefusedError, TypeError, ValueError) as error:
             raise BackendError(error) from error
-        if not _run(highs, problem, request):
+        if not _run(highs, problem, request, start):
             return Answer(Ending.FAILED, highs.modelStatusToString(highs.getModelStatus()))
         answer = _answer(highs, problem, request.unit)
         if self._is_wary and answer.bound == math.inf and not answer.nodes:
             return Highs(self._options | {"presolve": "off"}).solve(problem, request)
+        if answer.point is None and answer.ending is Ending.FINISHED:
+            return answer._replace(point=start)
         return answer
 
     def solve_again(self, problem: Problem, request: Request) -> Answer:
@@ -70,10 +76,10 @@ class Highs:
         set_options(self._highs, options)
 
 
-def _run(highs: Any, problem: Problem, request: Request) -> bool:
+def _run(highs: Any, problem: Problem, request: Request, start: Floats | None = None) -> bool:
     if not problem.integer.any():
         return run_watched(highs, request.clock, highs.cbSimplexInterrupt)
-    relay = _Relay(problem, request)
+    relay = _Relay(problem, request, start)
     highs.cbMipImprovingSolution.subscribe(relay.found)
     highs.cbMipUserSolution.subscribe(relay.pass_in)
     has_run = run_watched(highs, request.clock, highs.cbMipInterrupt, relay.has_enough)
@@ -85,8 +91,10 @@ def _run(highs: Any, problem: Problem, request: Request) -> bool:
 class _Relay:
     """Tells the listener what HiGHS does, until the listener raises an error."""
 
-    def __init__(self, problem: Problem, request: Request) -> None:
+    def __init__(self, problem: Problem, request: Request, start: Floats | None) -> None:
         self._problem = problem
+        self._start = start
+        self._has_bound = False
         self._listener = request.listener
         self._unit = request.unit
         self.error: BaseException | None = None  # HiGHS would swallow it
@@ -97,13 +105,17 @@ class _Relay:
         self._tell(self._listener.found, np.array(state.mip_solution), value)
 
     def pass_in(self, call: Any) -> None:
-        if (point := self._listener.better_point()) is not None:
-            point = np.pad(point, (0, self._problem.size - len(point)))
-            if self._problem.is_feasible(point):
-                call.data_in.setSolution(point)
+        """Not before the first LP: given a point by then, HiGHS 1.16 can cut off the optimum."""
+        if not self._has_bound:
+            return
+        better = _held(self._problem, self._listener.better_point())
+        point, self._start = self._start if better is None else better, None
+        if point is not None:
+            call.data_in.setSolution(point)
 
     def has_enough(self, state: Any) -> bool:
         bound, value = state.mip_dual_bound * self._unit, state.mip_primal_bound * self._unit
+        self._has_bound |= bound > -math.inf
         standing = Standing(max(state.mip_node_count, 0), bound, value)
         return self._tell(self._listener.has_enough, standing) or self.error is not None
 
@@ -131,8 +143,6 @@ def _load(problem: Problem, request: Request) -> Any:
     check(highs.changeObjectiveOffset(problem.constant / unit))
     if is_curved(problem):
         _load_hessian(highs, problem, unit)
-    if problem.integer.any() and request.start is not None:
-        _load_start(highs, problem, request.start, request.cutoff / unit)
     return highs
 
 
@@ -151,13 +161,12 @@ def _load_hessian(highs: Any, problem: Problem, unit: float) -> None:
     check(highs.passHessian(*shape, half.indptr, half.indices, half.data))
 
 
-def _load_start(highs: Any, problem: Problem, start: Floats, cutoff: float) -> None:
-    """If the problem does not hold the start, the cutoff takes its place."""
-    start = np.pad(start, (0, problem.size - len(start)))
-    if problem.is_feasible(start):
-        check(highs.setSolution(problem.size, np.arange(problem.size, dtype=np.int32), start))
-    elif cutoff < math.inf:
-        set_options(highs, {"objective_bound": cutoff})
+def _held(problem: Problem, point: Floats | None) -> Floats | None:
+    """A point for the first few columns, padded with zeros, if it is feasible in a MILP."""
+    if point is None or not problem.integer.any():
+        return None
+    point = np.pad(point, (0, problem.size - len(point)))
+    return point if problem.is_feasible(point) else None
 
 
 def _answer(highs: Any, problem: Problem, unit: float) -> Answer:
