@@ -106,7 +106,8 @@ def has_patterns(problem: Problem) -> bool:
 
 
 def _root_work(problem: Problem) -> float:
-    cells = problem.rows.nnz + len(problem.row_upper) + len(problem.row_tape)
+    steps = len(problem.row_tape) + len(problem.objective_tape)
+    cells = problem.rows.nnz + len(problem.row_upper) + steps
     if len(problem.row_upper) > 1 or problem.formulas:
         cells += problem.size
     wide = (loss.matrix for loss in problem.losses if len(loss.columns) > len(loss.target))
