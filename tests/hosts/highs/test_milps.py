@@ -192,11 +192,11 @@ def test_a_start_reaches_highs_only_after_its_first_lp(rank):
     points = points[(points @ weights.T <= 10).all(axis=1)]
     points = points[np.argsort(-points @ gains)]
     heard, listener = [], Listener()
-    listener.has_enough = heard.append
+    listener.has_enough = lambda standing: heard.append(standing.bound)
+    listener.better_point = lambda: heard.append("asked")
     answer = Highs({}).solve(
         knapsack, Request(Clock(), 0, 0, start=points[rank], listener=listener)
     )
     assert answer.point == pytest.approx(points[0])
     assert answer.bound == pytest.approx(-points[0] @ gains)
-    first = next(standing for standing in heard if standing.bound > -INF)
-    assert first.value > -points[rank] @ gains + 1e-9
+    assert max(heard[: heard.index("asked")]) > -INF
