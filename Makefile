@@ -4,7 +4,8 @@ VENV ?= .venv
 EXTRAS ?= test
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q
-PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
+# Each core has a worker, so idle BLAS threads would only spin in their way.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 .PHONY: demo kernels test test-long lint check-wheel docs
 

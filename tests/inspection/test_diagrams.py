@@ -7,8 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, scad, scale
-from pyomo_ddnorm.diagram import paths
-from pyomo_ddnorm.diagram.rows import ScaleRow
+from pyomo_ddnorm.diagram import paths, rows
 from pyomo_ddnorm.inspection import constraint_diagram, function_diagram, longest_path, separate
 
 PAPER = [[-7, -2, 3, 8]] * 3
@@ -44,8 +43,10 @@ def test_the_example_of_the_paper_from_a_function_and_from_a_constraint():
 
 
 def test_the_graph_is_the_diagram_that_the_solver_builds(monkeypatch):
-    built, build = [], ScaleRow.diagram
-    monkeypatch.setattr(ScaleRow, "diagram", lambda *args: built.append(build(*args)) or built[-1])
+    built, build = [], rows.level_diagram
+    monkeypatch.setattr(
+        rows, "level_diagram", lambda *args: built.append(build(*args)) or built[-1]
+    )
     m = model(4)
     m.gain = pyo.Objective(expr=sum((1 + i / 10) * m.x[i] for i in m.x), sense=pyo.maximize)
     m.ball = ScaleConstraint(expr=lp(m.x, 0.5) <= 2.5)
