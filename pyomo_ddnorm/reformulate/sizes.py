@@ -82,14 +82,16 @@ def _grown(
     """Raise each size until the variable matters in a row whose size is known, row after row.
 
     A variable of the objective's formula must not be faint there either: SCIP would take its slope
-    for 0, however far it can go.
+    for 0, however far it can go. One that levels off, as under a log, may never come to matter. It
+    gets the last size that doubled its weight.
     """
     slopes = sparse.coo_array(jacobian(problem, at))
     row_sizes = np.nan_to_num(abs(problem.misses(at)), posinf=0.0)
     np.maximum.at(row_sizes, slopes.row, abs(slopes.data * at[slopes.col]))
     worth = abs(problem.objective(at) - problem.constant) or np.inf
     in_objective = np.isin(np.arange(problem.size), problem.objective_tape.variables)
-    first_sizes = sizes
+    first_sizes = useful = sizes
+    weight = np.zeros(problem.size)
     for _ in range(_STEPS):
         x, was_known = probe(box, sizes), known
         slopes = sparse.coo_array(jacobian(problem, x))
@@ -99,15 +101,17 @@ def _grown(
         share = np.zeros(problem.size)
         np.maximum.at(share, slopes.col, shares)
         effect = abs(gradient(problem, x)) * sizes / worth
-        matters = np.fmax(share, effect) >= 1 / _GROWTH
+        weight, last_weight = np.fmax(share, effect), weight
+        useful = np.where(weight >= 2 * last_weight, sizes, useful)
+        matters = weight >= 1 / _GROWTH
         is_faint = in_objective & (0 < effect) & (effect < _FAINT)
         waiting = ~known & ((share > 0) | is_faint)
         known = known | in_objective & (sizes > first_sizes) & ~waiting
         if not waiting.any() and not (known & ~was_known).any():
-            break
+            return sizes
         known = known | waiting & (matters | (sizes >= most))
         sizes = np.where(waiting & ~known, np.minimum(_GROWTH * sizes, most), sizes)
-    return sizes
+    return np.where(waiting & ~known, useful, sizes)
 
 
 def _shrunk(problem: Problem, box: Domain, at: Floats, sizes: Floats, free: Bools) -> Floats:

@@ -5,9 +5,11 @@ import math
 import sys
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy import optimize, sparse
 
+from pyomo_ddnorm import l0
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.problem import Problem, Sos
 from pyomo_ddnorm.scales.l0 import L0
@@ -302,3 +304,17 @@ def test_a_variable_that_several_rows_count(seed):
             found = optimize.linprog(-gains, room, [2.2], bounds=np.c_[lots * used, used])
             known = min(known, found.fun + fees @ used) if found.success else known
     assert_optimal(Problem.create(size, entries=terms, **data), known, presolve=False)
+
+
+def test_a_variable_that_levels_off_under_a_log_gets_a_fit_unit():
+    """The target is met most cheaply by the first variable alone, at e - 1 times the scale."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, None))
+    gains = (gain * 1e7 * pyo.log(1 + m.x[j] / 1e7) for j, gain in enumerate([1, 0.5, 0.1]))
+    m.target = pyo.Constraint(expr=sum(gains) >= 1e7)
+    m.one = pyo.Constraint(expr=l0(m.x) <= 1)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 1000}).ddsbc
+    least = 1e7 * (np.e - 1)
+    assert found.status == "optimal" and found.bound <= least * (1 + 1e-6)
+    assert [v.value for v in m.x.values()] == pytest.approx([least, 0, 0], rel=1e-4)
