@@ -110,5 +110,7 @@ def _root_work(problem: Problem) -> float:
     cells = problem.rows.nnz + len(problem.row_upper) + steps
     if len(problem.row_upper) > 1 or problem.formulas:
         cells += problem.size
+    if problem.formulas and problem.quadratic is not None:  # SCIP relaxes each product
+        cells += problem.quadratic.nnz
     wide = (loss.matrix for loss in problem.losses if len(loss.columns) > len(loss.target))
     return _WORK_PER_CELL * cells + min(_WORK_PER_DATUM * sum(m.size for m in wide), 2 * _SHORT)
