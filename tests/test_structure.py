@@ -23,6 +23,7 @@ ORDER = [
         "cuts",
         "search",
         "reformulate",
+        "blocks",
     ),
     *("hosts", "solve", "modeling", "solver", "estimators", "inspection", "plots", "__main__"),
 ]

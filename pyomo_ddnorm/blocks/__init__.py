@@ -1,0 +1,1 @@
+"""Parts of a problem that can be minimised fast once the rows between them have prices."""
