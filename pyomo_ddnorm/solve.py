@@ -6,6 +6,7 @@ from typing import Any
 
 from pyomo_ddnorm.hosts.table import METHODS, Method, Role, asked_for
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.plain import ALLOWANCE
 from pyomo_ddnorm.numerics.threads import blas_threads
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
@@ -33,7 +34,7 @@ def solve(
     if settings.subsolver is not None:
         route.reach(settings.subsolver, "the subsolver asked for")
     solver = _Solver(settings, asked_for(settings), {} if memory is None else memory, route)
-    with ledger.clock.catching_interrupts(), blas_threads(settings.threads):
+    with ledger.clock.catching_interrupts(), blas_threads(settings.threads), ALLOWANCE.one_solve():
         if start is not None:
             ledger.offer(start)
         if settings.presolve and (solver.asked is None or solver.asked.is_presolved):

@@ -2,6 +2,10 @@ import signal
 
 import pytest
 
+from pyomo_ddnorm.numerics.plain import ALLOWANCE
+
+ALLOWANCE.close()  # or a kernel that is not cached would be tested only as plain Python
+
 
 @pytest.fixture(scope="session", autouse=True)
 def ctrl_c_is_heard():

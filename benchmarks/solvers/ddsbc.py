@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,21 @@ COMPILE_PATIENCE = 120.0  # compiling is outside the time limit
 
 def solve(task: Task, options: dict[str, Any]) -> Answer:
     """Time a solve by a new solver object, in a process that has imported and compiled."""
+    use_compiled_kernels()
     solve_once(task._replace(seconds=min(REHEARSAL_SECONDS, task.seconds)), options)
     for _ in range(2):  # the rehearsal may have ended before it met every kernel
         answer = solve_once(task, options)
         if answer.details["compile_seconds"] <= 0.01 * answer.seconds:
             break
     return answer
+
+
+def use_compiled_kernels() -> None:
+    """A quick solve would run those that are not cached as plain Python, however often it ran."""
+    with suppress(ImportError):  # an older checkout always compiles
+        from pyomo_ddnorm.numerics.plain import ALLOWANCE
+
+        ALLOWANCE.close()
 
 
 def solve_once(task: Task, options: dict[str, Any]) -> Answer:

@@ -83,6 +83,7 @@ def _try(
 
 def solve(task: Task, off: Sequence[str], options: dict[str, Any]) -> Answer:
     """The quickest of a few solves, if the first is brief or has to load its kernels."""
+    ddsbc.use_compiled_kernels()
     answers = []
     for _ in range(_MOST_SOLVES):
         with measuring(off) as tallies:

@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks import markdown
 from benchmarks.cases.synthetic import Design
 from benchmarks.markdown import NOTHING, number, ratio
+from benchmarks.solvers.ddsbc import use_compiled_kernels
 from benchmarks.studies.findings import Findings
 
 GAMMA = 3.0
@@ -48,6 +49,7 @@ class Setting(NamedTuple):
 
 def measure(settings: Sequence[Setting]) -> Findings:
     """Our values are given as multiples of the peer's, if it is installed."""
+    use_compiled_kernels()
     lines, is_sound = [], True
     for setting in settings:
         name, fit = ("skglm", _skglm) if setting.k is None else ("abess", _abess)

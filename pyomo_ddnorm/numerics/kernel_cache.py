@@ -29,6 +29,12 @@ class KernelCache(caching.FunctionCache):
         """Whether the present source has been compiled for some types."""
         return bool(self._cache_file._load_index())
 
+    def holds(self, dispatcher: Any, args: tuple[Any, ...]) -> bool:
+        """Whether it has been compiled for the types of these arguments."""
+        signature = tuple(dispatcher.typeof_pyval(arg) for arg in args)
+        key = self._index_key(signature, dispatcher.targetctx.codegen())
+        return key in self._cache_file._load_index()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file can raise anything
             return super().load_overload(signature, context)
