@@ -86,7 +86,7 @@ def find_groups(problem: Problem) -> Groups | None:
         return None
     if problem.rows[budgets].count_nonzero() or not problem.formulas.keys().isdisjoint(budgets):
         return None
-    ties = _ties(upright(problem))
+    ties = radius_ties(upright(problem))
     if not len(ties.row):
         return None
     counted, group = np.unique(entries.variable, return_inverse=True)
@@ -103,7 +103,7 @@ def find_groups(problem: Problem) -> Groups | None:
     return Groups(_rest(problem, ties), members, counted, weights[0], weights[1:], limits, ties)
 
 
-def _ties(problem: Problem) -> Ties:
+def radius_ties(problem: Problem) -> Ties:
     """Those of each radius that does nothing else, and whose members are 0 if it is."""
     rows = pruned(problem.rows)
     size = problem.size
