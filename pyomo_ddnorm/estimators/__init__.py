@@ -9,7 +9,8 @@ except ImportError as error:
     ) from error
 
 from pyomo_ddnorm.estimators.classifier import SparseClassifier
+from pyomo_ddnorm.estimators.cross_validated import SparseClassifierCV, SparseRegressorCV
 from pyomo_ddnorm.estimators.path import Path
 from pyomo_ddnorm.estimators.regressor import SparseRegressor
 
-__all__ = ["Path", "SparseClassifier", "SparseRegressor"]
+__all__ = ["Path", "SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]

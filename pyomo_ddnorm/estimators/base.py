@@ -1,6 +1,7 @@
 """What the regressor and the classifier share: parameters, fitting, and the warm-started path."""
 
 import copy
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -14,7 +15,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from pyomo_ddnorm.estimators.path import Path, follow
+from pyomo_ddnorm.estimators.criteria import mean_log_likelihood
+from pyomo_ddnorm.estimators.features import require_numbers
+from pyomo_ddnorm.estimators.path import Data, Path, Sweep, follow
 from pyomo_ddnorm.estimators.penalties import Penalty, amount
 from pyomo_ddnorm.estimators.response import Response, solve_each
 from pyomo_ddnorm.modeling.labels import check_indices
@@ -34,9 +37,10 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
     """
 
     _default_ridge = 0.0
-    # For pickles that are older than these parameters.
+    # For pickles that are older than these attributes.
     positive = False
     groups: Any = None
+    _aic = _bic = math.nan
 
     def __init__(
         self,
@@ -79,14 +83,18 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
         sample_weight: ArrayLike | None = None,
         *,
         progress: bool = True,
+        total_time: float | None = None,
         **swept: ArrayLike,
     ) -> Path:
         """Fits a copy of the estimator at each value of `lam=`, `k=` or `limit=`, in order.
 
         Each fit starts from the last. With no values given, lam falls from where the first feature
         enters, until all are in or a fit is left unproved. The estimator itself is not changed.
+
+        The fits share `total_time` seconds, if it is given, and the path then goes on past those
+        that are not proved.
         """
-        return follow(self, (X, y, sample_weight), swept, progress)
+        return follow(self, Data(X, y, sample_weight), Sweep(swept, total_time, progress))
 
     def __sklearn_clone__(self) -> "SparseModel":
         """A clone shares the executor and the callbacks, which stand for things outside it."""
@@ -140,6 +148,7 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         check_indices("fit", {"X": X, "y": y, "sample_weight": sample_weight})
+        require_numbers(X)
         several = self._takes_columns(y)
         X, labels = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several)
         weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
@@ -163,9 +172,13 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
             ]
         )
 
-    def _solve(self, responses: list[Response]) -> None:
+    def _solve(
+        self, responses: list[Response], seconds: float = math.inf, is_quiet: bool = False
+    ) -> None:
+        """Within `seconds` too. If `is_quiet`, it does not warn that the proof is missing."""
         own = {"rel_gap": self.rel_gap, "time_limit": self.time_limit}
         settings, penalty = settings_from(own, self.options or {}), self._penalty()
+        settings = replace(settings, time_limit=min(settings.time_limit, seconds))
         ridge = self._default_ridge if self.ridge is None else amount("ridge", self.ridge)
         if penalty.lam is None:
             [lam] = self._lam_for(responses, np.array([_DEFAULT_SHARE]))
@@ -175,10 +188,12 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
         self._store(*map(np.array, zip(*(response.coefficients() for response in responses))))
         self.lam_ = penalty.lam
         self._summarise(results, sum(response.noise(settings) for response in responses))
+        self._set_criteria(responses)
         doubts = [
             self._doubt(own[0], r.point) for own, r in zip(problems, results) if r.point is not None
         ]
-        for message in dict.fromkeys(filter(None, [*doubts, self._shortfall(results)])):
+        shortfall = None if is_quiet else self._shortfall(results)
+        for message in dict.fromkeys(filter(None, [*doubts, shortfall])):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.status_ == Status.INTERRUPTED and settings.incumbent_callback is None:
             raise KeyboardInterrupt  # or a grid search would go on to its next fit
@@ -195,6 +210,15 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
             statuses, key=lambda status: (status is Status.INTERRUPTED, status != Status.OPTIMAL)
         ).value
 
+    def _set_criteria(self, responses: list[Response]) -> None:
+        """-2 log likelihood, plus 2 or log n for each parameter. A weight counts as copies."""
+        samples = responses[0].design.total_weight
+        misfit = -2 * samples * sum(mean_log_likelihood(r.loss, r.point) for r in responses)
+        used = sum(np.count_nonzero(response.coefficients()[0]) for response in responses)
+        parameters = used + len(responses) * bool(self.fit_intercept)
+        self._aic = misfit + 2 * parameters
+        self._bic = misfit + math.log(samples) * parameters
+
     def _shortfall(self, results: list[Result]) -> str | None:
         if self.status_ == Status.OPTIMAL:
             return None
@@ -209,5 +233,6 @@ class SparseModel(SelectorMixin, BaseEstimator, ABC):
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self)
+        require_numbers(X)
         X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
         return X @ self.coef_.T + self.intercept_

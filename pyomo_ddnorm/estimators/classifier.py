@@ -20,7 +20,7 @@ _NEVER = float(np.log(np.finfo(float).tiny))  # log odds, finite so that ensembl
 
 
 class SparseClassifier(ClassifierMixin, SparseModel):
-    """A logistic regression that is proved to be the global minimum of
+    """A logistic regression whose fit, if `status_` is "optimal", is the proved global minimum of
 
         sum w_i log(1 + exp(-y_i (X_i b + intercept))) / sum w_i + P(b) + ridge |b|^2 / 2,
 
@@ -33,7 +33,8 @@ class SparseClassifier(ClassifierMixin, SparseModel):
     Parameters
     ----------
     ridge : float, optional
-        0.001 by default, so that separable classes have a best fit.
+        0.001 by default, so that separable classes have a best fit. It counts against features in
+        small units, and so can change which are chosen. `standardize=True` removes the units.
 
     Attributes
     ----------

@@ -25,6 +25,7 @@ class Design:
     shift: Floats
     factor: Floats
     variance: Floats
+    total_weight: float  # as the user gave them
     memory: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -32,12 +33,13 @@ class Design:
         cls, X: Any, weights: Floats, intercept: bool, ones: bool, standardize: bool
     ) -> "Design":
         """Copies X. With an intercept a dense copy is centred, and a sparse one needs `ones`."""
-        features, weights = X.shape[1], weights / weights.sum()
+        features, total_weight = X.shape[1], float(weights.sum())
+        weights = weights / total_weight
         matrix = private_copy("fit", X, list(range(features)), ones)
         prepare = _prepare_sparse if sparse.issparse(matrix) else _prepare_dense
         with np.errstate(over="ignore", invalid="ignore"):  # `require_ordinary` reports these
             parts = prepare(matrix, features, weights, intercept, standardize)
-        return cls(read_only(matrix), weights, *parts)
+        return cls(read_only(matrix), weights, *parts, total_weight)
 
     @property
     def features(self) -> int:

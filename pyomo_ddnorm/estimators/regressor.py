@@ -20,7 +20,7 @@ _LOSSES = [name for name in KINDS if name != "logistic"]
 
 
 class SparseRegressor(MultiOutputMixin, RegressorMixin, SparseModel):
-    """A linear regression that is proved to be the global minimum of
+    """A linear regression whose fit, if `status_` is "optimal", is the proved global minimum of
 
         sum w_i (y_i - X_i b - intercept)^2 / (2 sum w_i) + P(b) + ridge |b|^2 / 2.
 

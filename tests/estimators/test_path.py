@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import ConvergenceWarning
 
-from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
+from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor, base
 from pyomo_ddnorm.hosts.quadratic.relaxation import objective
+from pyomo_ddnorm.search.clock import Clock
 
 X, Y = load_diabetes(return_X_y=True)
 
@@ -41,6 +43,72 @@ def test_the_default_path_ends_at_a_fit_that_is_not_proved():
     with pytest.warns(ConvergenceWarning):
         path = SparseRegressor(time_limit=0).path(X, Y, progress=False)
     assert path.statuses.tolist() == ["time_limit"]
+
+
+def test_with_a_total_time_it_goes_on_and_warns_once():
+    with pytest.warns(ConvergenceWarning, match="30 of 30 fits are not proved") as caught:
+        path = SparseRegressor().path(X, Y, total_time=0, progress=False)
+    assert len(caught) == 1 and path.statuses.tolist() == ["time_limit"] * 30
+    assert path.objectives == pytest.approx(Y.var() / 2) and (path.gaps > 0).all()
+
+
+def test_each_fit_gets_an_equal_share_of_the_time_that_is_left(monkeypatch):
+    spent, limits, solve_each = [], [], base.solve_each
+
+    def watched(responses, problems, settings, verbose):
+        limits.append(settings.time_limit)
+        results = solve_each(responses, problems, settings, verbose)
+        spent.append(1.0)
+        return results
+
+    monkeypatch.setattr(base, "solve_each", watched)
+    monkeypatch.setattr(Clock, "elapsed", property(lambda _: sum(spent)))
+    SparseRegressor(time_limit=30).path(X, Y, k=[1, 2, 3], total_time=45, progress=False)
+    assert limits == [15, 22, 30]
+
+
+def _normal(y, fit):
+    return stats.norm.logpdf(y, fit.predict(X), np.std(y - fit.predict(X)))
+
+
+def _laplace(y, fit):
+    """scipy's kappa and scale, for the pinball loss of tau = 0.2 at its likeliest scale."""
+    misses = y - fit.predict(X)
+    scale = np.maximum(0.2 * misses, -0.8 * misses).mean() / 0.4
+    return stats.laplace_asymmetric.logpdf(misses, 0.5, scale=scale)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "y", "density"),
+    [
+        (SparseRegressor(), Y, _normal),
+        (SparseRegressor(loss="huber", delta=1e3), Y, _normal),
+        (SparseRegressor(loss="quantile", tau=0.2), Y, _laplace),
+        (
+            SparseRegressor(loss="poisson"),
+            Y // 50,
+            lambda y, f: stats.poisson.logpmf(y, f.predict(X)),
+        ),
+        (
+            SparseClassifier(),
+            Y > 150,
+            lambda y, f: f.predict_log_proba(X)[np.arange(len(y)), 1 * y],
+        ),
+    ],
+    ids=["squared", "huber", "quantile", "poisson", "logistic"],
+)
+def test_aic_and_bic_follow_from_scipys_densities(estimator, y, density):
+    path = estimator.path(X, y, k=[0, 10], progress=False)
+    misfits = np.array([-2 * density(y, fit).sum() for fit in path.estimators])
+    assert path.aic == pytest.approx(misfits + 2 * np.array([1, 11]))
+    assert path.bic == pytest.approx(misfits + np.log(len(y)) * np.array([1, 11]))
+
+
+def test_the_criteria_count_a_weight_as_copies_and_sum_over_targets():
+    copies, estimator = np.arange(len(Y)) % 3, SparseRegressor(fit_intercept=False)
+    both = estimator.path(X, np.c_[Y, Y], copies, k=[2], progress=False)
+    one = estimator.path(X.repeat(copies, axis=0), Y.repeat(copies), k=[2], progress=False)
+    assert both.bic == pytest.approx(2 * one.bic) and both.aic == pytest.approx(2 * one.aic)
 
 
 def test_one_gram_matrix_serves_the_whole_path(monkeypatch):

@@ -12,7 +12,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
+from pyomo_ddnorm.estimators import (
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
 
 @pytest.mark.parametrize(
@@ -24,6 +29,8 @@ from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor
         SparseRegressor(loss="poisson", ridge=0.1),
         SparseClassifier(),
         SparseClassifier(k=2, standardize=True),
+        SparseRegressorCV(k=[0, 1], cv=2),
+        SparseClassifierCV(k=[0, 1], cv=2),
     ],
     ids=repr,
 )
@@ -87,3 +94,23 @@ def test_a_selector_keeps_a_feature_with_a_tiny_coefficient():
         pipeline = make_pipeline(selector, LinearRegression()).set_output(transform="pandas")
         assert list(pipeline.fit(X, target)[-1].feature_names_in_) == ["b", "d"]
         assert 0 < abs(np.ravel(selector.coef_)[1]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("cells", "shown"),
+    [
+        (pd.Categorical(list("abc") * 4), "'a'"),
+        (["1.5"] * 11 + ["n/a"], "'n/a'"),
+        (pd.cut(np.arange(12), [-1, 5, 11]), "Interval"),
+        (pd.date_range("2020-01-01", periods=12), "Timestamp"),
+    ],
+)
+def test_a_column_without_numbers_is_named(cells, shown):
+    y = np.arange(12.0)
+    numbers = pd.DataFrame({"age": y**2, "region": pd.Categorical([1, 2, 3] * 4)})
+    fit, text = SparseRegressor(k=1).fit(numbers, y), numbers.assign(region=cells)
+    for call in fit.predict, lambda X: SparseRegressorCV(k=[1]).fit(X, y):
+        with pytest.raises(ValueError, match=f"column 'region' of X holds {shown}"):
+            call(text)
+    with pytest.raises(ValueError, match="column 1 of X holds 'a'"):
+        SparseClassifier().fit([[1.0, "a"], [2.0, "b"]], [0, 1])

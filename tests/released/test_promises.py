@@ -76,6 +76,9 @@ def test_estimators_and_paths(release):
     path = load(release, "path")
     fits = [least(k, X - X.mean(axis=0), Y - Y.mean()) / (2 * len(Y)) for k in (1, 2)]
     assert path.objectives == pytest.approx(fits) and "optimal" in repr(path)
+    if release in ("0.1.0", "0.2.0"):
+        with pytest.warns(UserWarning, match="Fit it again"):
+            assert np.isnan([path.aic, path.bic]).all()
     subset, mcp, classifier = load(release, "estimators")
     for old, y in ((subset, Y), (mcp, Y), (classifier, Y > 0), (path.estimators[0], Y)):
         new = clone(old).fit(X, y)
