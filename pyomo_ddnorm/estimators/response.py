@@ -100,6 +100,9 @@ class Response:
         require_room(settings, problem)
         starts = (np.r_[x, [radius.at(x) for radius in radii]] for x in (self.point, self.null))
         start = min(filter(problem.is_feasible, starts), key=problem.objective)
+        # Under a count the best features change abruptly, so the last fit is one start of many.
+        is_near = start[: self.design.features].any() and not problem.entries.is_count.any()
+        settings = replace(settings, continues_path=bool(is_near))
         log = Log([sys.stdout] if verbose else [])
         log.model_read(Reading(problem, Columns()), 0.0)
         result = solve(problem, settings, start, observer=log, memory=self.design.memory)

@@ -40,12 +40,18 @@ class Settings:
     record_tree: bool = False
     seed: int = 0
     searches_points: bool = True  # False inside that search's own neighbourhoods
+    continues_path: bool = False  # the start is the answer to nearly the same problem
     subsolver: str | None = None
     subsolver_options: Mapping[str, Any] | None = None
     # Given a relaxation's point, returns cuts that hold for every feasible point.
     cut_callback: Callable[[Floats], Iterable[LinearCut]] | None = None
     # Given each better point, its value and the bound. A true return value stops the search.
     incumbent_callback: Callable[[Floats, float, float], bool | None] | None = None
+
+    @property
+    def is_quick(self) -> bool:
+        """One node along a path. It repeats no work that the earlier fits stand in for."""
+        return self.continues_path and self.node_limit <= 1
 
     def tolerance(self, best: float) -> float:
         """How far below `best` the bound may be in a proof of optimality."""

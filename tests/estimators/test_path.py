@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from pyomo_ddnorm.estimators import SparseClassifier, SparseRegressor, base
 from pyomo_ddnorm.hosts.quadratic.relaxation import objective
+from pyomo_ddnorm.mechanisms import measuring
 from pyomo_ddnorm.search.clock import Clock
 
 X, Y = load_diabetes(return_X_y=True)
@@ -109,6 +110,25 @@ def test_the_criteria_count_a_weight_as_copies_and_sum_over_targets():
     both = estimator.path(X, np.c_[Y, Y], copies, k=[2], progress=False)
     one = estimator.path(X.repeat(copies, axis=0), Y.repeat(copies), k=[2], progress=False)
     assert both.bic == pytest.approx(2 * one.bic) and both.aic == pytest.approx(2 * one.aic)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(("parameter", "values"), [("lam", [0.8, 0.6, 0.45]), ("k", [1, 2, 3])])
+def test_a_quick_path_has_true_bounds_and_starts_afresh_only_under_a_count(parameter, values):
+    rng = np.random.default_rng(0)
+    wide = rng.normal(size=(10, 14))
+    y = wide[:, :3] @ [3, -2, 1] + rng.normal(size=10)
+    estimator = SparseRegressor("mcp" if parameter == "lam" else "l0")
+    proved = estimator.path(wide, y, progress=False, **{parameter: values})
+    estimator.set_params(options={"node_limit": 1})
+    with measuring() as tallies:
+        quick = estimator.path(wide, y, progress=False, **{parameter: values})
+    assert set(proved.statuses) == {"optimal"}
+    for fit, least in zip(quick.estimators, proved.objectives):
+        assert fit.bound_ <= least <= fit.objective_ * (1 + 1e-6) and fit.n_nodes_ == 1
+        assert fit.status_ == ("optimal" if fit.gap_ <= 1e-6 else "node_limit")
+    descents = tallies["points/relaxation"].calls  # from the point of a relaxation
+    assert descents <= 2 if parameter == "lam" else descents >= 3
 
 
 def test_one_gram_matrix_serves_the_whole_path(monkeypatch):

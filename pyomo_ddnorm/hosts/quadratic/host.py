@@ -35,6 +35,8 @@ from pyomo_ddnorm.search.settings import Settings
 _MOST_ROWS = 2000
 _FEW_ROWS, _MOST_PREFERRED_ROWS, _FEW_INTEGERS = 40, 600, 20
 _SATURATED_MARGIN = 8.0
+_PROVED_NOTHING = "proved nothing"  # in the memory: the last search left the bound at its floor
+_IDLE_SHARE = 0.01  # of the gap
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -78,6 +80,9 @@ def _run(
     switched: Switched, ledger: Ledger, start: Floats | None, solver: Solver
 ) -> HandOver | None:
     """Branch on dual bounds, and leave to the LPs of the highs host what those cannot bound."""
+    if ledger.settings.is_quick and solver.memory.get(_PROVED_NOTHING):
+        ledger.nodes += 1  # a root that is all but the same would prove nothing either
+        return None
     switched = with_implied_bounds(switched)
     problem = switched.problem
     has_heir = all(loss.kind in LP_LOSSES for loss in problem.losses)
@@ -103,6 +108,8 @@ def _run(
         return None
     if not ledger.done:
         search(ledger, form)
+    floor = float(form.objective.floor)
+    solver.memory[_PROVED_NOTHING] = ledger.bound - floor < _IDLE_SHARE * (ledger.best - floor)
     _count_root(ledger)
     _warn_of_separation(ledger)
     if ledger.done:

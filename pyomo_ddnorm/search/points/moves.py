@@ -36,7 +36,8 @@ def switch_moves(face: Face, barred: Bools, is_exact: bool) -> Iterator[Move]:
     face.eliminate(chosen)
     table = _Tableau(face, chosen)
     yield from table.descent(is_final=is_exact and is_whole and has_all)
-    if not has_all and 0 < len(used) * len(unused) + face.order * len(unused) <= _MOST_CELLS:
+    cells = (len(used) + face.order) * len(unused)
+    if not (has_all or face.work.is_quick) and 0 < cells <= _MOST_CELLS:
         table = _Tableau(face, np.union1d(used, _best_swaps(face, used, unused, count // 2)))
         yield from table.descent(is_final=False)
     if not is_exact:

@@ -49,7 +49,7 @@ class PointSearch(Points):
             self._run()
 
     def start_from(self, x: Floats) -> None:
-        if not self._is_over:
+        if not (self._is_over or self._ledger.settings.is_quick):
             self._sources.guide = x
             self._sources.run_given(x, "relaxation")
 
@@ -64,6 +64,8 @@ class PointSearch(Points):
                 self._sources.run_anywhere()
 
     def take_share(self, work: float, guide: Floats | None, bound: float) -> None:
+        if self._ledger.settings.is_quick:
+            return
         self._credit += work * self._share(max(bound, self._ledger.bound))
         if self._credit > 0 and guide is not None:
             self._sources.guide = guide

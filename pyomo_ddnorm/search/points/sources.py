@@ -42,7 +42,7 @@ class Sources:
 
     def __init__(self, ledger: Ledger, search: Run, start: Floats | None = None) -> None:
         self._ledger = ledger
-        self._work = Work(ledger.clock)
+        self._work = Work(ledger.clock, ledger.settings.is_quick)
         self._descent = Descent(ledger, self._work)
         self._random = np.random.default_rng(ledger.settings.seed)
         self._neighbourhoods = Neighbourhoods(self._descent, search, self._random)
@@ -50,9 +50,9 @@ class Sources:
         self.guide: Floats | None = None  # a relaxation's point
         self._current: Point | None = None  # where restarts begin
         self._descended = math.inf  # the best value from which a descent has ended
-        if ledger.point is not None and not ledger.point.any():  # the first start is that point
-            self._descended = ledger.best
-        self._first = self._first_sources()
+        self._first = [] if ledger.settings.is_quick else self._first_sources()
+        if self._first and ledger.point is not None and not ledger.point.any():
+            self._descended = ledger.best  # the first start is that point
         if start is not None and (ledger.point is None or not np.array_equal(start, ledger.point)):
             self._first.insert(0, _Source("start", partial(self._starts.completed, start), False))
         self._first = _switched_on(self._first)

@@ -10,8 +10,9 @@ _MOST_AT_ONCE = 1e10  # products
 class Work:
     """In nominal seconds. Whoever spends it stops soon after the `limit`."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, is_quick: bool = False) -> None:
         self.clock = clock
+        self.is_quick = is_quick  # costly steps that seldom gain are left out
         self.spent = 0.0
         self.limit = 0.0
 
