@@ -16,7 +16,17 @@ from benchmarks.comparison.command import compare
 from benchmarks.comparison.runner import Plan, Skip
 from benchmarks.process import CallFailed
 from benchmarks.solvers.peers import FORMULATIONS, PEERS
-from benchmarks.studies import ablation, diagram, nodes, points, series, startup, threads, wide
+from benchmarks.studies import (
+    ablation,
+    diagram,
+    nodes,
+    paths,
+    points,
+    series,
+    startup,
+    threads,
+    wide,
+)
 from benchmarks.studies.findings import Findings
 
 PROGRAM = "python -m benchmarks"
@@ -86,6 +96,13 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--k", type=_count, default=15, help="default: %(default)s")
     _add_options(sub)
 
+    sub = command("paths", "a quick MCP path on wide data, beside skglm", 10, _paths)
+    sub.add_argument("--data", type=_folder, help="the folder of public data, for riboflavin")
+    sub.add_argument("--rows", type=_count, nargs="+", default=[100, 400])
+    sub.add_argument("--columns", type=_count, default=4000)
+    sub.add_argument("--repeats", type=_count, default=5, help="default: %(default)s")
+    _add_options(sub)
+
     sub = command("startup", "the first process against a later one", 10, _startup)
     sub.add_argument("--models", nargs="+", choices=startup.MODELS, default=list(startup.MODELS))
     return parser
@@ -152,6 +169,12 @@ def _points(args: argparse.Namespace) -> Findings:
     return points.measure(
         [points.Setting(*shape, args.seconds, dict(args.option)) for shape in shapes]
     )
+
+
+def _paths(args: argparse.Namespace) -> Findings:
+    options = {"node_limit": 1, "time_limit": args.seconds} | dict(args.option)
+    shapes = [(rows, args.columns) for rows in args.rows]
+    return paths.measure(Folder(args.data), shapes, args.repeats, options)
 
 
 def _startup(args: argparse.Namespace) -> Findings:

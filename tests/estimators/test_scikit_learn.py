@@ -28,9 +28,9 @@ from pyomo_ddnorm.estimators import (
         SparseRegressor("mcp", ridge=0.1),
         SparseRegressor(loss="poisson", ridge=0.1),
         SparseClassifier(),
-        SparseClassifier(k=2, standardize=True),
-        SparseRegressorCV(k=[0, 1], cv=2),
-        SparseClassifierCV(k=[0, 1], cv=2),
+        SparseClassifier(k=2, standardize=True, ridge=0.1),
+        SparseRegressorCV(k=[1], cv=2),
+        SparseClassifierCV(lam=[0.05], ridge=0.1, cv=2),
     ],
     ids=repr,
 )

@@ -171,6 +171,7 @@ def test_compare_writes_a_table_a_record_and_a_profile(least_error, tmp_path):
         ("threads subset/tiny --shortest 0", "subset/tiny"),
         ("nodes subset/tiny", "subset/tiny"),
         ("points --rows 20 --columns 40 --k 2 --option node_limit=50", "20 x 40"),
+        ("paths --rows 10 --columns 20 --repeats 1", "generated"),
         ("series --points 300 --segments 50", "300"),
         ("wide --rows 200 --columns 40 --ridge 1", "sparse"),
     ],
