@@ -76,12 +76,13 @@ class _Solver:
     memory: dict[str, Any]
     route: _Route
     methods: tuple[Method, ...] = METHODS
+    hands_over: bool = True
     _planned: Problem | None = field(default=None, init=False)
     _plans: dict[str, Plan | Refusal] = field(default_factory=dict, init=False)
 
     def search(self, ledger: Ledger, start: Floats | None) -> None:
         """Presolve the ledger's problem, and solve it by whichever methods suit it."""
-        search_reduced(ledger, start, self._reduced, self._has_specialist, self.route.steps.append)
+        search_reduced(ledger, start, self._reduced, self._is_wanted, self.route.steps.append)
 
     def host(self, ledger: Ledger, start: Floats | None) -> None:
         """Give the ledger's problem to a host as it stands, and on until none hands it over."""
@@ -95,9 +96,19 @@ class _Solver:
         self.route.reach(method.name, "asked for" if self.asked else plan.reason or _LAST_RESORT)
         self._run_host(method, ledger, start)
 
+    def alone(self, ledger: Ledger, start: Floats | None) -> None:
+        """As `host`, but that no other host takes over, and no search for points runs beside it."""
+        self._underneath().host(ledger, start)
+
+    def _underneath(self) -> "_Solver":
+        settings = replace(self.settings, searches_points=False)
+        return replace(self, settings=settings, methods=METHODS, hands_over=False)
+
     def _reduced(self, ledger: Ledger, start: Floats | None) -> None:
         """The outer searches come first, unless a specialist wants the problem."""
         problem = ledger.problem
+        if not self._has_specialist(problem) and (found := self._over_specialist(problem)):
+            return self._run_over_specialist(*found, ledger, start)
         outer = [] if self._has_specialist(problem) else self._with_role(Role.OUTER)
         for method in outer:
             if self._has_ended(ledger):
@@ -109,6 +120,14 @@ class _Solver:
                     return
         if not self._has_ended(ledger):
             self.host(ledger, _latest(ledger, start))
+
+    def _run_over_specialist(
+        self, method: Method, plan: Plan, ledger: Ledger, start: Floats | None
+    ) -> None:
+        self.route.steps.append(plan.reason or method.name)
+        hand_over = self._run(method, plan, ledger, start)
+        if hand_over is not None and not self._has_ended(ledger):
+            self._hand_over(method, hand_over.reason, ledger, _latest(ledger, start))
 
     def _has_ended(self, ledger: Ledger) -> bool:
         """Some host is always reached, so that a model is refused even with no time left."""
@@ -125,7 +144,7 @@ class _Solver:
             hand_over: HandOver | None = HandOver(plan.cause)
         else:
             hand_over = self._run(method, plan, ledger, start)
-        if hand_over is not None:
+        if hand_over is not None and self.hands_over:
             self._hand_over(method, hand_over.reason, ledger, _latest(ledger, start))
 
     def _run(
@@ -144,9 +163,9 @@ class _Solver:
 
     def _hand_over(self, method: Method, reason: str, ledger: Ledger, start: Floats | None) -> None:
         """After a specialist, presolve has more to do. After a general host, the next goes on."""
-        if method.role is Role.SPECIALIST:
+        if method.role is not Role.GENERAL:
             ledger.note(f"A general host took over, because {reason}.")
-            others = tuple(other for other in METHODS if other.role is not Role.SPECIALIST)
+            others = tuple(other for other in METHODS if other.role in (Role.OUTER, Role.GENERAL))
             general = replace(self, asked=None, methods=others)
             return (general.search if self.settings.presolve else general.host)(ledger, start)
         for heir in METHODS[METHODS.index(method) + 1 :]:
@@ -188,6 +207,24 @@ class _Solver:
             return self.asked.role is Role.SPECIALIST
         return self._specialist(problem) is not None
 
+    def _over_specialist(self, problem: Problem) -> tuple[Method, Plan] | None:
+        for method in self._with_role(Role.OVER_SPECIALIST):
+            if isinstance(plan := self._plan(method, problem), Plan):
+                return method, plan
+        return None
+
+    def _is_wanted(self, problem: Problem) -> bool:
+        """Whether a specialist wants the problem as it stands, or will once a part is fixed."""
+        return self._has_specialist(problem) or self._over_specialist(problem) is not None
+
+    def _is_fast(self, method: Method, problem: Problem) -> bool:
+        """Whether the host that would take a problem may run underneath a method."""
+        chosen = self._underneath()._choose(problem)
+        if isinstance(chosen, Refusal):
+            return False
+        host, _ = chosen
+        return host.role is Role.SPECIALIST or host.name == method.also_over
+
     def _with_role(self, role: Role) -> list[Method]:
         return [method for method in self.methods if method.role is role]
 
@@ -196,7 +233,11 @@ class _Solver:
         if problem is not self._planned:
             self._planned, self._plans = problem, {}
         if method.name not in self._plans:
-            self._plans[method.name] = method.plan(problem, self.settings)
+            plan = method.plan(problem, self.settings)
+            if isinstance(plan, Plan) and plan.underneath is not None:
+                if not self._is_fast(method, plan.underneath):
+                    plan = Refusal("no fast host wants what it would leave")
+            self._plans[method.name] = plan
         return self._plans[method.name]
 
 

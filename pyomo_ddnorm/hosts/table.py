@@ -12,6 +12,7 @@ from pyomo_ddnorm.search.settings import Settings
 
 class Role(Enum):
     SPECIALIST = auto()  # a host for one structure, which presolve must leave as it is
+    OVER_SPECIALIST = auto()  # solves it through a specialist, so presolve must leave that too
     OUTER = auto()  # solves a problem through other problems
     GENERAL = auto()  # a host that takes what presolve and the others leave
 
@@ -28,6 +29,7 @@ class Method(NamedTuple):
     supports: frozenset[str] = frozenset()
     least_size: int = 0  # the fewest variables for which it is chosen unasked
     is_presolved: bool = True
+    also_over: str | None = None  # the general host that is as fast underneath it as a specialist
 
     @property
     def mechanism(self) -> str:
@@ -60,11 +62,13 @@ METHODS = (
     Method("chain", "hosts.chain.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("groups", "hosts.groups.host", Role.SPECIALIST, _ALL - {CUTS}),
     Method("linked", "hosts.linked.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
+    Method("shared", "search.outer.shared", Role.OVER_SPECIALIST, _ALL - {CUTS}),
     Method("apart", "search.outer.apart", Role.OUTER, _ALL - {TREE, CUTS}),
     Method("group_choices", "search.outer.groups", Role.OUTER, _ALL - {CUTS}),
     Method("levels", "search.outer.levels", Role.OUTER, _ALL - {TREE}),
     Method("tradeoff", "search.outer.tradeoff", Role.OUTER, _ALL - {TREE}),
     Method("tangents", "reformulate.lengths", Role.OUTER, _ALL - {TREE}),
+    Method("nonlinear", "search.outer.nonlinear", Role.OUTER, _ALL - {CUTS}, also_over="quadratic"),
     Method("quadratic", "hosts.quadratic.host", Role.GENERAL, _ALL),
     Method("highs", "hosts.highs.host", Role.GENERAL, _ALL),
     Method("scip", "hosts.scip.host", Role.GENERAL, _ALL),

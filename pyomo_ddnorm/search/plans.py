@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 
 
@@ -22,6 +23,9 @@ class Solver(Protocol):
     def host(self, ledger: Ledger, start: Floats | None) -> None:
         """Give the ledger's problem to a host as it stands."""
 
+    def alone(self, ledger: Ledger, start: Floats | None) -> None:
+        """As `host`, but that no other host takes over, and no search for points runs beside it."""
+
 
 class HandOver(NamedTuple):
     """The next method should go on from the same ledger. A note gives the reason, if any."""
@@ -35,11 +39,13 @@ class Plan(NamedTuple):
     The start has been offered to the ledger. `reason` says why the method suits the problem, for
     the log. With None the method can take the problem, but another should if it can.
     A general host that `calls_for_points` says itself when the search for points is to lead.
+    A plan with a problem `underneath` holds only if one of the method's fast hosts wants that.
     """
 
     run: Callable[[Ledger, Floats | None, Solver], HandOver | None]
     reason: str | None
     calls_for_points: bool = False
+    underneath: Problem | None = None
 
 
 class Refusal(NamedTuple):
