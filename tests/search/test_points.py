@@ -188,6 +188,20 @@ def test_one_node_gives_a_fit_that_no_swap_improves():
     assert_no_swap_gains(m, X, y)
 
 
+def test_no_descent_follows_the_ray_of_a_portfolio_without_risk():
+    """Five holdings can cancel the risk of four days, and still earn."""
+    returns = np.random.default_rng(0).normal(size=(4, 7))
+    means = returns.mean(axis=0)
+    m, x = model(7)
+    m.rows.add(sum(x) == 1)
+    m.few = ScaleConstraint(expr=l0(x) <= 5)
+    m.cost = pyo.Objective(expr=squared_loss(returns - means, x, np.zeros(4)) - means @ x)
+    with measuring([]) as tallies:
+        found = pyo.SolverFactory("ddsbc").solve(m).ddsbc
+    assert (found.status, found.bound) == ("unbounded", -np.inf)
+    assert "points/relaxation" not in tallies
+
+
 def test_a_warm_start_is_improved_on():
     m, X, y = wide_fit()
     for j in m.x:

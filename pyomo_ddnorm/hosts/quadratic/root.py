@@ -90,7 +90,8 @@ class Root:
         ledger.prove(min(self.node[BOUND], self.closed))
 
     def _search_for_points(self) -> None:
-        if not self.finished:
+        """With no bound a point fixes nothing, and a descent may creep along an endless ray."""
+        if not self.finished and self.ledger.bound > -math.inf:
             self.ledger.points.start_from(self.explorer.form.to_problem(self.x))
 
     def _raise_floor(self) -> bool:
