@@ -61,10 +61,13 @@ class Milp:
         return self._x_and_paid @ values[: self._width]
 
     def lift(self, x: Floats) -> Floats:
-        """The columns at a point, up to the heights. Needless switches are turned off."""
-        segments, squares = self._segments, self._form.squares
+        """The columns at a point, up to the heights. Needless switches are turned off.
+
+        A point may miss a derived bound by the rows' tolerance, and would then lie on no segment.
+        """
+        segments, squares, domain = self._segments, self._form.squares, self._form.domain
         binary, on, tied = self._switches
-        x = x.copy()
+        x = np.clip(x, domain.lower, domain.upper)
         x[binary[tied & (x == 0)]] = 1 - on[tied & (x == 0)]
         size = segments.sizes(x)
         held = np.flatnonzero((size > 0) & (segments.near <= size) & (size <= segments.far))

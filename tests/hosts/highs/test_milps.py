@@ -1,6 +1,7 @@
 """Rounds of MILPs below a problem with concave terms."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +10,12 @@ from scipy.optimize import LinearConstraint
 from scipy.optimize import milp as solve_lp
 
 from pyomo_ddnorm.hosts.highs import driver, host
-from pyomo_ddnorm.hosts.highs.milp import at_once, handover, runs
+from pyomo_ddnorm.hosts.highs.milp import at_once, backend, handover, runs
 from pyomo_ddnorm.hosts.highs.milp.backend import Highs
 from pyomo_ddnorm.mechanisms import measuring
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
-from pyomo_ddnorm.reformulate.backend import Listener, Request
+from pyomo_ddnorm.reformulate.backend import Answer, Ending, Listener, Request
 from pyomo_ddnorm.reformulate.dialect import Dialect
 from pyomo_ddnorm.reformulate.formulation import Formulation
 from pyomo_ddnorm.reformulate.milp import Milp
@@ -150,15 +151,9 @@ def test_a_milp_with_many_integers_that_highs_may_not_take_goes_to_scip(monkeypa
     assert "The scip host took over" in result.notes[0]
 
 
-def test_a_proof_at_the_root_of_a_milp_with_knots_needs_a_second_seed(monkeypatch):
-    """The first seed claims that nothing beats the start. The optimum is sqrt(2), at (0, 2)."""
-    real = runs.Run.search
-
-    def search(run, *terms, seed=0):
-        return real(run, *terms, seed=seed) if seed else ledger.best
-
-    monkeypatch.setattr(runs.Run, "search", search)
-    problem = make(
+def two_sources():
+    """sqrt(x) + sqrt(y) with x + 2 y >= 4. The optimum is sqrt(2), at (0, 2)."""
+    return make(
         2,
         lower=np.zeros(2),
         upper=np.full(2, 4.0),
@@ -166,6 +161,17 @@ def test_a_proof_at_the_root_of_a_milp_with_knots_needs_a_second_seed(monkeypatc
         row_lower=[4.0],
         entries=terms((SCALES[1], range(2), 1, OBJECTIVE)),
     )
+
+
+def test_a_proof_at_the_root_of_a_milp_with_knots_needs_a_second_seed(monkeypatch):
+    """The first seed claims that nothing beats the start."""
+    real = runs.Run.search
+
+    def search(run, *terms, seed=0):
+        return real(run, *terms, seed=seed) if seed else ledger.best
+
+    monkeypatch.setattr(runs.Run, "search", search)
+    problem = two_sources()
     ledger = Ledger(problem, Settings(), Clock(), Observer())
     ledger.offer(np.array([4.0, 0.0]))
     root = handover.Root(Domain.box(problem.lower, problem.upper))
@@ -200,3 +206,34 @@ def test_a_start_reaches_highs_only_after_its_first_lp(rank):
     assert answer.point == pytest.approx(points[0])
     assert answer.bound == pytest.approx(-points[0] @ gains)
     assert max(heard[: heard.index("asked")]) > -INF
+
+
+def test_a_point_just_past_a_derived_bound_is_still_a_start():
+    problem = two_sources()
+    milp = Milp(Formulation(problem, Domain.box(np.zeros(2), np.array([4.0, 2.0])), Dialect()))
+    start = milp.lift(np.array([0.0, 2 + 1e-9]))
+    assert milp.problem.is_feasible(start)
+    assert milp.problem.objective(start) == pytest.approx(2**0.5)
+
+
+def test_a_neighbourhood_with_knots_goes_to_highs_before_any_lp_of_ours():
+    ledger = Ledger(two_sources(), Settings(searches_points=False), Clock(), Observer())
+    at_once.solve_at_once(ledger, lambda standing: False)
+    assert ledger.closed and ledger.bound <= ledger.best == pytest.approx(2**0.5)
+    assert ledger.point == pytest.approx([0, 2])
+
+
+def test_a_milp_is_not_infeasible_on_the_word_of_highs_presolve(monkeypatch):
+    real = backend._answer
+
+    def answer(highs, *terms):
+        if highs.getOptions().presolve == "off":
+            return real(highs, *terms)
+        return Answer(Ending.FINISHED, "Infeasible", INF)
+
+    monkeypatch.setattr(backend, "_answer", answer)
+    problem = replace(two_sources(), entries=terms((SCALES[0], range(2), 1, OBJECTIVE)))
+    ledger = Ledger(problem, Settings(), Clock(), Observer())
+    at_once.solve_at_once(ledger, lambda standing: False)
+    assert ledger.closed and 0.999 < ledger.bound <= ledger.best == 1
+    assert ledger.point @ [1, 2] >= 4 - 1e-6 and np.count_nonzero(ledger.point) == 1

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from pyomo_ddnorm.hosts.highs.milp.handover import Root, Rounds
 from pyomo_ddnorm.hosts.highs.milp.runs import Run, is_well_scaled
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
@@ -22,12 +23,16 @@ _PASSES = 10
 def solve_at_once(ledger: Ledger, gives_way: Callable[[Standing], bool]) -> None:
     """The ledger is left open if HiGHS gives way or fails, or if the MILP would be inexact,
     lack a bound for a binary's row, or have unsafe numbers.
+
+    A neighbourhood need not be exact: our root would use up all the work that it has.
     """
     if ledger.done:
         return
     if (domain := _domain(ledger.problem)) is None:
         return ledger.prove(math.inf)
     form = Formulation(ledger.problem, domain, _DIALECT)
+    if not (form.is_exact or ledger.settings.searches_points):
+        return Rounds(ledger, Root(domain), improved=lambda root: root).search()
     if not (form.is_exact and form.is_bounded and is_well_scaled((milp := Milp(form)).problem)):
         return
     run = Run(ledger, milp, gives_way, unaided=SLOW)

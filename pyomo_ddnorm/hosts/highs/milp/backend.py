@@ -31,7 +31,7 @@ _ENDINGS = {
 
 
 class Highs:
-    """Its `options` prevail over those that follow from a request."""
+    """Its `options` prevail over those that follow from a request. It takes no cutoff."""
 
     has_sos = takes_cuts = takes_concave_squares = is_global = False
     takes_threads = True
@@ -49,9 +49,6 @@ class Highs:
         start = _held(problem, request.start)
         try:
             self._highs = highs = _load(problem, request)
-            if problem.integer.any() and request.start is not None:
-                cutoff = request.cutoff if start is None else problem.objective(start)
-                set_options(highs, {"objective_bound": cutoff / request.unit})
             set_options(highs, self._options)
         except (RefusedError, TypeError, ValueError) as error:
             raise BackendError(error) from error
@@ -60,8 +57,6 @@ class Highs:
         answer = _answer(highs, problem, request.unit)
         if self._is_wary and answer.bound == math.inf and not answer.nodes:
             return Highs(self._options | {"presolve": "off"}).solve(problem, request)
-        if answer.point is None and answer.ending is Ending.FINISHED:
-            return answer._replace(point=start)
         return answer
 
     def solve_again(self, problem: Problem, request: Request) -> Answer:
@@ -179,9 +174,8 @@ def _answer(highs: Any, problem: Problem, unit: float) -> Answer:
         bound = info.mip_dual_bound
     elif status == _Status.kOptimal:
         bound = info.objective_function_value
-    bound = min(bound, highs.getOptions().objective_bound) * unit
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
     has_point = solution.value_valid and (is_feasible or status == _Status.kOptimal)
     point = np.array(solution.col_value) if has_point else None
     words = highs.modelStatusToString(status)
-    return Answer(ending, words, bound, point, max(info.mip_node_count, 0))
+    return Answer(ending, words, bound * unit, point, max(info.mip_node_count, 0))

@@ -97,7 +97,8 @@ class Run(Listener):
         may_nest &= ledger.settings.searches_points  # or this is itself a neighbourhood
         self._may_nest = self._nests = may_nest and is_on("points/sub_milps")
         self._highs = Highs(
-            _OPTIONS | {"random_seed": seed} | dict.fromkeys(_SUB_MILPS, self._nests)
+            _OPTIONS | {"random_seed": seed} | dict.fromkeys(_SUB_MILPS, self._nests),
+            is_wary=ledger.point is None and ledger.settings.searches_points,
         )
         request = Request(
             ledger.clock,
