@@ -34,18 +34,27 @@ def rescale(problem: Problem) -> Reduction | None:
     counts = np.array([scale == L0() for scale in entries.scales], bool)[entries.scale]
     free = ~problem.integer & ~marked(problem.size, entries.variable[~counts])
     unit = _column_units(table, np.append(free, False))[:-1]
-    stretch = sparse.diags_array(unit)
-    rows = sparse.csr_array(problem.rows @ stretch)
+    rows = sparse.csr_array(problem.rows @ sparse.diags_array(unit))
     peaks = np.where(linear, abs(rows).max(axis=1).toarray().ravel(), 1.0)
     row_unit = power_of_two(peaks)
     if np.abs(np.log2(np.r_[unit, row_unit])).max() <= _TIDY:
         return None
+    scaled = stretched(problem, unit, row_unit)
+    changed = np.flatnonzero(unit != 1)
+    return Reduction(
+        scaled, {"rescaled": 1}, lambda x: x * unit, lambda x: x / unit, changed=changed
+    )
+
+
+def stretched(problem: Problem, unit: Floats, row_unit: Floats) -> Problem:
+    """In x / unit, with each row divided by its unit. Terms and formulas are left to the caller."""
+    stretch = sparse.diags_array(unit)
     losses = []
     for loss in problem.losses:
         matrix = loss.matrix * unit[loss.columns]
         losses.append(replace(loss, matrix=matrix.tocsc() if sparse.issparse(matrix) else matrix))
     form = problem.quadratic
-    scaled = replace(
+    return replace(
         problem,
         lower=problem.lower / unit,
         upper=problem.upper / unit,
@@ -53,13 +62,9 @@ def rescale(problem: Problem) -> Reduction | None:
         ridge=problem.ridge * unit**2,
         quadratic=None if form is None else sparse.csr_array(stretch @ form @ stretch),
         losses=tuple(losses),
-        rows=sparse.csr_array(sparse.diags_array(1 / row_unit) @ rows),
+        rows=sparse.csr_array(sparse.diags_array(1 / row_unit) @ problem.rows @ stretch),
         row_lower=problem.row_lower / row_unit,
         row_upper=problem.row_upper / row_unit,
-    )
-    changed = np.flatnonzero(unit != 1)
-    return Reduction(
-        scaled, {"rescaled": 1}, lambda x: x * unit, lambda x: x / unit, changed=changed
     )
 
 

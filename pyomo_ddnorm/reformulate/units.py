@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.units import power_of_two
+from pyomo_ddnorm.presolve.scaling import stretched
 from pyomo_ddnorm.problem.entries import OBJECTIVE, Entries
 from pyomo_ddnorm.problem.formula import substitute, times
 from pyomo_ddnorm.problem.problem import Problem
@@ -40,25 +41,10 @@ class _Resized(Scale):
 
 def in_units(problem: Problem, units: Floats) -> Problem:
     """Its variables are x / units, and its objective has the same values. Its scales are exact."""
-    stretch = sparse.diags_array(units)
     entries = _resized(problem.entries, units)
     row_unit = np.append(row_units(problem, units), 1.0)  # OBJECTIVE indexes the last
-    losses = []
-    for loss in problem.losses:
-        matrix = loss.matrix * units[loss.columns]
-        losses.append(replace(loss, matrix=matrix.tocsc() if sparse.issparse(matrix) else matrix))
-    form = problem.quadratic
     return replace(
-        problem,
-        lower=problem.lower / units,
-        upper=problem.upper / units,
-        linear=problem.linear * units,
-        ridge=problem.ridge * units**2,
-        quadratic=None if form is None else sparse.csr_array(stretch @ form @ stretch),
-        losses=tuple(losses),
-        rows=sparse.csr_array(sparse.diags_array(1 / row_unit[:-1]) @ problem.rows @ stretch),
-        row_lower=problem.row_lower / row_unit[:-1],
-        row_upper=problem.row_upper / row_unit[:-1],
+        stretched(problem, units, row_unit[:-1]),
         entries=replace(entries, weight=entries.weight / row_unit[entries.owner]),
         formulas={
             row: substitute(formula, lambda j: times(float(units[j]), ("x", j)))
