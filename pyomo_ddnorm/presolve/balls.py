@@ -12,6 +12,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.editing import is_curved, upright, with_columns, with_entries, with_rows
 from pyomo_ddnorm.presolve.reduction import Reduction
+from pyomo_ddnorm.presolve.structure.milps import is_milp_with_curved_rows
 from pyomo_ddnorm.presolve.sums import Sum, as_matrix, read_sum
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -23,11 +24,13 @@ _MOST_SQUARES = 400  # each is a dense row, as the form of so few variables is
 _DIAGONAL_SHARE = 0.99  # of the least eigenvalue
 
 
-def square_rows(problem: Problem) -> Reduction | None:
+def square_rows(problem: Problem, may_use_scip: bool) -> Reduction | None:
     if not (problem.formulas and len(problem.entries)) or OBJECTIVE in problem.formulas:
         return None
     can_exchange = len(problem.formulas) == 1 and not is_curved(problem)
     if problem.sos or problem.integer.any() or can_exchange:
+        return None
+    if may_use_scip and is_milp_with_curved_rows(problem):
         return None
     problem = upright(problem)
     size, height = problem.size, len(problem.row_upper)

@@ -38,6 +38,11 @@ class LeastSizes(NamedTuple):
     lower: Floats
     upper: Floats
 
+    @property
+    def signed(self) -> Floats:
+        """Each least size with its variable's sign, or 0 if that may have either."""
+        return self.least * (1.0 * (self.lower >= 0) - (self.upper <= 0))
+
 
 def find_least_sizes(problem: Problem) -> LeastSizes:
     entries, cells = problem.entries, problem.rows
@@ -145,6 +150,7 @@ def split_least_sizes(problem: Problem, has_domains: bool) -> Reduction | None:
     height = len(larger.row_upper)
     larger = with_rows(larger, sparse.csr_array((count, larger.size)), -np.inf, 1.0)
     larger = with_entries(larger, L0(), parts, np.ones(2 * count), height + pairs)
+    larger = _with_squares_on_parts(larger, split, parts.reshape(2, count))
 
     def back(x: Floats) -> Floats:
         x[split] = x[size : size + count] - x[size + count :]
@@ -154,3 +160,24 @@ def split_least_sizes(problem: Problem, has_domains: bool) -> Reduction | None:
         return np.r_[x, np.maximum(x[split], 0), np.maximum(-x[split], 0)]
 
     return Reduction(larger, {"made {n} least size{s} linear": len(variables)}, back, forth)
+
+
+def _with_squares_on_parts(problem: Problem, split: Ints, parts: Ints) -> Problem:
+    """x^2 = plus^2 + minus^2, whose envelopes know the least size. The counts of x go along.
+
+    The squares stay if a quadratic form may need them to be convex.
+    """
+    if problem.quadratic is not None:
+        return problem
+    is_squared = problem.ridge[split] > 0
+    split, parts = split[is_squared], parts[:, is_squared]
+    ridge = problem.ridge.copy()
+    ridge[parts] = ridge[split]
+    ridge[split] = 0.0
+    entries = problem.entries
+    goes = entries.is_count & np.isin(entries.variable, split)
+    counts = entries.select(goes)
+    moved = replace(problem, ridge=ridge, entries=entries.select(~goes))
+    for side in parts[:, np.searchsorted(split, counts.variable)]:
+        moved = with_entries(moved, L0(), side, counts.weight, counts.owner)
+    return moved

@@ -43,6 +43,7 @@ class Presolve:
     allows: Callable[[Reduction], bool]
     seconds_left: Callable[[], float]
     has_domains: bool = True  # the host may be one that takes least sizes of either sign
+    may_use_scip: bool = False
 
     def reduced(self, problem: Problem, kept: Bools) -> Reduction:
         """The bounds of the variables marked as `kept` are not left out."""
@@ -72,7 +73,7 @@ class Presolve:
         preparations: dict[str, Step] = {
             "clipped": lambda now: shift_clipped_squares(now, self.seconds_left() / 2),
             "peaks": choose_peaks,
-            "balls": square_rows,
+            "balls": partial(square_rows, may_use_scip=self.may_use_scip),
             "dependent_rows": drop_dependent_rows,
         }
         whole = Reduction(problem)

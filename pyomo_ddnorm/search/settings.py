@@ -1,5 +1,6 @@
 """The options of a solve."""
 
+import importlib.util
 import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -52,6 +53,11 @@ class Settings:
     def is_quick(self) -> bool:
         """One node along a path. It repeats no work that the earlier fits stand in for."""
         return self.continues_path and self.node_limit <= 1
+
+    @property
+    def may_use_scip(self) -> bool:
+        is_allowed = self.subsolver is None and self.host in ("auto", "scip")
+        return is_allowed and importlib.util.find_spec("pyscipopt") is not None
 
     def tolerance(self, best: float) -> float:
         """How far below `best` the bound may be in a proof of optimality."""

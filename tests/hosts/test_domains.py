@@ -1,5 +1,6 @@
 """Least sizes and logic, in several spellings, against enumeration of signs and binaries."""
 
+import importlib.util
 import itertools
 import math
 import os
@@ -15,6 +16,8 @@ from pyomo_ddnorm.mechanisms import measuring
 SIZE = 4
 MODELS = int(os.environ.get("DDNORM_MODELS", 0))
 SEED = int(os.environ.get("DDNORM_SEED", 0))
+NEEDS_SCIP = pytest.mark.skipif(not importlib.util.find_spec("pyscipopt"), reason="needs PySCIPOpt")
+GENERAL_HOSTS = "quadratic", "highs", pytest.param("scip", marks=NEEDS_SCIP)
 SPELLINGS = "count", "big-M", "least size", "buy-in"
 # Each gives conditions on the binaries. They serve numbers too.
 LOGIC = {
@@ -123,19 +126,34 @@ class Case:
 def test_each_spelling_ends_at_the_optimum(spelling, logic):
     for seed in range(SEED, SEED + 3 + MODELS):
         case = Case(spelling, logic, seed)
-        m, optimum = case.model(), case.optimum()
-        options = {"node_limit": 5000, "presolve": seed % 3 > 0}
-        found = pyo.SolverFactory("ddsbc").solve(m, options=options).ddsbc
-        if optimum == math.inf:
-            assert found.status == "infeasible", seed
-            continue
-        assert found.status == "optimal", seed
-        assert found.bound <= optimum * (1 + 1e-6), seed
-        assert pyo.value(m.cost) == pytest.approx(optimum, rel=1.1e-4), seed
-        x, z = (np.array([v.value for v in part.values()]) for part in (m.x, m.z))
-        assert ((x == 0) | (abs(x) >= case.least - 1e-6)).all(), seed
-        assert ((case.lower - 1e-6 <= x) & (x <= case.upper + 1e-6)).all(), seed
-        assert (abs(x) <= 1e-6)[z[case.owner] == 0].all() and all(case.logic(z)), seed
+        assert_ends_at_the_optimum(case, case.model(), seed, presolve=seed % 3 > 0)
+
+
+@pytest.mark.parametrize("host", GENERAL_HOSTS)
+@pytest.mark.parametrize("logic", ["none", "limit"])
+def test_each_host_takes_least_sizes_under_squares_of_single_variables(host, logic):
+    for seed in range(SEED, SEED + 3 + MODELS):
+        case = Case("least size", logic, seed)
+        m = case.model()
+        m.cost.expr += 2 * sum(x**2 for x in m.x.values())
+        case.X = np.r_[case.X, math.sqrt(2) * np.eye(SIZE)]
+        case.y = np.r_[case.y, np.zeros(SIZE)]
+        assert_ends_at_the_optimum(case, m, seed, host=host)
+
+
+def assert_ends_at_the_optimum(case, m, seed, **options):
+    optimum = case.optimum()
+    found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 5000} | options).ddsbc
+    if optimum == math.inf:
+        assert found.status == "infeasible", seed
+        return
+    assert found.status == "optimal", seed
+    assert found.bound <= optimum * (1 + 1e-6), seed
+    assert pyo.value(m.cost) == pytest.approx(optimum, rel=1.1e-4), seed
+    x, z = (np.array([v.value for v in part.values()]) for part in (m.x, m.z))
+    assert ((x == 0) | (abs(x) >= case.least - 1e-6)).all(), seed
+    assert ((case.lower - 1e-6 <= x) & (x <= case.upper + 1e-6)).all(), seed
+    assert (abs(x) <= 1e-6)[z[case.owner] == 0].all() and all(case.logic(z)), seed
 
 
 def portfolio(size):
@@ -161,6 +179,23 @@ def test_the_envelope_knows_a_least_size(has_binaries):
     found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 20}).ddsbc
     assert (found.status, found.host) == ("optimal", "quadratic")
     assert found.bound <= risks[:8].sum() / 64 == pytest.approx(pyo.value(m.cost), rel=1e-4)
+
+
+@pytest.mark.parametrize("host", GENERAL_HOSTS)
+@pytest.mark.parametrize("has_sign", [False, True])
+def test_every_envelope_knows_a_least_size_with_no_upper_bound(host, has_sign):
+    """The limit is slack. It gives each variable a second count."""
+    m, risks = portfolio(30)
+    m.x.setlb(None)
+    m.x.setub(None)
+    size = {j: x if has_sign else abs(x) for j, x in m.x.items()}
+    m.least = ScaleConstraint(range(30), rule=lambda m, j: 0.125 * l0(m.x[j]) <= size[j])
+    m.few = ScaleConstraint(expr=l0(m.x) <= 20)
+    found = pyo.SolverFactory("ddsbc").solve(m, options={"host": host, "node_limit": 20}).ddsbc
+    x = np.array([v.value for v in m.x.values()])
+    assert found.status == "optimal"
+    assert found.bound - 1e-9 <= risks[:8].sum() / 64 == pytest.approx(pyo.value(m.cost), rel=1e-4)
+    assert x.sum() == pytest.approx(1) and x[x != 0] == pytest.approx(np.full(8, 0.125), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -239,3 +274,26 @@ def test_a_linear_model_needs_no_bound_for_a_least_size_of_either_sign():
     assert (found.status, found.host) == ("optimal", "highs")
     assert [x.value for x in m.x.values()] == pytest.approx([-2.5, 3])
     assert 5.499 < found.bound <= 5.5
+
+
+@NEEDS_SCIP
+@pytest.mark.parametrize("rows", [1, 2])
+def test_fixed_charges_under_convex_rows_go_to_scip(rows):
+    """Whole orders from a ring of depots, so that all plans can be listed."""
+    rng = np.random.default_rng(rows)
+    fees, fares = rng.uniform(1, 5, (2, 8))
+    risks = rng.uniform(1, 2, (rows, 8))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), bounds=(0, 3), domain=pyo.Integers)
+    x = np.array(list(m.x.values()))
+    m.needs = pyo.Constraint(range(8), rule=lambda m, j: x[j] + x[j - 1] >= 2)
+    m.risks = pyo.Constraint(range(rows), rule=lambda m, i: risks[i] @ x**2 <= 18)
+    m.cost = pyo.Objective(expr=fares @ x + l0(m.x, weights=fees))
+    found = pyo.SolverFactory("ddsbc").solve(m).ddsbc
+    plans = np.indices([4] * 8).reshape(8, -1).T
+    plans = plans[(plans + np.roll(plans, 1, axis=1) >= 2).all(axis=1)]
+    plans = plans[(plans**2 @ risks.T <= 18).all(axis=1)]
+    optimum = (plans @ fares + (plans > 0) @ fees).min()
+    assert (found.status, found.host) == ("optimal", "scip")
+    assert found.bound - 1e-6 <= optimum == pytest.approx(pyo.value(m.cost), rel=1e-4)
+    assert [v.value for v in x] in plans.tolist()

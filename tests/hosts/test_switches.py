@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from pyomo_ddnorm.hosts.highs.milp import kinds
+from pyomo_ddnorm.presolve.structure import milps
 from pyomo_ddnorm.presolve.structure.switches import find_switches
 from tests.hosts.highs.models import INF, OBJECTIVE, SCALES, assert_proves, make, run, terms
 
@@ -68,7 +68,7 @@ def least_on_grid(problem):
 def test_switches_leave_the_optimum(seed, way, monkeypatch):
     if way == "scip":
         pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(kinds, "_SPARSE", INF if way == "milp" else 0)
+    monkeypatch.setattr(milps, "_SPARSE", INF if way == "milp" else 0)
     problem = switched(seed)
     result = run(problem, host="scip" if way == "scip" else "highs", presolve=False)
     if (best := least_on_grid(problem)) == INF:

@@ -2,8 +2,8 @@
 
 import importlib.util
 
-from pyomo_ddnorm.hosts.highs.milp.kinds import is_milp
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.structure.milps import is_milp
 from pyomo_ddnorm.problem.convexity import coupled_variables, first_obstacle
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger

@@ -17,6 +17,7 @@ from pyomo_ddnorm.hosts.scip.units import power_of_two
 from pyomo_ddnorm.losses.squared import Squared
 from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
+from pyomo_ddnorm.presolve.least_sizes import find_least_sizes
 from pyomo_ddnorm.presolve.structure.switches import find_switches
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -167,16 +168,24 @@ class Builder:
         self.model.addCons(expression - self.model.addVar(lb=least, obj=1.0) <= 0)
 
     def _add_squares(self, weights: Floats) -> None:
-        """Of single variables. One with a count stands alone, so that it can have a perspective."""
+        """Of single variables. One with a count stands alone, so that it can have a perspective.
+
+        With a least size, x^2 >= least x, which needs no bound.
+        """
+        least = find_least_sizes(self.problem).signed
         counted, paid = list[int](), []
         for j in np.flatnonzero(weights > 0).tolist():
             square = weights[j] * self._variable(j) ** 2
-            if self._count[j] < 0:
+            if self._count[j] < 0 and not least[j]:
                 self._squares.append(square)
-            else:
+                continue
+            height = self.model.addVar(obj=1.0)
+            self.model.addCons(square - height <= 0)
+            if least[j]:
+                self.model.addCons(weights[j] * least[j] * self._variable(j) - height <= 0)
+            if self._count[j] >= 0:
                 counted.append(j)
-                paid.append(self.model.addVar(obj=1.0))
-                self.model.addCons(square - paid[-1] <= 0)
+                paid.append(height)
         if counted:
             attempt("cut/scip_perspectives", self._add_perspectives, counted, weights, paid)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.exchange import Exchange
+from pyomo_ddnorm.presolve.structure.milps import is_milp_with_curved_rows
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import QUICK, Round
@@ -87,6 +88,8 @@ class _Aim:
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
+    if settings.may_use_scip and is_milp_with_curved_rows(problem):
+        return Refusal("it is a MILP but for a few rows, which suits SCIP")
     if (exchange := Exchange.of(problem)) is None:
         return Refusal("it has no one convex constraint to exchange for its objective")
     return Plan(partial(_run, exchange), "exchanged the objective and the quadratic constraint")

@@ -83,6 +83,7 @@ def search_reduced(
         lambda step: _fits(step, problem, settings),
         lambda: ledger.clock.remaining,
         has_domains=settings.subsolver is None and settings.host in ("auto", "quadratic"),
+        may_use_scip=settings.may_use_scip,
     )
     kept, gaps = np.zeros(problem.size, bool), None
     for turn in range(_MOST_ROUNDS):

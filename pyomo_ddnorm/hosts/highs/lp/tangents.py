@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_ddnorm.cuts.callbacks import Cut
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.presolve.least_sizes import find_least_sizes
 from pyomo_ddnorm.presolve.structure.switches import find_switches
 from pyomo_ddnorm.problem.domain import Domain
 
@@ -29,11 +30,15 @@ class Tangents:
         self._ridge = problem.ridge[self.variables]
         self._softplus = model.softplus[self.variables]
         count = np.full(problem.size, -1)
-        if perspective:
-            count[entries.variable[entries.is_count]] = np.flatnonzero(entries.is_count)
+        sized = find_least_sizes(problem)
+        if perspective:  # a count that has a price or a limit gains more than a least size's own
+            is_charged = entries.is_count & ~np.isin(entries.owner, sized.rows)
+            for chosen in entries.is_count, is_charged:
+                count[entries.variable[chosen]] = np.flatnonzero(chosen)
         self._counted = count[self.variables] >= 0
         self.counts = count[self.variables[self._counted]]
         self._count = problem.size + count[self.variables]
+        self._least = sized.signed[self.variables] * self._counted
         if len(self.counts):
             self._switches = find_switches(problem)
 
@@ -48,7 +53,8 @@ class Tangents:
         paid = np.where(counted, point[self._count], 1.0) * bounds
         shortfalls = slopes * z - paid - point[self._epigraphs]
         wanted = shortfalls > np.maximum(least, 0.01 * shortfalls.max(initial=0.0))
-        return self.at(at, wanted) + self._ceilings(point)
+        is_too_small = np.abs(self._least) * (point[self._count] - _EXCESS) > np.abs(z)
+        return self.at(at, wanted) + self._switch_cuts(point) + self._least_size_cuts(is_too_small)
 
     def at(self, z: Floats, wanted: Bools | None = None) -> list[Cut]:
         """The tangents at z, which has one value for each smooth variable."""
@@ -64,16 +70,15 @@ class Tangents:
         ]
 
     def first(self, domain: Domain) -> list[Cut]:
-        """One for each side of each counted square, or the LP tries the variables one by one."""
-        ends = domain.lower[self.variables], domain.upper[self.variables]
-        usable = [self._counted & np.isfinite(end) & (end != 0) for end in ends]
-        return [
-            cut
-            for end, wanted in zip(ends, usable)
-            for cut in self.at(np.where(wanted, end / 2, 0.0), wanted)
-        ]
+        """Some for each counted square, or the LP tries the variables one by one."""
+        halves = domain.lower[self.variables] / 2, domain.upper[self.variables] / 2
+        cuts = self._least_size_cuts(self._counted)
+        for place in (*halves, self._least):
+            wanted = self._counted & np.isfinite(place) & (place != 0)
+            cuts += self.at(np.where(wanted, place, 0.0), wanted)
+        return cuts
 
-    def _ceilings(self, point: Floats) -> list[Cut]:
+    def _switch_cuts(self, point: Floats) -> list[Cut]:
         """A larger count makes a square cheaper, so the LP must hear that a switch limits it."""
         if not len(self.counts):
             return []
@@ -86,6 +91,13 @@ class Tangents:
             Cut("switch", np.r_[counts[k], binary[k]], np.r_[1.0, 1 - 2 * on[k]], 1.0 - on[k])
             for k in np.flatnonzero((binary >= 0) & (point[counts] > most + _EXCESS))
         ]
+
+    def _least_size_cuts(self, wanted: Bools) -> list[Cut]:
+        """|least| t <= |z|. Below its least size, z^2 / t is then |least z| or more."""
+        columns = np.column_stack([self._count, self.variables])
+        cells = np.column_stack([np.abs(self._least), -np.sign(self._least)])
+        chosen = np.flatnonzero(wanted & (self._least != 0))
+        return [Cut("switch", columns[k], cells[k], 0.0) for k in chosen]
 
     def _lines(self, z: Floats) -> tuple[Floats, Floats]:
         """Each tangent is slope z - bound."""

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from pyomo_ddnorm.cuts.callbacks import Cut
-from pyomo_ddnorm.hosts.highs.milp.kinds import is_milp
 from pyomo_ddnorm.hosts.highs.milp.runs import Run, is_well_scaled
 from pyomo_ddnorm.mechanisms import count, is_on
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.structure.milps import is_milp
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.reformulate.backend import Standing
 from pyomo_ddnorm.reformulate.dialect import Dialect
