@@ -9,12 +9,27 @@ import numpy as np
 from pyomo_ddnorm.modeling import formulas
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number
 from pyomo_ddnorm.modeling.centring import centre_products
-from pyomo_ddnorm.modeling.columns import Argument, Columns, Linear, Names, Radius, uncrossed
+from pyomo_ddnorm.modeling.columns import (
+    Argument,
+    Charge,
+    Columns,
+    Linear,
+    Names,
+    Radius,
+    uncrossed,
+)
 from pyomo_ddnorm.modeling.errors import ModelError, blaming, brief
 from pyomo_ddnorm.modeling.form import Form, NormTerm, Term
 from pyomo_ddnorm.modeling.limits import Box, Lever, Limits
 from pyomo_ddnorm.modeling.objective import smooth_fields
-from pyomo_ddnorm.modeling.sides import ball_as_sum, less_constant, small_side
+from pyomo_ddnorm.modeling.sides import (
+    Side,
+    ball_as_sum,
+    has_both_signs,
+    less_constant,
+    remedy_for,
+    small_side,
+)
 from pyomo_ddnorm.modeling.slips import Slips
 from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.numerics.arrays import Floats
@@ -27,11 +42,15 @@ from pyomo_ddnorm.scales.lp import Lp
 
 
 class Builder:
-    """`contradiction` says why the model is infeasible, if that is plain from reading it."""
+    """`contradiction` says why the model is infeasible, if that is plain from reading it.
+
+    `levels` has the right side of each row that relaxes an equation. See `equations.py`.
+    """
 
     def __init__(self, poll: Callable[[], None]) -> None:
         self.columns = Columns()
         self.contradiction: str | None = None
+        self.levels: dict[int, float] = {}
         self._walker = Walker(self.columns, poll)
         self.slips, self.limits = Slips(self.columns), Limits()
         self._objective, self._objective_name = Form(), "the objective"
@@ -51,7 +70,7 @@ class Builder:
                 if weight < 0:
                     raise ModelError(
                         f"{brief(source)} is maximised, by the sense or by a negative weight, "
-                        "but a scale term can only be minimised"
+                        f"but a scale term can only be minimised. {remedy_for(form, source)}"
                     )
             self._replace_norms(form)
             centre_products(form, self.columns)
@@ -76,12 +95,14 @@ class Builder:
             if math.isinf(form.constant):
                 raise ModelError(f"it holds the constant {form.constant}, so no point meets it")
             form.net_terms()
-            if form.has_terms:
-                small, upper = small_side(form, lower, upper)
-                sign = 1.0 if small is form else -1.0
-                self._add_scale_row(small, upper, constraint, sign, holds_fixed)
-                return
             lower, upper = uncrossed(lower, upper)
+            if lower == upper and has_both_signs(form) and form.nonzeros() and not form.norms:
+                self._replace_terms(form, constraint)
+            if form.has_terms:
+                side = small_side(form, lower, upper)
+                sign = 1.0 if side.form is form else -1.0
+                self._add_scale_row(side, constraint, sign, holds_fixed)
+                return
             lower, upper, size = less_constant(lower, body, form, upper, holds_fixed)
             self._add_row(lower, form, upper, constraint, size, holds_fixed)
 
@@ -99,6 +120,7 @@ class Builder:
 
     def problem(self, model: Any, known_matrices: Sequence[Any] = ()) -> Problem:
         columns = self.columns
+        self._define_charges()
         for column, owner in columns.auxiliary.items():
             if isinstance(owner, Radius) and owner.p < math.inf:
                 self._add_ball(column, owner)
@@ -131,13 +153,14 @@ class Builder:
         return parts
 
     def _add_scale_row(
-        self, form: Form, upper: float, owner: Any, sign: float = 1.0, holds_fixed: bool = False
+        self, side: Side, owner: Any, sign: float = 1.0, holds_fixed: bool = False
     ) -> None:
-        """form <= upper, which is `sign` times the constraint."""
-        lever, upper = Lever([1.0]), _past_constant(form, upper, holds_fixed)
+        """The side is `sign` times the constraint."""
+        form, lever = side.form, Lever([1.0])
+        upper = _past_constant(form, side.upper, holds_fixed)
         if len(form.norms) == 1 and not (form.terms or form.is_curved):
             norm = form.norms[0]
-            if norm.p == math.inf and not form.nonzeros():
+            if norm.p == math.inf and not (form.nonzeros() or side.relaxes):
                 self._add_box(norm, (upper - form.constant) / norm.weight, owner, sign)
                 return
             if norm.p < math.inf:
@@ -148,6 +171,8 @@ class Builder:
         if budget < 0 and not (form.nonzeros() or form.is_curved):
             self._contradict(f"No point meets constraint '{owner.name}'.")
         self._terms.append((len(self._rows), form.terms))
+        if side.relaxes:
+            self.levels[len(self._rows)] = budget
         self.limits.levers[len(self._rows)] = Lever([sign * a for a in lever.slopes], lever.switch)
         self._add_row(-math.inf, form, budget, owner, size, holds_fixed)
 
@@ -190,16 +215,40 @@ class Builder:
             self._summed.add(column)
         form.norms = []
 
+    def _replace_terms(self, form: Form, constraint: Any) -> None:
+        """No inequality relaxes an equation with terms of both signs, so each gets a variable."""
+        for term in form.terms:
+            column = self.columns.charge(Charge(term.scale, term.column, term.source, constraint))
+            form.linear[column] = form.linear.get(column, 0.0) + term.weight
+        form.terms = []
+
+    def _define_charges(self) -> None:
+        """Such a variable stands for its term everywhere, so that all uses add up on it."""
+        charges = self.columns.charges
+        if not charges:
+            return
+        for k, (row, terms) in enumerate(self._terms):
+            linear = self._objective.linear if row == OBJECTIVE else self._rows[row][1]
+            for term in terms:
+                if (column := charges.get((term.scale, term.column))) is not None:
+                    linear[column] = linear.get(column, 0.0) + term.weight
+            self._terms[k] = row, [t for t in terms if (t.scale, t.column) not in charges]
+        for column in charges.values():
+            owner = self.columns.owners[column]
+            term = Term(1.0, owner.scale, owner.argument, owner.source)
+            self._add_scale_row(Side(Form(0.0, {column: -1.0}, terms=[term]), 0.0, True), owner)
+
     def _add_ball(self, column: int, radius: Radius) -> None:
         """sum |x|^p <= r^p. With p > 1 a row's tolerance would let r off, so the root is added."""
         p, scale = radius.p, Lp(radius.p)
         terms = [Term(weight, scale, j, radius.source) for j, weight in radius.members]
         if p == 1:
-            return self._add_scale_row(Form(radius.floor, {column: -1.0}, terms=terms), 0.0, radius)
+            ball = Form(radius.floor, {column: -1.0}, terms=terms)
+            return self._add_scale_row(Side(ball, 0.0), radius)
         power = ("^", ("x", column), p)
         if p < 1 or column in self._summed:  # for a group, the root alone is the better form
             ball = Form(radius.floor, formulas=[(-1.0, power)], terms=terms)
-            self._add_scale_row(ball, 0.0, radius)
+            self._add_scale_row(Side(ball, 0.0), radius)
         if p > 1:
             root = formulas.norm(p, radius.floor, radius.members)
             self._add_row(-math.inf, Form(0.0, {column: -1.0}, formulas=[(1.0, root)]), 0.0, radius)

@@ -11,6 +11,7 @@ from pyomo.core.expr import LinearExpression
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, number, value_and_size
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.scales.base import Scale
 
 Linear = dict[int, float]
 _CROSSING = 1e-15  # a few units in the last place
@@ -65,6 +66,23 @@ class Radius:
             return float(unit * (self.floor + (sizes / unit) ** self.p @ weights) ** (1 / self.p))
 
 
+@dataclass(eq=False)
+class Charge:
+    """A variable that equals scale(x[argument]), by an equation of its own.
+
+    It stands for that term in `constraint`, an equation whose terms have both signs, and elsewhere.
+    """
+
+    scale: Scale
+    argument: int
+    source: Any
+    constraint: Any
+
+    @property
+    def name(self) -> str:
+        return brief(self.source)
+
+
 class Names(Sequence[str]):
     """The names of components, which are slow to work out and so wait until someone asks."""
 
@@ -91,12 +109,13 @@ class Columns:
     """Numbers the variables in the order in which they turn up."""
 
     def __init__(self) -> None:
-        self.owners: list[Any] = []  # a Pyomo variable, an Argument or a Radius
+        self.owners: list[Any] = []  # a Pyomo variable, an Argument, a Radius or a Charge
         self.lower: list[float] = []
         self.upper: list[float] = []
         self.integer: list[bool] = []
         self.free: dict[int, int] = {}  # by the id of a variable that is not fixed
         self.auxiliary: dict[int, Argument | Radius] = {}
+        self.charges: dict[tuple[Scale, int], int] = {}  # by function and argument
         self.fixed_met = 0  # goes up whenever a fixed variable is read
         self._fixed: dict[int, int] = {}
         self._arguments: dict[tuple[Any, ...], int] = {}
@@ -163,6 +182,13 @@ class Columns:
             sizes = {j: max(-self.lower[j], self.upper[j]) for j, _ in owner.members}
             self._add(owner, owner.at(dict.fromkeys(sizes, 0.0)), owner.at(sizes), False)
             self.auxiliary[column] = owner
+        return column
+
+    def charge(self, owner: Charge) -> int:
+        """Equal terms share a column, so that they can cancel."""
+        column = self.charges.setdefault((owner.scale, owner.argument), len(self.owners))
+        if column == len(self.owners):
+            self._add(owner, 0.0, math.inf, False)
         return column
 
     def restrict(self, column: int, size: float) -> None:

@@ -33,7 +33,10 @@ def start_point(reading: Reading, guess: Callable[[Any], float | None]) -> Float
     columns = reading.columns
     point[list(columns.free.values())] = [guess(x) or 0.0 for _, x in columns.variables()]
     point[~np.isfinite(point)] = 0.0
-    return reading.auxiliaries.completed(reading.problem.snap(point))
+    point = reading.auxiliaries.completed(reading.problem.snap(point))
+    for (scale, argument), column in columns.charges.items():
+        point[column] = scale.value(point[[argument]])[0]
+    return point
 
 
 class Trail:
@@ -64,7 +67,19 @@ class Trail:
 
 
 def settled(reading: Reading, point: Floats) -> Floats | None:
-    """A host's point as the model will see it, or None if it is then not feasible.
+    """A host's point as the model will see it, or None if it is then not feasible."""
+    found = _with_exact_arguments(reading, point)
+    if reading.equations is None:
+        return found
+    for closing in reading.equations.closings(reading.exact, point if found is None else found):
+        found = _with_exact_arguments(reading, closing)
+        if found is not None and reading.exact.is_feasible(found):
+            return found
+    return None
+
+
+def _with_exact_arguments(reading: Reading, point: Floats) -> Floats | None:
+    """The point with its auxiliary variables as `value()` has them, or None if that is infeasible.
 
     A host meets the row z = a'x + c only within a tolerance, but l0 tells z = 0 from a'x + c =
     1e-12, and a step tells its edge from the next float. So the model's variables are nudged until

@@ -16,6 +16,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo_ddnorm.modeling.auxiliaries import Auxiliaries
 from pyomo_ddnorm.modeling.builder import Builder
 from pyomo_ddnorm.modeling.columns import Columns, Names
+from pyomo_ddnorm.modeling.equations import Equations
 from pyomo_ddnorm.modeling.errors import ModelError, warn
 from pyomo_ddnorm.modeling.fixed import widened, with_near_misses_met
 from pyomo_ddnorm.modeling.limits import Limits
@@ -44,7 +45,8 @@ class Reading:
 
     `contradiction` says why the model is infeasible, if that is plain from reading it. No host
     may be given such a problem. `warnings` tell of likely slips in the model. For each row that
-    holds fixed variables, `fixed_parts` has the size of its constants.
+    holds fixed variables, `fixed_parts` has the size of its constants. `equations` are those that
+    hold terms, which the problem relaxes.
     """
 
     problem: Problem
@@ -54,6 +56,7 @@ class Reading:
     warnings: Sequence[str] = ()
     limits: Limits = field(default_factory=Limits)
     fixed_parts: Floats = field(default_factory=lambda: np.zeros(0))
+    equations: Equations | None = None
 
     def with_near_misses_met(self) -> "Reading":
         """With room in the rows that the values of fixed variables miss by a hair."""
@@ -70,6 +73,16 @@ class Reading:
     def row_owners(self) -> list[Any]:
         """For each row, its constraint or the auxiliary variable that it defines."""
         return cast(Names, self.problem.row_names).owners
+
+    @cached_property
+    def exact(self) -> Problem:
+        """With its equations whole. It judges points, and no host may be given it."""
+        return self.equations.imposed_on(self.problem) if self.equations else self.problem
+
+    @property
+    def needs_settling(self) -> bool:
+        """Whether a point of the problem may differ from one of the model. See `points.settled`."""
+        return bool(self.columns.auxiliary or self.equations)
 
     @cached_property
     def auxiliaries(self) -> Auxiliaries:
@@ -105,23 +118,30 @@ def read_model(
             builder.add_constraint(constraint)
         for ordered_set in active(model, SOSConstraint):
             builder.add_sos(ordered_set)
-        problem = builder.problem(model.model(), known_matrices)
-        warnings = builder.slips.warnings(model.model())
-        sign, contradiction = objective_sign(objectives), builder.contradiction
-        reading = Reading(
-            problem,
-            builder.columns,
-            sign,
-            contradiction,
-            warnings,
-            builder.limits,
-            builder.fixed_parts(len(problem.row_upper)),
-        )
+        reading = finish(builder, model, objective_sign(objectives), known_matrices)
         del builder  # or the next collection would go through all of its forms
-    require_ordinary_problem(problem, known_matrices)
-    for message in warnings:
+    for message in reading.warnings:
         warn(message)
     return reading
+
+
+def finish(
+    builder: Builder, model: Any, sign: int = 1, known_matrices: Sequence[Any] = ()
+) -> Reading:
+    """The reading of all that a builder has been given."""
+    problem = builder.problem(model.model(), known_matrices)
+    require_ordinary_problem(problem, known_matrices)
+    owners = cast(Names, problem.row_names).owners
+    return Reading(
+        problem,
+        builder.columns,
+        sign,
+        builder.contradiction,
+        builder.slips.warnings(model.model()),
+        builder.limits,
+        builder.fixed_parts(len(problem.row_upper)),
+        Equations(problem, builder.levels, owners) if builder.levels else None,
+    )
 
 
 def read_constraint(constraint: Any) -> Reading:
@@ -135,6 +155,11 @@ def read_constraint(constraint: Any) -> Reading:
     builder = Builder(lambda: None)
     builder.add_constraint(constraint)
     problem = builder.problem(constraint.model())
+    if builder.levels:
+        raise ModelError(
+            f"'{constraint.name}' is an equation that holds terms. Write it as the inequality "
+            "that bounds them from above, which is what the solver works on."
+        )
     return Reading(problem, builder.columns, contradiction=builder.contradiction)
 
 

@@ -1,19 +1,37 @@
 """The limits of a constraint. One with scale terms gets the shape `terms + rest <= bound`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo_ddnorm.modeling.arithmetic import CANCELLED, NEAR_ZERO, constant_size
 from pyomo_ddnorm.modeling.columns import Columns
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.form import Form
 from pyomo_ddnorm.modeling.limits import Lever
+from pyomo_ddnorm.scales.l0 import L0
+from pyomo_ddnorm.scales.lp import Lp
 
 _WELL_SCALED = 1e6  # a budget radius^p further from 1 than this factor is divided out
+_DEFINE_APART = (
+    "In an equation, terms may have both signs only if none is a norm, and if the equation defines "
+    "a variable. Give each sum of terms a variable and an equation of its own."
+)
 
 
-def small_side(form: Form, lower: float, upper: float) -> tuple[Form, float]:
-    """lower <= form <= upper, as a form whose scale terms are all positive, and its bound."""
+class Side(NamedTuple):
+    """form <= upper, where all terms are positive. If it `relaxes`, the model asks for ==."""
+
+    form: Form
+    upper: float
+    relaxes: bool = False
+
+
+def has_both_signs(form: Form) -> bool:
+    return len({weight > 0 for weight, _ in form.signs()}) > 1
+
+
+def small_side(form: Form, lower: float, upper: float) -> Side:
+    """Of lower <= form <= upper."""
     signed = form.signs()
     if upper == math.inf or lower > -math.inf and all(weight < 0 for weight, _ in signed):
         negated = Form()
@@ -23,14 +41,27 @@ def small_side(form: Form, lower: float, upper: float) -> tuple[Form, float]:
     wrong = [source for weight, source in signed if weight < 0]
     # Scale terms are never negative, so 0 <= terms says nothing.
     idle = lower == -math.inf or lower <= form.constant and not (form.nonzeros() or form.is_curved)
-    if wrong or not idle:
+    if wrong or not (idle or lower == upper):
+        source = (wrong or [signed[0][1]])[0]
+        remedy = _DEFINE_APART if lower == upper else remedy_for(form, source)
         raise ModelError(
-            f"{brief((wrong or [signed[0][1]])[0])} is bounded from below, by >=, by == or by a "
-            "negative weight, but a scale term can only stand on the small side of an inequality. "
-            "To ask for at least k nonzeros, say how small one may be: give each entry a binary z "
-            "with x >= least * z, and require sum(z) >= k."
+            f"{brief(source)} is bounded from below, by a limit or by a negative weight, but a "
+            f"scale term can only stand on the small side of an inequality. {remedy}"
         )
-    return form, upper
+    return Side(form, upper, not idle)
+
+
+def remedy_for(form: Form, source: Any) -> str:
+    """What to write in place of a term of the form that would be pushed upwards."""
+    scale = next((term.scale for term in form.terms if term.source is source), None)
+    if isinstance(scale, L0):
+        return (
+            "To ask for nonzeros, say how small one may be: give each entry a binary z with "
+            "x >= least * z, and count with sum(z)."
+        )
+    if scale is None or isinstance(scale, Lp):
+        return "Write it out with abs() and powers, which makes the model nonlinear."
+    return "Write it out as a nonlinear expression, or as a table with Pyomo's own Piecewise."
 
 
 def ball_as_sum(form: Form, upper: float, columns: Columns) -> tuple[Form, float, Lever]:

@@ -27,6 +27,7 @@ from pyomo_ddnorm.search.result import Observer, Progress, Result, Status
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.solve import solve
 from pyomo_ddnorm.solver.callbacks import with_host_callbacks
+from pyomo_ddnorm.solver.equations import with_equations_judged
 from pyomo_ddnorm.solver.log import Log
 from pyomo_ddnorm.solver.outcome import Outcome
 from pyomo_ddnorm.solver.prices import Prices
@@ -80,8 +81,9 @@ class Engine:
             log.model_read(reading, read_seconds)
             StaleFlagManager.mark_all_as_stale()
             start = self._start(reading, warmstart)
-            reading, result = self._search_with_room(reading, settings, start, clock, log)
-            result = _on_its_rows(result, problem, reading, settings, clock)
+            exact = reading.exact
+            reading, result = self.search(reading, settings, start, clock, log)
+            result = _on_its_rows(result, exact, reading, settings, clock)
         result = replace(result, seconds=clock.elapsed, notes=[*reading.warnings, *result.notes])
         values = prices = None
         if result.point is not None:
@@ -93,7 +95,7 @@ class Engine:
         size = problem.size, len(problem.row_upper)
         return Outcome(statistics, values, log.text, len(objectives), size, prices)
 
-    def _search_with_room(
+    def search(
         self, reading: Reading, settings: Settings, start: Floats | None, clock: Clock, log: Log
     ) -> tuple[Reading, Result]:
         """No model is infeasible for what its fixed variables miss within a row's tolerance."""
@@ -116,15 +118,16 @@ class Engine:
         require_room(settings, problem)
         self._matrices = [loss.matrix for loss in problem.losses]
         trail = Trail(reading, settings.incumbent_callback)
-        if reading.columns.auxiliary:
+        if reading.needs_settling:
             settings = replace(settings, incumbent_callback=trail.add)
         # An exception may leave the memory half written, so it is kept only on success.
         memory, self._memory = self._memory, {}
         result = solve(problem, settings, start, clock, log, memory)
         self._memory = memory
-        if result.point is None or not reading.columns.auxiliary:
+        if result.point is None or not reading.needs_settling:
             return result
         point = trail.best_settled(result.point, settings.tolerance(result.best), clock)
+        result = with_equations_judged(result, point, reading, settings)
         return _as_the_model_sees_it(result, point, problem, settings)
 
     def _start(self, reading: Reading, warmstart: bool) -> Floats | None:

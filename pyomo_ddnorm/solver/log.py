@@ -37,7 +37,8 @@ class Log(Observer):
     def model_read(self, reading: Reading, seconds: float) -> None:
         problem, entries = reading.problem, reading.problem.entries
         self._sign = reading.sign
-        special = {"integer": problem.integer.sum(), "auxiliary": len(reading.columns.auxiliary)}
+        auxiliary = len(reading.columns.auxiliary) + len(reading.columns.charges)
+        special = {"integer": problem.integer.sum(), "auxiliary": auxiliary}
         nonlinear = len(problem.formulas.keys() - {OBJECTIVE})
         sizes = [
             _count(problem.size, "variable") + _of_which(special),

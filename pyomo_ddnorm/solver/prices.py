@@ -130,6 +130,7 @@ class Prices:
             upper[j], integer[j] = np.inf, False
             if isinstance(owner, Argument):
                 lower[j] = -np.inf
+        lower[list(self._reading.columns.charges.values())] = -np.inf
         for _, j, size, _ in self._reading.limits.boxes:
             if j in self._reading.columns.auxiliary:
                 lower[j], upper[j] = max(lower[j], -size), min(upper[j], size)

@@ -218,8 +218,10 @@ def falling(t):
     ("relation", "message"),
     [
         (lambda m: dd.l0(m.x) >= 1, r"l0\(x\[0\]\) is bounded from below"),
-        (lambda m: dd.l0(m.x) == 2, "small side"),
-        (lambda m: (1, dd.l0(m.x), 2), "small side"),
+        (lambda m: dd.l0(m.x) == dd.l0(m.y), "a variable and an equation of its own"),
+        (lambda m: m.y == dd.norm(m.x, 2) - dd.l0(m.y), "none is a norm"),
+        (lambda m: dd.lp(m.x, 0.5) >= 1, r"out with abs\(\) and powers"),
+        (lambda m: (1, dd.l0(m.x), 2), "small side.*give each entry a binary"),
         (lambda m: dd.l0(m.x) <= dd.l0(m.y), r"l0\(y\) is bounded from below"),
         (lambda m: dd.norm(m.x, 2) >= 1, "small side"),
         (lambda m: dd.l0(m.x, weights=[1, 1, 1 - m.p, 1]) <= 1, r"x\[2\].*negative weight"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base import Transformation
 
-from pyomo_ddnorm.modeling.columns import Radius
+from pyomo_ddnorm.modeling.columns import Charge, Radius
 from pyomo_ddnorm.modeling.nodes import Norm, function_of
 from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.modeling.transformations.rewriting import Rewriting, calls_in
@@ -48,7 +48,7 @@ class _Relaxation(Rewriting):
         """A norm is not linear in the t, but the row that the reader made of it is."""
         problem, entries = self.problem, self.problem.entries
         for row in entries.rows.tolist():
-            is_own = row not in problem.formulas and not isinstance(owners[row], Radius)
+            is_own = row not in problem.formulas and not isinstance(owners[row], Radius | Charge)
             calls = calls_in(owners[row].expr) if is_own else []
             if any(isinstance(function_of(call), Norm) for call in calls):
                 linear, members = problem.rows[[row]], np.flatnonzero(entries.owner == row)

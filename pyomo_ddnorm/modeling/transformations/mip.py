@@ -25,7 +25,15 @@ class MipTransformation(Transformation):
     """Replaces scale terms by their exact mixed-integer reformulation, and writes losses out."""
 
     def _apply_to(self, model: Any) -> None:
-        _Textbook(read_model(model)).apply(model, "ddnorm_mip")
+        reading = read_model(model)
+        if (equations := reading.equations) and equations.in_doubt:
+            raise ModelError(
+                f"ddnorm.mip cannot write {equations.listed(equations.in_doubt)} exactly. An "
+                "equation with terms must define a variable that is only ever minimised or "
+                "bounded from above. Write an inequality, put an Expression in the variable's "
+                "place, or use SolverFactory('ddsbc'), which checks its answer."
+            )
+        _Textbook(reading).apply(model, "ddnorm_mip")
 
 
 class _Textbook(Rewriting):

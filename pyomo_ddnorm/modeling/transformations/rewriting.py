@@ -13,7 +13,7 @@ from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from scipy import sparse
 
-from pyomo_ddnorm.modeling.columns import Argument, Radius
+from pyomo_ddnorm.modeling.columns import Argument, Charge, Radius
 from pyomo_ddnorm.modeling.errors import blaming
 from pyomo_ddnorm.modeling.nodes import function_of
 from pyomo_ddnorm.modeling.reader import Reading, active
@@ -60,6 +60,8 @@ class Rewriting(ABC):
         owner = self.columns.owners[column]
         if isinstance(owner, Radius):
             return self._radius(owner.p, owner.floor, owner.members)
+        if isinstance(owner, Charge):
+            return self.shared_entry(owner.scale, owner.argument)
         if not isinstance(owner, Argument):
             return owner
         return self._affine(owner.constant, list(owner.linear), list(owner.linear.values()))
