@@ -23,6 +23,7 @@ __all__ = [
     "mcp",
     "capped_l1",
     "log_sum",
+    "piecewise",
     "scale",
     "norm",
     "squared_loss",
@@ -43,7 +44,17 @@ if TYPE_CHECKING:
         quantile_loss,
         squared_loss,
     )
-    from pyomo_ddnorm.modeling.terms import capped_l1, l0, log_sum, lp, mcp, norm, scad, scale
+    from pyomo_ddnorm.modeling.terms import (
+        capped_l1,
+        l0,
+        log_sum,
+        lp,
+        mcp,
+        norm,
+        piecewise,
+        scad,
+        scale,
+    )
     from pyomo_ddnorm.solver.appsi import AppsiDdsbc
     from pyomo_ddnorm.solver.contrib import Ddsbc
 else:

@@ -34,7 +34,10 @@ class Size(NamedTuple):
 
     @property
     def multiple(self) -> float:
-        return _after(self.steps, 1.0)
+        return self.of(1.0)
+
+    def of(self, size: float) -> float:
+        return _after(self.steps, size)
 
     @property
     def is_one_product(self) -> bool:

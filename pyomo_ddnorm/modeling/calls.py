@@ -39,6 +39,7 @@ from pyomo_ddnorm.scales.base import Scale, Stretched
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
+from pyomo_ddnorm.scales.polyline import Polyline
 
 
 class CallReader:
@@ -158,7 +159,7 @@ class CallReader:
             raise ModelError(f"{brief(norm.source)} is a count, which only l0 takes as an entry")
         elif not weight:
             return
-        elif len(members) == 1 and not norm.floor and scale.exact:
+        elif len(members) == 1 and not norm.floor and not scale.may_jump:
             scale, weight = _stretched(scale, weight, _root(members[0][1], p))
             form.terms.append(Term(weight, scale, members[0][0], node))
         else:
@@ -170,9 +171,11 @@ class CallReader:
     def _of_size(self, scale: Scale, weight: float, size: Size) -> tuple[Scale, float]:
         """weight * scale(size), as a term on its inside.
 
-        Only a user's function can differ from side to side. It may jump, so it sees the very floats
-        that `value()` gives it.
+        Only a table or a user's function can differ from side to side. It may jump, so it sees the
+        very floats that `value()` gives it.
         """
+        if isinstance(scale, Polyline):
+            return scale.of_size(size.of), weight
         stretch = abs(size.multiple)
         if isinstance(scale, Custom):
             steps: Steps = ((operator.mul, math.copysign(1.0, size.multiple)),)
@@ -275,4 +278,6 @@ def _stretched(scale: Scale, weight: float, stretch: float) -> tuple[Scale, floa
                 f"the factor {stretch:g} overflows or vanishes at the power {scale.p:g}"
             )
         return scale, weight * abs(stretch) ** scale.p
+    if isinstance(scale, Polyline):
+        return scale.stretched(stretch), weight
     return Stretched(scale, stretch), weight

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,6 +23,7 @@ from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
+from pyomo_ddnorm.scales.tariff import from_table
 
 
 class Function:
@@ -65,6 +67,25 @@ class BuiltIn(Function):
     name: str
     scale: Callable[..., Scale]
     units: Any = None
+
+    def evaluate(self, args: Sequence[float]) -> float:
+        return float(self.scale(*args[1:]).value(np.array([float(args[0])]))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Function):
+    """One entry of `piecewise`. Its arguments are (x, *breakpoints, *costs)."""
+
+    name = "piecewise"
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def scale(*table: float) -> Scale:
+        numbers, count = [float(item) for item in table], len(table) // 2
+        return from_table(numbers[:count], numbers[count:])
+
+    def as_written(self, args: Sequence[str]) -> str:
+        return f"piecewise({args[0]}, ...)"
 
     def evaluate(self, args: Sequence[float]) -> float:
         return float(self.scale(*args[1:]).value(np.array([float(args[0])]))[0])

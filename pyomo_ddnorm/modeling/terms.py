@@ -4,7 +4,7 @@ In each, `x` is a variable, an indexed variable, a slice, or any iterable of lin
 A parameter, like `weights`, is a number, a mutable Param, or one of those for each entry.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -20,10 +20,12 @@ from pyomo_ddnorm.modeling.nodes import (
     Function,
     NettedScaleTerm,
     Norm,
+    Tabulated,
     UsersOwn,
     is_netted,
     power,
 )
+from pyomo_ddnorm.modeling.tables import Row, rows_for
 from pyomo_ddnorm.scales.capped_l1 import CappedL1
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.log_sum import LogSum
@@ -74,6 +76,29 @@ def log_sum(x: Any, eps: Any, *, weights: Any = None) -> Any:
     return _built_in(BuiltIn("log_sum", LogSum), x, weights, eps=eps)
 
 
+def piecewise(x: Any, breakpoints: Any, costs: Any, weights: Any = None) -> Any:
+    """The sum of a cost that is read from a table, such as a tariff.
+
+    Straight lines join the points (breakpoints[k], costs[k]), and go on at the last slope. A
+    repeated breakpoint is a jump, at which the lower cost holds. With no negative breakpoint, the
+    table charges |x_i|. The cost must be 0 at 0, and never fall as x_i moves away from 0.
+
+    `breakpoints` and `costs` are each one list for all entries, or one list for each entry.
+    """
+    vector, function = Vector("piecewise", x), Tabulated()
+    rows = rows_for(vector, "breakpoints", breakpoints), rows_for(vector, "costs", costs)
+    tables = []
+    for entry, places, amounts in zip(vector.entries, *rows):
+        if len(places) != len(amounts) or len(places) < 2:
+            raise ModelError(
+                f"piecewise needs two breakpoints or more, and a cost for each, but {brief(entry)} "
+                f"has {len(places)} breakpoints and {len(amounts)} costs"
+            )
+        tables.append(places + amounts)
+    _check(function, vector, tables)
+    return _sum(vector, repeat(function), tables, weights)
+
+
 def scale(x: Any, f: Callable[[float], float] | Any, *, weights: Any = None) -> Any:
     """The sum of f(x_i), for a Python function of one float, or one for each entry.
 
@@ -85,7 +110,7 @@ def scale(x: Any, f: Callable[[float], float] | Any, *, weights: Any = None) -> 
         if not callable(function) or hasattr(function, "is_expression_type"):
             raise ModelError(f"scale: f for {brief(entry)} must be a function, not {function!r}")
     wrapped = {id(function): UsersOwn(function) for function in functions}
-    return _sum(vector, (wrapped[id(function)] for function in functions), [], weights)
+    return _sum(vector, (wrapped[id(function)] for function in functions), repeat(()), weights)
 
 
 def norm(x: Any, p: Any, *, weights: Any = None) -> Any:
@@ -106,18 +131,24 @@ def norm(x: Any, p: Any, *, weights: Any = None) -> Any:
 def _built_in(function: BuiltIn, x: Any, weights: Any, **given: Any) -> Any:
     vector = Vector(function.name, x)
     parameters = [vector.parameter(name, items) for name, items in given.items()]
+    by_entry = list(zip(*parameters)) if parameters else [()] * len(vector)
+    _check(function, vector, by_entry)
+    functions: Iterable[Function] = repeat(function)
+    if function.scale is power and units.are_in_use():
+        functions = _with_units(function, vector.entries, parameters[0])
+    return _sum(vector, functions, by_entry, weights)
+
+
+def _check(function: BuiltIn | Tabulated, vector: Vector, parameters: Sequence[Row]) -> None:
+    """Those that hold Params wait until the model is read."""
     checked = set()
-    for entry, values in zip(vector.entries, zip(*parameters)):
+    for entry, values in zip(vector.entries, parameters):
         if all(map(is_number, values)) and values not in checked:
             checked.add(values)
             try:
                 function.scale(*values)
             except ValueError as error:
                 raise ModelError(f"{error} (at the entry {brief(entry)})") from None
-    functions: Iterable[Function] = repeat(function)
-    if function.scale is power and units.are_in_use():
-        functions = _with_units(function, vector.entries, parameters[0])
-    return _sum(vector, functions, parameters, weights)
 
 
 def _with_units(function: BuiltIn, entries: list[Any], powers: list[Any]) -> Iterator[BuiltIn]:
@@ -131,13 +162,13 @@ def _with_units(function: BuiltIn, entries: list[Any], powers: list[Any]) -> Ite
 
 
 def _sum(
-    vector: Vector, functions: Iterable[Function], parameters: list[list[Any]], weights: Any
+    vector: Vector, functions: Iterable[Function], parameters: Iterable[Row], weights: Any
 ) -> Any:
     """One call for each entry. Even with no entries it is an expression, fit for a constraint."""
     with PauseGC():
         calls = [
-            (NettedScaleTerm if is_netted(args[0]) else ExternalFunctionExpression)(args, function)
-            for args, function in zip(zip(vector.entries, *parameters), functions)
+            (NettedScaleTerm if is_netted(x) else ExternalFunctionExpression)((x, *own), function)
+            for x, own, function in zip(vector.entries, parameters, functions)
         ]
         if weights is not None:
             calls = [ProductExpression(pair) for pair in zip(vector.weights(weights), calls)]

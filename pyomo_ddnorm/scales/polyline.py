@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ class Polyline(Scale):
 
     right: Lines
     left: Lines
-    name = "polyline"
+    name = "piecewise"
 
     @property
     def may_jump(self) -> bool:
@@ -52,11 +53,14 @@ class Polyline(Scale):
     def stretched(self, factor: float) -> "Polyline":
         """self(factor * x), with every float on the same side of each jump."""
         size = abs(factor)
-        right, left = (
-            tuple(Line(_last_within(end, size), low, slope * size) for end, low, slope in lines)
-            for lines in (self.right, self.left)
-        )
+        right, left = (_through(lines, lambda t: size * t) for lines in (self.right, self.left))
         return Polyline(right, left) if factor > 0 else Polyline(left, right)
+
+    def of_size(self, multiply: Callable[[float], float]) -> "Polyline":
+        """self(multiply(|x|)), where `multiply` is a product that may round several times."""
+        side = self.right if multiply(1.0) > 0 else self.left
+        lines = _through(side, lambda t: abs(multiply(t)))
+        return Polyline(lines, lines)
 
 
 def joined(lines: list[Line]) -> Lines:
@@ -64,13 +68,21 @@ def joined(lines: list[Line]) -> Lines:
     return (*(line for line, after in zip(lines, lines[1:]) if line[1:] != after[1:]), lines[-1])
 
 
-def _last_within(end: float, factor: float) -> float:
-    """The largest t with factor * t <= end in floating point."""
-    t = end / factor
+def _through(lines: Lines, multiply: Callable[[float], float]) -> Lines:
+    """The lines as a function of t, where their own argument is multiply(t)."""
+    factor = multiply(1.0)
+    return tuple(
+        Line(_last_within(end, multiply), low, slope * factor) for end, low, slope in lines
+    )
+
+
+def _last_within(end: float, multiply: Callable[[float], float]) -> float:
+    """The largest t with multiply(t) <= end in floating point."""
+    t = end / multiply(1.0)
     if not sys.float_info.min < min(t, end) < math.inf:
         return t
-    while factor * t <= end:
+    while multiply(t) <= end:
         t = math.nextafter(t, math.inf)
-    while factor * t > end:
+    while multiply(t) > end:
         t = math.nextafter(t, 0)
     return t

@@ -2,11 +2,13 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 from pyomo.core.base import Binary, Transformation
 from pyomo.core.expr import log
 
+from pyomo_ddnorm.modeling.arithmetic import CANCELLED
 from pyomo_ddnorm.modeling.errors import ModelError
 from pyomo_ddnorm.modeling.reader import read_model
 from pyomo_ddnorm.modeling.transformations.rewriting import Rewriting
@@ -16,6 +18,8 @@ from pyomo_ddnorm.scales.base import Scale
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.pieces import C0, C1, C2, COEF, END, FORM, LOGARITHM, PARAM, POWER, START
+from pyomo_ddnorm.scales.pieces import piece as piece_of
+from pyomo_ddnorm.scales.polyline import Line, Lines, Polyline
 from pyomo_ddnorm.search.propagation import propagate
 
 _PASSES = 20
@@ -45,6 +49,8 @@ class _Textbook(Rewriting):
     def entry(self, scale: Scale, column: int) -> Any:
         if not scale.exact:
             raise ModelError("scale() of a Python function has no algebraic form to write down")
+        if isinstance(scale, Polyline):
+            return self._table(scale, column)
         return self._indicator(column) if isinstance(scale, L0) else self._pieces(scale, column)
 
     def ball(self, p: float, floor: float, members: list[tuple[int, float]]) -> Any:
@@ -82,6 +88,31 @@ class _Textbook(Rewriting):
         self.require(-x <= size)
         return paid
 
+    def _table(self, scale: Polyline, column: int) -> Any:
+        """The sum of its two sides, each of which is 0 on the other."""
+        paid = 0.0
+        for sign, lines in (1, scale.right), (-1, scale.left):
+            reach = self.columns.upper[column] if sign > 0 else -self.columns.lower[column]
+            if reach > 0:
+                paid += self._side(lines, column, sign)
+        return paid
+
+    def _side(self, lines: Lines, column: int, sign: int) -> Any:
+        """A convex side is the largest of its lines. Any other needs a choice among them."""
+        x = sign * self.expression(column)
+        if _is_convex(lines):
+            paid = self.variable(0.0, math.inf)
+            for line in lines:
+                self.require(line.constant + line.slope * x <= paid)
+            return paid
+        largest = max(sign * self._finite_bound(column, sign), 0.0)
+        pieces = [piece for piece in Polyline(lines, lines).pieces(False) if piece[START] < largest]
+        if not pieces or pieces[0][C0]:  # a fixed charge is not paid at 0 itself
+            pieces.insert(0, piece_of(0.0, 0.0))
+        size, paid = self._choice(pieces, largest)
+        self.require(x <= size)
+        return paid
+
     def _choice(self, pieces: list[list[float]], largest: float) -> tuple[Any, Any]:
         """One binary picks the piece, and that piece's own variable holds the size."""
         picks = [self.variable(0, 1, Binary) for _ in pieces]
@@ -94,16 +125,21 @@ class _Textbook(Rewriting):
         return sum(sizes), sum(map(_value, pieces, picks, sizes))
 
     def _finite_bounds(self, column: int) -> tuple[float, float]:
-        lower, upper = self.columns.lower[column], self.columns.upper[column]
-        if math.isinf(upper - lower) and column < self.problem.size:
-            lower, upper = float(self._implied.lower[column]), float(self._implied.upper[column])
-        if math.isinf(upper - lower):
+        upper = self._finite_bound(column, 1)
+        return self._finite_bound(column, -1), upper
+
+    def _finite_bound(self, column: int, sign: int) -> float:
+        """The upper one if the sign is positive, and else the lower."""
+        bound = (self.columns.upper if sign > 0 else self.columns.lower)[column]
+        if math.isinf(bound) and column < self.problem.size:
+            bound = float((self._implied.upper if sign > 0 else self._implied.lower)[column])
+        if math.isinf(bound):
             raise ModelError(
                 f"'{self.columns.owners[column].name}' has no finite "
-                f"{'upper' if upper == math.inf else 'lower'} bound, and ddnorm.mip does not "
+                f"{'upper' if sign > 0 else 'lower'} bound, and ddnorm.mip does not "
                 "invent one. Give it bounds, or use SolverFactory('ddsbc'), which needs none."
             )
-        return lower, upper
+        return bound
 
     @cached_property
     def _implied(self) -> Domain:
@@ -112,6 +148,22 @@ class _Textbook(Rewriting):
         domain = Domain.box(problem.lower, problem.upper)
         feasible = propagate(flatten_rows(problem), problem.entries.table, *domain, _PASSES)
         return domain if feasible else Domain.box(problem.lower, problem.upper)
+
+
+def _is_convex(lines: Lines) -> bool:
+    """Whether it has no jump, but for the rounding of its lines, and its slope never falls."""
+    for before, after in pairwise([Line(0.0, 0.0, 0.0), *lines]):
+        parts = (
+            after.constant,
+            after.slope * before.end,
+            -before.constant,
+            -before.slope * before.end,
+        )
+        if after.slope < before.slope * (1 - CANCELLED) or sum(parts) > CANCELLED * sum(
+            map(abs, parts)
+        ):
+            return False
+    return True
 
 
 def _value(piece: list[float], picked: Any, size: Any) -> Any:
