@@ -14,7 +14,7 @@ from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, ORANGE, RED, number
 from pyomo_ddnorm.scales.custom import Custom
 
-_TERMS = terms.l0, terms.lp, terms.scad, terms.mcp, terms.capped_l1, terms.log_sum
+_TERMS = terms.l0, terms.lp, terms.scad, terms.mcp, terms.capped_l1, terms.log_sum, terms.piecewise
 _JUMP = 0.02  # of the picture's height
 
 Curve = Callable[[Floats], Floats]
@@ -26,7 +26,7 @@ def plot_envelope(
     *,
     curvature: float = 0.0,
     ax: Any = None,
-    **parameters: float,
+    **parameters: Any,
 ) -> Any:
     """penalty(x) + curvature x^2 on an interval, and the greatest convex function below it.
 
@@ -43,7 +43,8 @@ def plot_envelope(
     x, jumps = _samples(curve, lower, upper)
     y = curve(x)
     envelope = _envelope(x, y)
-    given = ", ".join(f"{name}={value:g}" for name, value in parameters.items())
+    numbers = {name: value for name, value in parameters.items() if np.ndim(value) == 0}
+    given = ", ".join(f"{name}={value:g}" for name, value in numbers.items())
     name = getattr(penalty, "__name__", "f").replace("<lambda>", "f")
     label = f"{name}(x{', ' * bool(given)}{given})" + f" + {number(curvature)} x²" * bool(curvature)
     ax = canvas.axes(ax, (8, 5))
@@ -59,7 +60,7 @@ def plot_envelope(
     return ax
 
 
-def _curve(penalty: Callable[..., Any], parameters: dict[str, float]) -> Curve:
+def _curve(penalty: Callable[..., Any], parameters: dict[str, Any]) -> Curve:
     if penalty not in _TERMS:
         return Custom(lambda x: penalty(x, **parameters) if parameters else penalty(x)).value
     model = ConcreteModel()
