@@ -40,6 +40,7 @@ from pyomo_ddnorm.scales.custom import Custom
 from pyomo_ddnorm.scales.l0 import L0
 from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.scales.polyline import Polyline
+from pyomo_ddnorm.scales.tariff import on_integers
 
 
 class CallReader:
@@ -145,6 +146,8 @@ class CallReader:
                 if scale.may_jump:
                     self._columns.admit_corners(column, argument)
         if weight and column is not None:
+            if isinstance(scale, Polyline) and self._columns.integer[column]:
+                scale = on_integers(scale)
             form.terms.append(Term(weight, scale, column, node))
 
     def _add_group(

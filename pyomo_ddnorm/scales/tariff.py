@@ -3,7 +3,10 @@
 import math
 import sys
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
+
+import numpy as np
 
 from pyomo_ddnorm.scales.polyline import Line, Lines, Polyline, joined
 
@@ -17,7 +20,7 @@ def from_table(breakpoints: Sequence[float], costs: Sequence[float]) -> Polyline
     origin = points.index((0.0, 0.0))
     right, left = points[origin:], points[origin::-1]
     if breakpoints[0] == 0:
-        _require_rising(left)
+        _require_rising(points)
         left = right
     for side, other in (right, left), (left, right):
         _require_rising(side)
@@ -28,6 +31,29 @@ def from_table(breakpoints: Sequence[float], costs: Sequence[float]) -> Polyline
                 "breakpoint, with the cost 0 if that side is free"
             )
     return Polyline(_lines(right), _lines(left))
+
+
+@lru_cache(maxsize=256)
+def on_integers(scale: Polyline) -> Polyline:
+    """The same at each whole number, with all its breakpoints whole.
+
+    No tolerance on integrality can then blur a jump, as it would one at 2.9999999999999996.
+    """
+    return Polyline(_with_whole_ends(scale.right), _with_whole_ends(scale.left))
+
+
+def _with_whole_ends(lines: Lines) -> Lines:
+    """A chord joins the whole numbers on either side of each other end."""
+    side, found, start = Polyline(lines, lines), [], 0.0
+    for line in lines[:-1]:
+        below, above = float(math.floor(line.end)), float(math.ceil(line.end))
+        if start < below:
+            found.append(line._replace(end=below))
+        if start <= below < above:
+            low, high = side.value(np.array([below, above])).tolist()
+            found.append(_chord((below, low), (above, max(low, high))))
+        start = above
+    return joined([*found, lines[-1]])
 
 
 def _checked(breakpoints: Sequence[float], costs: Sequence[float]) -> list[Point]:
