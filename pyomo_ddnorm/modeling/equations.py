@@ -15,9 +15,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.modeling.columns import Argument, Charge, Radius
+from pyomo_ddnorm.modeling.magnitudes import LARGEST
 from pyomo_ddnorm.modeling.moves import Move, Need, choose_moves
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.presolve.editing import is_opaque, marked
+from pyomo_ddnorm.numerics.tolerances import LIMIT_MARGIN
+from pyomo_ddnorm.presolve.balances import activity_ranges
+from pyomo_ddnorm.presolve.editing import is_opaque, marked, with_rows
+from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import restore
@@ -44,6 +48,22 @@ class Equations:
         """The rows whose relaxation is not proved to be exact."""
         moves = self._moves
         return [row for row in self._rows.tolist() if (row, 1) not in moves or moves[row, 1].harm]
+
+    def with_slack_limited(self, relaxed: Problem) -> Problem:
+        """With rest >= level - the most of the terms, where slack could else grow without end."""
+        exact = self.imposed_on(relaxed)
+        rows = np.array([row for row in self.in_doubt if row not in exact.formulas], np.int64)
+        least, _ = activity_ranges(exact.rows[rows], Domain.box(exact.lower, exact.upper))
+        rows = rows[least == -np.inf]
+        entries, is_boxed = exact.entries, np.isfinite(exact.upper - exact.lower)
+        ends = (entries.values(np.where(is_boxed, end, 0.0)) for end in (exact.lower, exact.upper))
+        dearest = np.where(is_boxed[entries.variable], np.maximum(*ends), np.inf)
+        most = np.bincount(entries.owner + 1, dearest, len(exact.row_upper) + 1)[rows + 1]
+        levels = exact.row_lower[rows]
+        floors = levels - most - LIMIT_MARGIN * (np.abs(levels) + most)
+        if not (has_floor := floors > -LARGEST).any():
+            return relaxed
+        return with_rows(relaxed, exact.rows[rows[has_floor]], floors[has_floor], np.inf)
 
     def listed(self, rows: list[int]) -> str:
         """The names of the first few of their constraints, for a message."""

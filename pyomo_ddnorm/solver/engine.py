@@ -98,7 +98,10 @@ class Engine:
     def search(
         self, reading: Reading, settings: Settings, start: Floats | None, clock: Clock, log: Log
     ) -> tuple[Reading, Result]:
-        """No model is infeasible for what its fixed variables miss within a row's tolerance."""
+        """Solves a reading, and returns it with any room that its rows were given.
+
+        No model is infeasible for what its fixed variables miss within a row's tolerance.
+        """
         eased = reading.with_near_misses_met()
         first = self._search(eased, settings, start, clock, log)
         in_doubt = reading.fixed_parts.any() and not reading.contradiction
@@ -122,7 +125,8 @@ class Engine:
             settings = replace(settings, incumbent_callback=trail.add)
         # An exception may leave the memory half written, so it is kept only on success.
         memory, self._memory = self._memory, {}
-        result = solve(problem, settings, start, clock, log, memory)
+        posed = reading.equations.with_slack_limited(problem) if reading.equations else problem
+        result = solve(posed, settings, start, clock, log, memory)
         self._memory = memory
         if result.point is None or not reading.needs_settling:
             return result

@@ -26,7 +26,7 @@ def with_equations_judged(
     floor = result.bound if result.status is Status.OPTIMAL else result.best
     if best <= floor + settings.tolerance(best):
         return result
-    is_missed = reading.exact.broken_rows(result.point)
+    is_missed = reading.exact.broken_rows(reading.auxiliaries.completed(result.point))
     if not (rows := [row for row in equations.in_doubt if is_missed[row]]):
         return result
     outcome = "The bound holds, but the best point of that does not meet the equation."

@@ -149,14 +149,14 @@ def test_an_equation_that_the_best_point_misses():
 
 @pytest.mark.parametrize("most", [40, None])
 def test_a_defined_variable_that_is_maximised(most):
-    """The dearest plan costs 30, with all three fees and 4 units at the price 3."""
+    """No plan costs more than 30, with all three fees and 4 units at the price 3."""
     m = purchases(bounds=(None, most))
     m.define = pyo.Constraint(expr=m.z == m.bill)
     m.gain = pyo.Objective(expr=m.z, sense=pyo.maximize)
     found = solve(m).ddsbc
     assert found.status == "stalled" and found.best <= 30 <= found.bound
     assert found.best == m.z.value == pytest.approx(pyo.value(m.bill))
-    assert "'define'" in found.notes[-1]
+    assert "'define'" in found.notes[-1] and found.bound <= (most or 30.001)
     with pytest.raises(ValueError, match="cannot write 'define' exactly"):
         pyo.TransformationFactory("ddnorm.mip").apply_to(m)
 
@@ -171,6 +171,17 @@ def test_a_domain_that_holds_the_variable_up(kind):
     assert_proved(m, solve(m), 20 if m.z.is_integer() else 19.5)
     with pytest.raises(ValueError, match="cannot write 'define' exactly"):
         pyo.TransformationFactory("ddnorm.mip").apply_to(m)
+
+
+def test_an_unbounded_relaxation_proves_nothing():
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(), pyo.Var()
+    m.define = pyo.Constraint(expr=m.z == dd.l0(m.x))
+    m.gain = pyo.Objective(expr=m.z, sense=pyo.maximize)
+    found = solve(m).ddsbc
+    assert found.status == "stalled" and found.bound == math.inf
+    assert "proves nothing" in found.notes[-1]
+    assert found.best == m.z.value == (m.x.value != 0)
 
 
 def test_unbounded_and_infeasible_models():
