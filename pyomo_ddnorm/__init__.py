@@ -31,6 +31,7 @@ __all__ = [
     "poisson_loss",
     "huber_loss",
     "quantile_loss",
+    "explain_infeasibility",
     "Ddsbc",
     "AppsiDdsbc",
     "__version__",
@@ -57,12 +58,20 @@ if TYPE_CHECKING:
     )
     from pyomo_ddnorm.solver.appsi import AppsiDdsbc
     from pyomo_ddnorm.solver.contrib import Ddsbc
+    from pyomo_ddnorm.solver.infeasibility import explain_infeasibility
 else:
+    _HOMES = (
+        "modeling.terms",
+        "modeling.losses",
+        "solver.contrib",
+        "solver.appsi",
+        "solver.infeasibility",
+    )
 
     def __getattr__(name: str) -> object:
         """These names need numba and scipy, so they load on first use."""
         if name in __all__:
-            for home in "modeling.terms", "modeling.losses", "solver.contrib", "solver.appsi":
+            for home in _HOMES:
                 if found := getattr(import_module(f"{__name__}.{home}"), name, None):
                     return globals().setdefault(name, found)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """Assembling a `Problem` from objectives and constraints."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,8 +47,8 @@ class Builder:
     `levels` has the right side of each row that relaxes an equation. See `equations.py`.
     """
 
-    def __init__(self, poll: Callable[[], None]) -> None:
-        self.columns = Columns()
+    def __init__(self, poll: Callable[[], None], dropped: Collection[tuple[int, str]] = ()) -> None:
+        self.columns = Columns(dropped)
         self.contradiction: str | None = None
         self.levels: dict[int, float] = {}
         self._walker = Walker(self.columns, poll)

@@ -1,7 +1,7 @@
 """The variables of a problem: the model's own, and auxiliary ones that stand for expressions."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -106,9 +106,12 @@ class Names(Sequence[str]):
 
 
 class Columns:
-    """Numbers the variables in the order in which they turn up."""
+    """Numbers the variables in the order in which they turn up.
 
-    def __init__(self) -> None:
+    `dropped` has bounds to leave out, each as the id of a variable and "lower" or "upper".
+    """
+
+    def __init__(self, dropped: Collection[tuple[int, str]] = ()) -> None:
         self.owners: list[Any] = []  # a Pyomo variable, an Argument, a Radius or a Charge
         self.lower: list[float] = []
         self.upper: list[float] = []
@@ -117,6 +120,7 @@ class Columns:
         self.auxiliary: dict[int, Argument | Radius] = {}
         self.charges: dict[tuple[Scale, int], int] = {}  # by function and argument
         self.fixed_met = 0  # goes up whenever a fixed variable is read
+        self._dropped = dropped
         self._fixed: dict[int, int] = {}
         self._arguments: dict[tuple[Any, ...], int] = {}
         self._radii: dict[tuple[Any, ...], int] = {}
@@ -215,9 +219,19 @@ class Columns:
             lower = max(_bound(variable, variable._lb, math.inf), lower)
         if variable._ub is not None:
             upper = min(_bound(variable, variable._ub, -math.inf), upper)
+        if self._dropped:
+            lower, upper = self._without_dropped(variable, lower, upper)
         if integer:
             return _whole(lower, math.ceil), _whole(upper, math.floor), True
         return (lower, upper, False) if lower <= upper else (*uncrossed(lower, upper), False)
+
+    def _without_dropped(self, variable: Any, lower: float, upper: float) -> tuple[float, float]:
+        """A binary variable stays one."""
+        lowest, highest = (0.0, 1.0) if variable.is_binary() else (-math.inf, math.inf)
+        return (
+            lowest if (id(variable), "lower") in self._dropped else lower,
+            highest if (id(variable), "upper") in self._dropped else upper,
+        )
 
     def _domain(self, variable: Any) -> tuple[float, float, bool]:
         if not (variable.is_continuous() or variable.is_integer()):

@@ -84,7 +84,9 @@ class Log(Observer):
             self._row(self._unshown)
         self._write("")
         self._field("Status", statistics.status.value.replace("_", " "))
-        if statistics.status is not Status.INFEASIBLE:
+        if statistics.status is Status.INFEASIBLE:
+            self._field("Why", "print(pyomo_ddnorm.explain_infeasibility(model)) names a conflict")
+        else:
             self._field("Best", f"{statistics.best:.12g}")
             self._field("Bound", f"{statistics.bound:.12g}")
             self._field("Gap", _percent(statistics.gap))
