@@ -20,6 +20,7 @@ from pyomo_ddnorm.presolve.epigraphs import fold_epigraphs
 from pyomo_ddnorm.presolve.exponentials import gather_exponentials
 from pyomo_ddnorm.presolve.idle_rows import drop_idle_rows
 from pyomo_ddnorm.presolve.least_sizes import split_least_sizes
+from pyomo_ddnorm.presolve.linear_terms import straighten_terms
 from pyomo_ddnorm.presolve.peaks import choose_peaks
 from pyomo_ddnorm.presolve.quotients import homogenise
 from pyomo_ddnorm.presolve.reduction import Reduction
@@ -55,6 +56,7 @@ class Presolve:
 
         respellings: dict[str, Step] = {
             "kinked_losses": split_kinked_losses,
+            "linear_terms": straighten_terms,
             "cones": take_roots,
             "epigraphs": keeping(fold_epigraphs),
             "squares": gather_squares,

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import upright, with_cells, with_columns, with_rows
+from pyomo_ddnorm.presolve.editing import is_curved, upright, with_cells, with_columns, with_rows
 from pyomo_ddnorm.presolve.round_groups import as_length
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.convexity import is_convex
@@ -50,7 +50,7 @@ class _Linearised(Round):
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     """`auto` does this for fits, which then stay on the tuned path."""
-    is_fit = bool(problem.losses) and not problem.integer.any()
+    is_fit = is_curved(problem) and not problem.integer.any()
     is_wanted = {"quadratic": True, "highs": True, "auto": is_fit}.get(settings.host)
     if not is_wanted or (found := _with_length_variables(problem)) is None:
         return Refusal("it has no lengths of groups that tangents could stand for")

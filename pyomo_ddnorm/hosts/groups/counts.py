@@ -2,15 +2,18 @@
 
 import copy
 import math
+from collections import Counter
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from pyomo_ddnorm.hosts.groups.constraints import MECHANISM, ConstrainedFits
 from pyomo_ddnorm.hosts.groups.design import Design, OutOfTime
-from pyomo_ddnorm.hosts.groups.gram import Gram, as_gram
+from pyomo_ddnorm.hosts.groups.gram import Gram
 from pyomo_ddnorm.hosts.groups.sifting import Charges, Limits, Path, Stop, descend, sift
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.presolve.groups import Groups
 from pyomo_ddnorm.problem.domain import Domain
@@ -18,7 +21,6 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import TASK_WORK, Node, Report, Task
-from pyomo_ddnorm.search.tree import Tree
 
 _WORK_PER_TASK = 5e7  # in products
 _WORK_PER_FIT = 1e6  # beside reading the data
@@ -38,16 +40,6 @@ class _Supersets(NamedTuple):
     inherited: float = 0.0
 
 
-def search_counts(ledger: Ledger, groups: Groups, design: Design) -> None:
-    """Does nothing if a group's columns are too nearly dependent. May raise `OutOfTime`."""
-    if (groups.limits < 0).any():
-        return ledger.prove(math.inf)
-    if (found := as_gram(design, len(groups.members), ledger.clock)) is None:
-        return
-    explorer = SetExplorer(ledger, groups, design, *found)
-    Tree(ledger, explorer, depth_first=True).search(explorer.root(ledger.clock))
-
-
 class SetExplorer:
     """The `Explorer` of sets of groups. The kernel's values leave out the design's constant."""
 
@@ -64,7 +56,9 @@ class SetExplorer:
         self._gaps = Settings(rel_gap=ledger.settings.rel_gap, abs_gap=ledger.settings.abs_gap)
         own = np.c_[groups.price, groups.costs.T][gram.order]
         self._charges = Charges(own, np.minimum.accumulate(own[::-1])[::-1].copy(), groups.limits)
-        self._lowest = math.inf  # of the fits so far: one that breaks a bound still sets the cutoff
+        self._lowest = math.inf  # of the fits so far: one that stays infeasible sets the cutoff
+        self._constrained: ConstrainedFits | None = None  # from the first fit that is not feasible
+        self.tally: Counter[str] = Counter()  # which the forks share
         self._path = _root_path(gram, self._charges)
         self._held = 0  # the path has a whole factor for this many of its groups
 
@@ -86,7 +80,7 @@ class SetExplorer:
     def root(self, clock: Clock) -> Report:
         """The fit with no group, and the node of all other sets."""
         report = Report([Node(self._design.constant, 0, _Supersets(np.zeros(0, np.int64), 0))])
-        self._value(0, clock, report)
+        self._value(0, math.inf, clock, report)
         return report
 
     def explore(self, task: Task, clock: Clock) -> Report:
@@ -103,7 +97,7 @@ class SetExplorer:
             limits = Limits(top, float(cutoff), int(task.node_budget), _WORK_PER_TASK)
             stop = sift(self._gram, self._charges, self._path, stop, limits)
             if stop.is_due:
-                self._value(stop.depth, clock, report)
+                self._value(stop.depth, cutoff + self._design.constant, clock, report)
                 stop = stop._replace(work=stop.work + _WORK_PER_FIT + self._design.table.size)
             if stop.work >= _WORK_PER_TASK:
                 break
@@ -149,8 +143,38 @@ class SetExplorer:
         loss = sets.inherited if sets.bounds is None else sets.bounds[sets.first]
         return [Node(max(parent.bound, self._design.constant + loss + price), depth, sets)]
 
-    def _value(self, depth: int, clock: Clock, report: Report) -> None:
+    def _value(self, depth: int, cutoff: float, clock: Clock, report: Report) -> None:
         """Report the best fit with the path's set of this depth, and a bound on it."""
+        rest = self._groups.rest
+        held, mended = self._constrained_fit(depth)
+        if held >= cutoff:
+            self.tally["refuted"] += 1
+            report.closed = min(report.closed, held)
+            return
+        bound, x, is_tight = self._free_fit(depth, clock)
+        if x is not None and not rest.is_feasible(x):
+            if self._constrained is None:
+                with suppress(OutOfTime):
+                    fits = attempt(MECHANISM, ConstrainedFits, self._groups, self._design, clock)
+                    self._constrained = fits
+                held, mended = self._constrained_fit(depth)
+            x = x if mended is None else mended
+        bound = max(bound, held)
+        if is_tight:
+            self._lowest = min(self._lowest, bound)
+        report.closed = min(report.closed, bound)
+        if x is not None:
+            report.points.append(self._groups.with_radii(x))
+
+    def _constrained_fit(self, depth: int) -> tuple[float, Floats | None]:
+        """A bound on the set under the bounds and rows, and its best point there."""
+        if self._constrained is None:
+            return -math.inf, None
+        bound, x = self._constrained.best(self._gram.order[self._path.child[:depth]])
+        return bound + self._path.spent[depth, 0], x
+
+    def _free_fit(self, depth: int, clock: Clock) -> tuple[float, Floats | None, bool]:
+        """The same without them, and whether the point is worth no more than the bound."""
         path = self._path
         design = self._design
         rest = self._groups.rest
@@ -167,11 +191,7 @@ class SetExplorer:
                 x = design.point(rest, coefficients)
                 if is_tight := loss is not None:
                     bound = design.constant + loss + price
-        if is_tight:
-            self._lowest = min(self._lowest, bound)
-        report.closed = min(report.closed, bound)
-        if x is not None:
-            report.points.append(self._groups.with_radii(x))
+        return bound, x, is_tight
 
     def _coefficients(self, height: int) -> Floats:
         """Those of each target, by the first rows of the path's factor."""

@@ -21,6 +21,7 @@ from pyomo_ddnorm.search.clock import Clock
 
 ALWAYS = -1
 _ENTRIES_PER_BLOCK = 1 << 18
+_NO_LOSS = Loss("squared", sparse.csc_array((0, 0)), np.zeros(0, np.int64), *np.zeros((3, 0)))
 
 
 class OutOfTime(Exception):
@@ -115,7 +116,7 @@ def design_shape(groups: Grouping) -> tuple[int, int]:
 def as_design(groups: Grouping) -> Design:
     rest = groups.rest
     if not (losses := _responses(groups)):
-        whole = stack_losses(rest.losses)
+        whole = stack_losses(rest.losses or [_NO_LOSS])
         only_in_ridge = np.setdiff1d(fitted_variables(rest), whole.columns)
         matrix = _beside(whole.matrix, sparse.csc_array((len(whole.target), len(only_in_ridge))))
         losses = [replace(whole, matrix=matrix, columns=np.r_[whole.columns, only_in_ridge])]
@@ -155,9 +156,9 @@ def _responses(groups: Grouping) -> list[Loss]:
     Lengths tie the responses together, so that only counts can treat them one by one.
     """
     rest = groups.rest
-    first, *others = rest.losses
-    if not (others and isinstance(groups, Groups)):
+    if len(rest.losses) < 2 or not isinstance(groups, Groups):
         return []
+    first, *others = rest.losses
     columns = np.concatenate([loss.columns for loss in rest.losses])
     if not len(columns) == len(np.unique(columns)) == len(fitted_variables(rest)):
         return []
@@ -177,6 +178,12 @@ def fitted_variables(rest: Problem) -> Ints:
     return np.unique(
         np.concatenate([np.flatnonzero(rest.ridge), *(loss.columns for loss in rest.losses)])
     )
+
+
+def signed_variables(rest: Problem) -> Ints:
+    """The fitted variables whose bounds set their sign."""
+    fitted = fitted_variables(rest)
+    return fitted[(rest.lower[fitted] >= 0) | (rest.upper[fitted] <= 0)]
 
 
 def _labels(groups: Grouping) -> Ints:

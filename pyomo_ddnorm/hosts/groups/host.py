@@ -4,7 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_ddnorm.hosts.groups.design import OutOfTime, as_design, design_shape, fitted_variables
+from pyomo_ddnorm.hosts.groups.design import (
+    OutOfTime,
+    design_shape,
+    fitted_variables,
+    signed_variables,
+)
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.groups import Grouping, Groups, find_groups
 from pyomo_ddnorm.presolve.round_groups import RoundGroups, find_round_groups
@@ -17,16 +22,18 @@ from pyomo_ddnorm.search.settings import Settings
 
 _MOST_COLUMNS = {Groups: 3000, RoundGroups: 600}  # both searches keep a dense Gram matrix
 _MOST_PRODUCTS = 1e11  # to form it
+_MOST_ROWS = 400
+_MOST_EQUATIONS = 20  # more are as a rule states, which are better substituted
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     if cause := other_loss(problem):
         return Refusal(cause)
-    if not problem.losses:
-        return Refusal(f"{problem.objective_name} has no squared_loss")
+    if not (problem.losses or problem.ridge.any()):
+        return Refusal(f"{problem.objective_name} has no squared_loss, and no squares of variables")
     if (groups := find_groups(problem) or find_round_groups(problem)) is None:
         return Refusal(_why_no_groups(problem))
-    if cause := _beyond_least_squares(groups) or _too_large(groups):
+    if cause := _beyond_least_squares(groups) or _unsuited_limits(groups) or _too_large(groups):
         return Refusal(cause)
     return Plan(partial(_run, groups), "least squares with terms on groups")
 
@@ -35,18 +42,16 @@ def _run(
     groups: Groups | RoundGroups, ledger: Ledger, start: Floats | None, solver: Solver
 ) -> HandOver | None:
     """Search over which groups are in, or over their lengths."""
-    from pyomo_ddnorm.hosts.groups.counts import search_counts  # other hosts need not load these
-    from pyomo_ddnorm.hosts.groups.lengths import search_lengths
+    from pyomo_ddnorm.hosts.groups.lengths import search_lengths  # other hosts need not load these
+    from pyomo_ddnorm.hosts.groups.strategy import search_counts
 
-    design = as_design(groups)
     ledger.offer(np.zeros(ledger.problem.size))
-    ledger.prove(design.constant)
     reason = "the best fit breaks a bound, or the columns are too nearly dependent"
     try:
         if isinstance(groups, Groups):
-            search_counts(ledger, groups, design)
+            search_counts(ledger, groups)
         else:
-            search_lengths(ledger, groups, design)
+            search_lengths(ledger, groups)
     except OutOfTime:
         reason = "the groups could not be factorised within the time limit"
     return None if ledger.done else HandOver(reason)
@@ -71,24 +76,35 @@ def _why_no_groups(problem: Problem) -> str:
 
 
 def _beyond_least_squares(groups: Grouping) -> str | None:
-    """Bounds are left out, which only relaxes. That would be in vain if they set a sign."""
     rest = groups.rest
-    if len(rest.row_upper):
-        return f"{rest.row_name(0)} is a constraint other than a count of groups"
+    if rows := sorted(rest.formulas.keys() - {OBJECTIVE}):
+        return f"{rest.row_name(rows[0])} is a nonlinear constraint"
     if rest.sos:
         return "it has an SOS constraint"
     if rest.formulas or rest.quadratic is not None or (rest.ridge < 0).any():
         return f"{rest.objective_name} has a nonlinear part beside its squared_loss and a ridge"
-    fitted = fitted_variables(rest)
     memberships = np.bincount(np.concatenate(groups.members))
     for variables, fault in (
         (np.flatnonzero(rest.integer), "integer variables"),
         (np.flatnonzero(memberships > 1), "variables that are in several groups"),
         (np.flatnonzero((rest.linear != 0) & (rest.ridge == 0)), "linear costs"),
-        (fitted[(rest.lower[fitted] >= 0) | (rest.upper[fitted] <= 0)], "bounds that set a sign"),
     ):
         if len(variables):
             return f"it takes no {fault} ({rest.listed(variables)})"
+    return None
+
+
+def _unsuited_limits(groups: Groups | RoundGroups) -> str | None:
+    """The search over lengths leaves bounds out, which would be in vain if they set a sign."""
+    rest = groups.rest
+    if isinstance(groups, RoundGroups) and len(signed := signed_variables(rest)):
+        return f"beside lengths it takes no bounds that set a sign ({rest.listed(signed)})"
+    if len(unfitted := np.setdiff1d(rest.rows.indices, fitted_variables(rest))):
+        return f"a constraint holds variables that are in no loss ({rest.listed(unfitted)})"
+    if len(rest.row_upper) > _MOST_ROWS:
+        return f"it takes up to {_MOST_ROWS} constraints beside the counts of groups"
+    if (rest.row_lower == rest.row_upper).sum() > _MOST_EQUATIONS:
+        return f"it takes up to {_MOST_EQUATIONS} equations that presolve cannot substitute"
     return None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ddnorm.hosts.groups.bases import Bases
-from pyomo_ddnorm.hosts.groups.design import ALWAYS, Design, with_rows
+from pyomo_ddnorm.hosts.groups.design import ALWAYS, Design, as_design, with_rows
 from pyomo_ddnorm.hosts.groups.relaxation import Relaxation, Work, relax
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.dependence import DEPENDENT
@@ -39,8 +39,10 @@ class _Lengths(NamedTuple):
     checks: int = 0
 
 
-def search_lengths(ledger: Ledger, groups: RoundGroups, design: Design) -> None:
+def search_lengths(ledger: Ledger, groups: RoundGroups) -> None:
     """Does nothing unless the loss curves along every direction. May raise `OutOfTime`."""
+    design = as_design(groups)
+    ledger.prove(design.constant)
     stretch = groups.stretch[design.variables[0]]
     table = design.table / np.r_[stretch, 1.0]
     design = replace(design, table=sparse.csc_array(table) if sparse.issparse(table) else table)

@@ -7,12 +7,10 @@ import numpy as np
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Round, Run
 from pyomo_ddnorm.search.processors import NodeProcessor
 from pyomo_ddnorm.search.tasks import Node
 
 FEW = 3  # variables. Each more multiplies the boxes by ten or so.
-INNER_GAP = 0.05  # the share of the gap allowed to which a host solves each problem
 
 
 class Box(NamedTuple):
@@ -55,11 +53,3 @@ class BoxProcessor(NodeProcessor):
         domain = Domain.box(self.ledger.problem.lower, self.ledger.problem.upper)
         domain.narrow(self.columns, Domain.box(*node.state))
         return domain
-
-
-def run_inside(inner: Round, host: Run, start: Floats | None) -> None:
-    """Solve a helper problem, whose nodes count only if they reach the limit."""
-    nodes = inner.true.nodes
-    inner.run(host, start)
-    if inner.closed or not inner.true.done:
-        inner.true.nodes = nodes

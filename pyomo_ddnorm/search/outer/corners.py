@@ -19,8 +19,8 @@ from pyomo_ddnorm.numerics.tolerances import LIMIT_MARGIN
 from pyomo_ddnorm.presolve.structure.shared import Shared
 from pyomo_ddnorm.problem.derivatives import smooth_gradient, smooth_hessian
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.boxes import INNER_GAP, Box, run_inside
-from pyomo_ddnorm.search.outer.rounds import Aside, Run
+from pyomo_ddnorm.search.outer.boxes import Box
+from pyomo_ddnorm.search.outer.rounds import INNER_GAP, Aside, Run, run_inside
 
 _NEVER_STEEPER = (
     "squared",

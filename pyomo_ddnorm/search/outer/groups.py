@@ -4,6 +4,7 @@ A host would branch on the radii too, but must carry two rows for each member th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,13 +17,15 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.rounds import Aside, Run
+from pyomo_ddnorm.search.outer.rounds import INNER_GAP, Aside, Run, run_inside
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.processors import Child, Cutoff, NodeProcessor, Processed, search
 from pyomo_ddnorm.search.settings import Settings
-from pyomo_ddnorm.search.tasks import Node
+from pyomo_ddnorm.search.tasks import Node, Report
 
-_FIT_GAP = 0.05  # the share of the gap allowed to which each fit is solved
+# Given the groups that may be used and a start: a bound on the fit, and its best point.
+Fitter = Callable[[Bools, Floats | None], tuple[float, Floats | None]]
+_WORK_PER_FIT = 0.005  # nominal seconds
 
 
 class _Choice(NamedTuple):
@@ -46,10 +49,33 @@ def _run(groups: Groups, ledger: Ledger, start: Floats | None, solver: Solver) -
     if (groups.limits < 0).any():
         ledger.prove(math.inf)
     else:
-        none = np.zeros(len(groups.members), bool)
-        root = _Choice(none, ~none, -math.inf)
-        search(ledger, ChoiceProcessor(ledger, groups, solver.host), root, 2 * len(none) + 500)
+        search_choices(ledger, groups, partial(_fit_by_host, ledger, groups, solver.host))
     return HandOver()
+
+
+def search_choices(ledger: Ledger, groups: Groups, fit: Fitter) -> None:
+    none = np.zeros(len(groups.members), bool)
+    root = _Choice(none, ~none, -math.inf)
+    search(ledger, ChoiceProcessor(ledger, groups, fit), root, 2 * len(none) + 500)
+
+
+def _fit_by_host(
+    ledger: Ledger, groups: Groups, host: Run, allowed: Bools, start: Floats | None
+) -> tuple[float, Floats | None]:
+    rest = groups.rest
+    box = Domain.box(rest.lower, rest.upper)
+    lower, upper, _ = groups.domain(box, np.zeros_like(allowed), ~allowed)
+    if (lower > upper).any():
+        return math.inf, None
+    fit = Aside(
+        ledger,
+        replace(rest, lower=lower, upper=upper),
+        rel_gap=INNER_GAP * ledger.settings.rel_gap,
+        abs_gap=INNER_GAP * ledger.settings.abs_gap,
+        record_tree=False,
+    )
+    run_inside(fit, host, start)
+    return fit.proved, fit.point
 
 
 class ChoiceProcessor(NodeProcessor):
@@ -58,10 +84,10 @@ class ChoiceProcessor(NodeProcessor):
     local = True
     plunge = 1.0
 
-    def __init__(self, ledger: Ledger, groups: Groups, host: Run) -> None:
+    def __init__(self, ledger: Ledger, groups: Groups, fit: Fitter) -> None:
         self._ledger = ledger
         self._groups = groups
-        self._host = host
+        self._fit = fit
 
     def domain(self, node: Node) -> Domain:
         problem = self._ledger.problem
@@ -71,7 +97,7 @@ class ChoiceProcessor(NodeProcessor):
 
     def process(self, node: Node, cutoff: Cutoff, clock: Clock) -> Processed:
         choice = node.state._replace(undecided=node.state.undecided & self._fitting(node.state))
-        least, fit = self._solve(choice, cutoff.point)
+        least, fit = self._fit(choice.inside | choice.undecided, cutoff.point)
         choice = choice._replace(least=max(choice.least, least))
         bound = self._bound(choice)
         points = [] if fit is None else [self._groups.with_radii(fit)]
@@ -81,6 +107,9 @@ class ChoiceProcessor(NodeProcessor):
         if not children:
             return Processed(bound, points=points)
         return Processed(bound, children, points, dropped=rest, work=float(rest < math.inf))
+
+    def tally(self, report: Report) -> None:
+        report.work = _WORK_PER_FIT * report.nodes
 
     def _children(
         self, choice: _Choice, fit: Floats | None, cutoff: float
@@ -108,24 +137,3 @@ class ChoiceProcessor(NodeProcessor):
         """Whether the limits have room for each group."""
         room = self._groups.limits - self._groups.costs @ choice.inside
         return np.asarray((self._groups.costs <= room[:, None]).all(axis=0))
-
-    def _solve(self, choice: _Choice, start: Floats | None) -> tuple[float, Floats | None]:
-        """A bound on the fit, and its best point."""
-        ledger = self._ledger
-        rest = self._groups.rest
-        outside = ~(choice.inside | choice.undecided)
-        box = Domain.box(rest.lower, rest.upper)
-        lower, upper, _ = self._groups.domain(box, choice.inside, outside)
-        if (lower > upper).any():
-            return math.inf, None
-        fit = Aside(
-            ledger,
-            replace(rest, lower=lower, upper=upper),
-            rel_gap=_FIT_GAP * ledger.settings.rel_gap,
-            abs_gap=_FIT_GAP * ledger.settings.abs_gap,
-            record_tree=False,
-        )
-        nodes = ledger.nodes
-        fit.run(self._host, start)
-        ledger.nodes = nodes  # the tree counts the fit as one
-        return fit.proved, fit.point

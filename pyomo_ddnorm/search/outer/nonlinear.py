@@ -24,8 +24,8 @@ from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.implied import Implications
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
-from pyomo_ddnorm.search.outer.boxes import FEW, INNER_GAP, Box, BoxProcessor, run_inside
-from pyomo_ddnorm.search.outer.rounds import Round, Run
+from pyomo_ddnorm.search.outer.boxes import FEW, Box, BoxProcessor
+from pyomo_ddnorm.search.outer.rounds import INNER_GAP, Round, Run, run_inside
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.processors import Child, Cutoff, Processed, tree_for
 from pyomo_ddnorm.search.settings import Settings

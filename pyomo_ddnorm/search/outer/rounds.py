@@ -13,6 +13,7 @@ from pyomo_ddnorm.search.result import Observer
 Run = Callable[[Ledger, Floats | None], None]  # a search, given a ledger and a start
 Tell = Callable[[str], None]  # takes a phrase for the log's line on presolve
 QUICK = 50  # nodes, for a round that is only meant to find a point and a first bound
+INNER_GAP = 0.05  # the share of the gap allowed to which a node's helper problem is solved
 
 
 class Round(Ledger):
@@ -88,3 +89,11 @@ class Aside(Round):
 
     def pass_on(self, point: Floats) -> None:
         """The point waits for the caller."""
+
+
+def run_inside(inner: Round, host: Run, start: Floats | None) -> None:
+    """Solve a node's helper problem, whose nodes count only if they reach the limit."""
+    nodes = inner.true.nodes
+    inner.run(host, start)
+    if inner.closed or not inner.true.done:
+        inner.true.nodes = nodes
