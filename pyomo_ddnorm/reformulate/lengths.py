@@ -1,17 +1,25 @@
 """Lengths of groups on a host that takes only linear rows, by outer approximation.
 
 A length lies above each of its tangents, so every round's bound is true. The next round has
-tangents at this one's points too.
+tangents at this one's points too. If the problem is convex, the first tangents touch at its optimum.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.presolve.editing import is_curved, upright, with_cells, with_columns, with_rows
+from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.presolve.editing import (
+    upright,
+    with_cells,
+    with_columns,
+    with_objective_row,
+    with_rows,
+    without_columns,
+)
 from pyomo_ddnorm.presolve.round_groups import as_length
 from pyomo_ddnorm.presolve.sums import read_sum
 from pyomo_ddnorm.problem.convexity import is_convex
@@ -19,6 +27,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
+from pyomo_ddnorm.reformulate.smoothed import Length, solve_smoothed
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run
@@ -26,7 +35,6 @@ from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.settings import Settings
 
 _SHORT = 1e-7  # of a length: a variable that lacks more than this needs a tangent
-Length = tuple[Ints, Floats]  # the variables, and their factors
 
 
 class _Linearised(Round):
@@ -49,18 +57,43 @@ class _Linearised(Round):
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
-    """`auto` does this for fits, which then stay on the tuned path."""
-    is_fit = is_curved(problem) and not problem.integer.any()
+    """`auto` does this for fits, which then stay on the tuned path, and for convex problems."""
+    is_fit = bool(problem.losses or not len(problem.entries)) and not problem.integer.any()
     is_wanted = {"quadratic": True, "highs": True, "auto": is_fit}.get(settings.host)
     if not is_wanted or (found := _with_length_variables(problem)) is None:
         return Refusal("it has no lengths of groups that tangents could stand for")
 
-    def run(ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
-        ledger.offer(np.zeros(problem.size))
-        refine(_Tangents(ledger, *found, solver.search, start))
-        return HandOver()
+    return Plan(partial(_run, *found), "put tangents under the lengths")
 
-    return Plan(run, "put tangents under the lengths")
+
+def _run(
+    relaxed: Problem, lengths: list[Length], ledger: Ledger, start: Floats | None, solver: Solver
+) -> HandOver:
+    """Without a loss, tangents that start blind are slower than SCIP."""
+    ledger.offer(np.zeros(ledger.problem.size))
+    slopes = None
+    if not (len(relaxed.entries) or relaxed.integer.any()):
+        slopes = ledger.attempt("cut/smoothed_lengths", _best_slopes, ledger, relaxed, lengths)
+    if slopes is None and not relaxed.losses and ledger.settings.host == "auto":
+        return HandOver()
+    if slopes is not None and all((relaxed.ridge[members] > 0).all() for members, _ in lengths):
+        _Linearised(ledger, _with_slopes(relaxed, lengths, slopes)).run(solver.search, None)
+        if ledger.done:
+            return HandOver()
+    refine(_Tangents(ledger, relaxed, lengths, slopes or [], solver.search, start))
+    return HandOver()
+
+
+def _best_slopes(ledger: Ledger, relaxed: Problem, lengths: list[Length]) -> list[Floats] | None:
+    """Of the lengths at the optimum of a convex problem, which the ledger is offered."""
+    problem = ledger.problem
+    if (found := solve_smoothed(relaxed, lengths, ledger.clock)) is None:
+        return None
+    for point in reversed(found.points):
+        x = _raised(problem, point[: problem.size].copy())
+        if problem.objective(x) < ledger.settings.cutoff(ledger.best):
+            Incumbents(ledger, np.zeros(problem.size)).accept(x)
+    return found.slopes
 
 
 class _Tangents(Approximation):
@@ -71,6 +104,7 @@ class _Tangents(Approximation):
         ledger: Ledger,
         relaxed: Problem,
         lengths: list[Length],
+        slopes: list[Floats],
         search: Run,
         start: Floats | None,
     ) -> None:
@@ -81,6 +115,11 @@ class _Tangents(Approximation):
         self._start = start
         self._size = ledger.problem.size
         self._incumbents = Incumbents(ledger, np.zeros(self._size))
+        self._add_tangents(
+            (g, _tangent(lengths[g], own))
+            for g, own in enumerate(slopes)
+            if np.linalg.norm(own) > _SHORT
+        )
         self._add_tangents(
             (g, {j: sign * factor * (1 - 1e-15)})
             for g, length in enumerate(lengths)
@@ -117,7 +156,10 @@ class _Tangents(Approximation):
         if ledger.point is not None and ledger.best < self._best_before:
             points = [*points, ledger.point]
         self._add_tangents(
-            (g, _tangent(lengths[g], x)) for x in points for g in short if _at(x, lengths[g]) > 0
+            (g, _tangent(lengths[g], lengths[g][1] * x[lengths[g][0]]))
+            for x in points
+            for g in short
+            if _at(x, lengths[g]) > 0
         )
         return True
 
@@ -148,10 +190,22 @@ def _with_length_variables(problem: Problem) -> tuple[Problem, list[Length]] | N
     return with_cells(larger, *zip(*cells)), lengths
 
 
-def _tangent(length: Length, x: Floats) -> dict[int, float]:
-    """The slopes of a length where it is not 0. A rounded normal may be longer than 1."""
+def _with_slopes(relaxed: Problem, lengths: list[Length], slopes: list[Floats]) -> Problem:
+    """Each length is replaced by one plane under it. That needs no rows, but does need a ridge."""
+    size = relaxed.size - len(lengths)
+    planes = [
+        dict(zip(members.tolist(), factors * own * (1 - 1e-15 * (len(own) + 4))))
+        for (members, factors), own in zip(lengths, slopes)
+    ]
+    cells = (with_objective_row(relaxed)[:, size:] @ as_rows(planes, relaxed.size)).tocoo()
+    flat = with_cells(relaxed, cells.data, cells.row, cells.col)
+    return without_columns(flat, np.arange(size, relaxed.size))
+
+
+def _tangent(length: Length, direction: Floats) -> dict[int, float]:
+    """The slopes of a length along a ray of its scaled members. A rounded normal may exceed 1."""
     members, factors = length
-    normal = factors * x[members] / _at(x, length) * (1 - 1e-15 * len(members))
+    normal = direction / np.linalg.norm(direction) * (1 - 1e-15 * len(members))
     return dict(zip(members.tolist(), normal * factors))
 
 

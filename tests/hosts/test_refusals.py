@@ -70,8 +70,15 @@ def whole(m, x):
     x[7].domain = pyo.Integers
 
 
-def signed(m, x):
+def signed_lengths(m, x):
     x[7].setlb(0)
+    m.few.deactivate()
+    m.rest.expr += dd.mcp([dd.norm(x[:6], 2), dd.norm(x[6:], 2)], 1, 2)
+
+
+def spare_in_a_row(m, x):
+    m.spare = pyo.Var(bounds=(0, 1))
+    m.total = pyo.Constraint(expr=sum(x) + m.spare <= 4)
 
 
 def overlap(m, x):
@@ -101,9 +108,9 @@ def no_groups(m, x):
         ("budget", total, "total has two limits"),
         ("budget", cap, r"cap is no budget, as x\[0\]"),
         ("budget", whole, r"integer variables \(x\[7\]\)"),
-        ("groups", total, "total is a constraint"),
+        ("groups", spare_in_a_row, r"in no loss \(spare\)"),
         ("groups", whole, r"integer variables \(x\[7\]\)"),
-        ("groups", signed, r"set a sign \(x\[7\]\)"),
+        ("groups", signed_lengths, r"set a sign \(x\[7\]\)"),
         ("groups", overlap, r"several groups \(x\[6\]\)"),
         ("groups", no_groups, "no term is on the norm of a group"),
     ],
