@@ -1,7 +1,7 @@
 """Lengths of groups on a host that takes only linear rows, by outer approximation.
 
 A length lies above each of its tangents, so every round's bound is true. The next round has
-tangents at this one's points too. If the problem is convex, the first tangents touch at its optimum.
+tangents at this one's points too. In a convex problem, the first tangents touch at the optimum.
 """
 
 import math
