@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -40,6 +41,14 @@ def test_every_notebook_is_listed_and_tested():
         assert f"({path.name})" in table and f"test_{path.stem}" in globals()
 
 
+def test_no_stored_output_holds_a_time():
+    for path in EXAMPLES.glob("*.ipynb"):
+        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+        texts = ("".join(out.get("text", "")) for cell in cells for out in cell.get("outputs", ()))
+        assert not re.search(r"(?i)seconds|\d s\b", "".join(texts)), path.name
+        assert not any("execution" in cell["metadata"] for cell in cells), path.name
+
+
 def test_paper_step_by_step(notebook):
     lengths = list(notebook.lengths.values())
     assert lengths == sorted(lengths, reverse=True) and 4 <= lengths[-1] < 5 < lengths[0]
@@ -49,6 +58,17 @@ def test_paper_step_by_step(notebook):
     assert notebook.iterates[-1][2] > 0.5
     assert notebook.found.status == "optimal" and notebook.found.nodes > 1
     assert notebook.found.bound <= (2.25 - 3) ** 2 + (0.25 - 2.5) ** 2  # a feasible point
+    s = np.linspace(0, 2, 2001)  # the ball's edge is (s^2, (2 - s)^2)
+    edge = np.c_[s**2, (2 - s) ** 2]
+    distances = ((edge - [3, 2.5]) ** 2).sum(axis=1)
+    for leaf in (notebook.tree.nodes[node] for node in notebook.leaves):
+        lower, upper, _ = np.array(list(leaf["domain"].values())).T
+        inside = ((lower <= edge) & (edge <= upper)).all(axis=1)
+        assert leaf["bound"] <= distances[inside].min(initial=np.inf)
+    assert notebook.has_path[1] and not notebook.has_path[0.001]
+    for found in notebook.tried:
+        assert found.status == "optimal" and found.bound <= distances.min() <= found.best + 1e-5
+    assert notebook.longest_path(notebook.by_hand, [1, 1, 1]).length > 14
 
 
 def test_where_diagrams_win(notebook):

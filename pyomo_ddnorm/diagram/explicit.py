@@ -67,7 +67,7 @@ def build_diagram(
     if control not in ("merge", "coarsen") or (width is not None and width < 1):
         raise ValueError("a diagram needs width >= 1, and control 'merge' or 'coarsen'")
     most = MOST_ARCS if width is None else width
-    intervals = [_intervals(partition, i) for i, partition in enumerate(partitions)]
+    intervals = [as_intervals(partition, i) for i, partition in enumerate(partitions)]
     costs = [_least_costs(*pair, i) for i, pair in enumerate(zip(each, intervals))]
     if control == "coarsen":
         _coarsen(intervals, costs, most)
@@ -105,7 +105,8 @@ def stack_layers(layers: Sequence[Layer], root_state: float = 0.0) -> Diagram:
     )
 
 
-def _intervals(partition: ArrayLike, i: int) -> Floats:
+def as_intervals(partition: ArrayLike, i: int) -> Floats:
+    """Rows (lower, upper) in the order of their lower ends."""
     given = np.asarray(partition, float)
     intervals = np.column_stack([given[:-1], given[1:]]) if given.ndim == 1 else given
     if not intervals.size or intervals.shape[1:] != (2,):

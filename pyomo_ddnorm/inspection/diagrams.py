@@ -1,7 +1,7 @@
 """The diagram of a constraint, or of a plain function on a partition."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -9,11 +9,12 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_ddnorm.diagram.explicit import Diagram, build_diagram
+from pyomo_ddnorm.diagram.explicit import Diagram, as_intervals, build_diagram
 from pyomo_ddnorm.diagram.export import to_networkx
 from pyomo_ddnorm.diagram.levels import LevelDiagram
 from pyomo_ddnorm.diagram.linear_row import linear_rows, rows_with_terms
 from pyomo_ddnorm.diagram.rows import ScaleRow
+from pyomo_ddnorm.inspection.checks import Function, require_cover, require_scale_function
 from pyomo_ddnorm.modeling.errors import ModelError, blaming
 from pyomo_ddnorm.modeling.reader import read_constraint, read_model
 from pyomo_ddnorm.problem.domain import Domain
@@ -25,7 +26,6 @@ from pyomo_ddnorm.search.options import checked
 from pyomo_ddnorm.search.propagation import propagate
 from pyomo_ddnorm.search.settings import Settings
 
-Function = Callable[[float], float]
 Control = Literal["merge", "coarsen"]
 
 _LINEAR_LAYER = "linear part"
@@ -45,6 +45,9 @@ def function_diagram(
 
     Each variable has a partition: a list of rising breakpoints, or of (lower, upper) intervals.
     A layer that would be wider than `width` has its states merged, or its partition coarsened.
+
+    A variable's domain is what its partition covers. A function is refused if samples show that it
+    is not 0 at 0, or that it falls away from 0.
     """
     partitions = list(partitions)
     names = [f"x{i + 1}" for i in range(len(partitions))] if names is None else list(names)
@@ -52,7 +55,10 @@ def function_diagram(
         raise ValueError(f"{len(names)} names do not match {len(partitions)} partitions")
     if not math.isfinite(budget):
         raise ValueError(f"the budget must be finite, not {budget}")
-    return to_networkx(build_diagram(function, partitions, budget, width, control), names)
+    each = [function] * len(partitions) if callable(function) else list(function)
+    for i, (own, partition) in enumerate(zip(each, partitions)):
+        require_scale_function(own, as_intervals(partition, i), i)
+    return to_networkx(build_diagram(each, partitions, budget, width, control), names)
 
 
 def constraint_diagram(
@@ -69,7 +75,8 @@ def constraint_diagram(
     sum for a state, and each arc has the `cost` of its variable's terms in the whole model.
 
     It covers the variables' bounds, or the `domain` of a node of `search_tree`. Given a partition
-    for each entry, it is the diagram of Algorithm 1 instead, as in `function_diagram`.
+    for each entry, it is the diagram of Algorithm 1 instead, as in `function_diagram`. A
+    partition that misses a value that its entry can take is refused.
     """
     own = read_constraint(constraint).problem
     if not (len(own.entries) or own.formulas) and own.rows.nnz > 1:
@@ -91,7 +98,10 @@ def constraint_diagram(
             entries = problem.entries.select(problem.entries.owner == 0)
             scales = [entries.scales[scale] for scale in entries.scale]
             functions = [partial(_cost, *pair) for pair in zip(scales, entries.weight)]
-            diagram = build_diagram(functions, list(partitions), row.limit, width, control)
+            partitions = list(partitions)
+            diagram = build_diagram(functions, partitions, row.limit, width, control)
+            for i, j in enumerate(row.variables):
+                require_cover(problem, j, as_intervals(partitions[i], i), functions[i], row.limit)
         return to_networkx(diagram, [*map(problem.variable_name, row.variables), _LINEAR_LAYER])
 
 

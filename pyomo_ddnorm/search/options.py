@@ -126,6 +126,8 @@ OPTIONS: dict[str, tuple[Check, str]] = {
     "subsolver_options": (_mapping, "Options that go to the subsolver as they are."),
     "cut_callback": (_function, "Given a relaxation's values, returns linear inequalities."),
     "incumbent_callback": (_function, "Given each better point. A true result stops the search."),
+    "partition": (_function, "Given a variable and its bounds, returns breakpoints."),
+    "branch_callback": (_function, "Given values and domains, returns a variable and a value."),
 }
 # What HiGHS, GLPK and CBC call them, so that a script for those needs no change.
 _ALIASES = {
@@ -172,6 +174,9 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
             )
     if settings.method == "paper" and settings.host not in ("auto", "highs"):
         raise ValueError(f"method='paper' runs on host 'highs', not on '{settings.host}'")
+    for name in ("partition", "branch_callback"):
+        if name in given and settings.method != "paper":
+            raise ValueError(f"option {name!r} needs method='paper'")
     if settings.subsolver_options and not settings.subsolver:
         raise ValueError("option 'subsolver_options' needs a 'subsolver'")
     return settings

@@ -12,6 +12,11 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 CUTOFF_SHARE = 0.9
 HOSTS = ("budget", "chain", "groups", "quadratic", "linked", "highs", "scip")
 
+# Given a column and its bounds, returns breakpoints.
+Partition = Callable[[int, float, float], Any]
+# Given a relaxation's point and a row (lower, upper) for each column, returns a column and a value.
+BranchRule = Callable[[Floats, Floats], tuple[int, Any] | None]
+
 
 class LinearCut(NamedTuple):
     """coefficients @ x[variables] <= bound."""
@@ -48,6 +53,13 @@ class Settings:
     cut_callback: Callable[[Floats], Iterable[LinearCut]] | None = None
     # Given each better point, its value and the bound. A true return value stops the search.
     incumbent_callback: Callable[[Floats, float, float], bool | None] | None = None
+    partition: Partition | None = None
+    branch_callback: BranchRule | None = None
+
+    @property
+    def has_node_callbacks(self) -> bool:
+        """Whether a node may call a user's function."""
+        return any(f is not None for f in (self.cut_callback, self.partition, self.branch_callback))
 
     @property
     def is_quick(self) -> bool:

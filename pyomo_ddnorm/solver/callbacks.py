@@ -6,16 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_ddnorm.modeling.columns import Columns
+from pyomo_ddnorm.modeling.columns import Argument, Columns, Radius
 from pyomo_ddnorm.modeling.errors import ModelError, brief
 from pyomo_ddnorm.modeling.points import settled
 from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.modeling.walker import Walker
 from pyomo_ddnorm.numerics.arrays import Floats
-from pyomo_ddnorm.search.settings import LinearCut, Settings
+from pyomo_ddnorm.search.settings import BranchRule, LinearCut, Partition, Settings
 from pyomo_ddnorm.solver.values import Values
 
 _RELATIONS = InequalityExpression, EqualityExpression, RangedExpression
@@ -24,11 +25,49 @@ _RELATIONS = InequalityExpression, EqualityExpression, RangedExpression
 def with_host_callbacks(settings: Settings, reading: Reading) -> Settings:
     """The same settings, with the user's callbacks wrapped for a host to call."""
     cut, incumbent = settings.cut_callback, settings.incumbent_callback
+    partition, branch = settings.partition, settings.branch_callback
     return replace(
         settings,
         cut_callback=None if cut is None else _cut_callback(cut, reading.columns),
         incumbent_callback=None if incumbent is None else _incumbent_callback(incumbent, reading),
+        partition=None if partition is None else _partition(partition, reading.columns),
+        branch_callback=None if branch is None else _branch_callback(branch, reading.columns),
     )
+
+
+def _partition(users: Callable[..., Any], columns: Columns) -> Partition:
+    """An entry such as x - 1 has a column of its own, for which the user gets the expression."""
+
+    def callback(column: int, lower: float, upper: float) -> Any:
+        entry = columns.owners[column]
+        if isinstance(entry, Argument):
+            entry = entry.spellings[0][0]
+        elif isinstance(entry, Radius):
+            entry = entry.source
+        return users(entry, lower, upper)
+
+    return callback
+
+
+def _branch_callback(users: Callable[..., Any], columns: Columns) -> BranchRule:
+    def callback(point: Floats, ends: Floats) -> tuple[int, Any] | None:
+        domains = ComponentMap((x, tuple(ends[j].tolist())) for j, x in columns.variables())
+        choice = users(Values(columns, point), domains)
+        if choice is None:
+            return None
+        if not isinstance(choice, tuple | list) or len(choice) != 2:
+            raise ModelError(
+                f"branch_callback must return a variable and a value, or None, not {brief(choice)}"
+            )
+        variable, at = choice
+        if id(variable) not in columns.free:
+            raise ModelError(
+                f"branch_callback cannot split {brief(variable)}, which is not one of the "
+                "variables in `domains`"
+            )
+        return columns.free[id(variable)], at
+
+    return callback
 
 
 def _incumbent_callback(users: Callable[..., Any], reading: Reading) -> Callable[..., bool]:

@@ -165,3 +165,38 @@ def test_the_diagram_of_a_linear_row_has_its_vertices_and_their_costs():
     m.need.deactivate()
     with pytest.raises(ValueError, match=r"'need'.*not an active constraint"):
         constraint_diagram(m.need)
+
+
+@pytest.mark.parametrize(
+    ("domain", "partition", "missed"),
+    [
+        ({"bounds": (-3, 4)}, [-1, 0, 4], "from -3 to -1"),
+        ({"bounds": (-3, 4)}, [(-3, 1), (2, 4)], "from 1 to 2"),
+        ({"bounds": (-3, 4)}, [5, 6], "from -3 to 4"),
+        ({"bounds": (0, None)}, [0, 3.9], "from 3.9 to inf"),
+        ({"bounds": (0, 4), "domain": pyo.Integers}, [(0, 1), (3, 4)], "from 1 to 3"),
+        ({"bounds": (0, 4), "domain": pyo.Integers}, [(0, 1), (2, 2), (3, 4)], None),
+        ({}, [-4, 0, 4], None),  # the rest costs too much
+    ],
+)
+def test_a_partition_must_cover_what_its_entry_can_take(domain, partition, missed):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2], **domain)
+    m.ball = ScaleConstraint(expr=lp(m.x, 0.5) <= 2)
+    if missed is None:
+        assert longest_path(constraint_diagram(m.ball, [partition] * 2), [1, 0]).length == 4
+    else:
+        with pytest.raises(ValueError, match=rf"'ball'.* of x\[2\] misses the values {missed}"):
+            constraint_diagram(m.ball, [[-math.inf, math.inf], partition])
+
+
+def test_a_function_is_checked_on_its_partition_alone():
+    for function, cause in (
+        (lambda t: abs(math.sin(t)), "falls away from zero"),
+        (lambda t: t, "falls away from zero"),
+        (lambda t: abs(t) * (t != 3), "falls away from zero"),
+        (lambda t: 1 + t * t, "it is 1 at 0"),
+    ):
+        with pytest.raises(ValueError, match=f"function 1 is not a scale function: .*{cause}"):
+            function_diagram([abs, function, abs], PAPER, 4)
+    assert longest_path(function_diagram(math.sin, [[0, 1, 1.5]], 0.5), [1]).length == 1

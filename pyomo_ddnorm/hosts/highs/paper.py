@@ -19,6 +19,7 @@ from pyomo_ddnorm.hosts.highs.driver import search_tree
 from pyomo_ddnorm.hosts.highs.lp.program import Outcome
 from pyomo_ddnorm.hosts.highs.lp.separable import Separable
 from pyomo_ddnorm.hosts.highs.nodes import LpProcessor
+from pyomo_ddnorm.hosts.highs.own_rules import own_halves, repartition
 from pyomo_ddnorm.hosts.highs.splitting import split
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.problem.convexity import first_obstacle
@@ -38,14 +39,6 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     if obstacle := first_obstacle(problem):
         return Refusal(obstacle)
     return Plan(lambda ledger, start, solver: search_tree(ledger, BranchAndCut), "asked for")
-
-
-def partition(row: ScaleRow, box: Domain, width: int) -> LevelDiagram | None:
-    """Algorithm 1, with each [l_i, u_i] cut at the level sets of eta_i. None if Sol(D) is empty.
-
-    The levels are multiples of one cost, so a layer has at most `width` states.
-    """
-    return row.diagram(box, width)
 
 
 def nearest_to_middle(x: Floats, lower: Floats, upper: Floats) -> Ints:
@@ -73,9 +66,20 @@ class BranchAndCut(LpProcessor):
     ) -> None:
         super().__init__(problem, model, settings, root)
         self._diagrams = [
-            DiagramCuts(row, settings.width, "subgradient", self.cutter.work, partition)
+            DiagramCuts(row, settings.width, "subgradient", self.cutter.work, self.diagram)
             for row in scale_constraints(model.problem)
         ]
+
+    def diagram(self, row: ScaleRow, box: Domain, width: int) -> LevelDiagram | None:
+        """Algorithm 1. None if Sol(D) is empty.
+
+        Each [l_i, u_i] is cut at the level sets of eta_i, or where the user's `partition` says.
+        States are multiples of one cost, so a layer has at most `width` of them.
+        """
+        diagram, partition = row.diagram(box, width), self.space.settings.partition
+        if diagram is not None and partition is not None:
+            repartition(diagram, row.variables, box, self.space.problem, partition)
+        return diagram
 
     def bound(
         self, box: Domain, bound: float, origin: Origin | None, at_root: bool
@@ -131,9 +135,12 @@ class BranchAndCut(LpProcessor):
     def branch(self, box: Domain, bound: float) -> list[Branch]:
         """Split P in two at x*_i, for a variable i that is fractional or pays less than eta_i.
 
-        Where eta_i jumps, or [l_i, u_i] is unbounded, `split` goes by |x_i| instead.
+        Where eta_i jumps, or [l_i, u_i] is unbounded, `split` goes by |x_i| instead. The user's
+        `branch_callback` is asked first.
         """
-        relaxation = self.space.relaxation
+        relaxation, rule = self.space.relaxation, self.space.settings.branch_callback
+        if rule and (halves := own_halves(relaxation.point, box, self.space.problem, rule)):
+            return [Branch(half, bound) for half in halves]
         violation = self.space.violations.distance[0]
         candidates = np.flatnonzero(violation > _NEGLIGIBLE * violation.max(initial=0.0))
         variables = candidates % len(box.lower)

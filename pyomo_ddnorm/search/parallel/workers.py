@@ -17,7 +17,7 @@ _SECONDS_BEFORE_PROCESSES = 0.2  # a shorter solve would be over before they had
 
 def workers_for(explorer: Explorer, ledger: Ledger) -> "Workers":
     settings = ledger.settings
-    if settings.cut_callback is not None:  # a user's callback runs in the caller's thread
+    if settings.has_node_callbacks:  # a user's callback runs in the caller's thread
         return Workers(explorer, ledger)
     if settings.executor is not None:
         return _Executor(explorer, ledger, Remote(settings.executor, explorer, settings.threads))
