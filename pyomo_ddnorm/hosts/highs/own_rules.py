@@ -45,7 +45,8 @@ def own_halves(
         )
     first, second = box.copy(), box.copy()
     if problem.integer[j]:
-        first.upper[j], second.lower[j] = math.floor(at), math.floor(at) + 1
+        first.upper[j] = math.floor(float(at))
+        second.lower[j] = first.upper[j] + 1
     else:
         first.upper[j] = second.lower[j] = at
     return (first, second) if first.upper[j] < upper[j] and second.lower[j] > lower[j] else None
