@@ -1,0 +1,1 @@
+"""The diagram of segments: its nodes are changes, and its arcs are whole segments."""
