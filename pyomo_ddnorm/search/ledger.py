@@ -24,8 +24,8 @@ _HISTORY_LENGTH = 2000
 class Points:
     """The search for points, as a host sees it. This one looks for none."""
 
-    def lead(self) -> None:
-        """Run before the root, if that will be costly."""
+    def lead(self, cells: int = 0) -> None:
+        """Run before the root, if that will be costly. The host adds `cells` to the linear rows."""
 
     def start_from(self, x: Floats) -> None:
         """Descend at once from a relaxation's point."""

@@ -23,10 +23,17 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
             f"{problem.row_name(row)} has a variable exponent on a base that may be zero or "
             "negative. Bound its variables so that the base is positive"
         )
-    return Plan(_run, first_obstacle(problem))
+    return Plan(_run, first_obstacle(problem), calls_for_points=True)
 
 
 def _run(ledger: Ledger, start: Floats | None, solver: Solver) -> None:
     from pyomo_ddnorm.hosts.scip.driver import search
 
+    ledger.points.lead(_operations(ledger.problem))
     search(ledger, start)
+
+
+def _operations(problem: Problem) -> int:
+    """SCIP relaxes each one, and its root may then work for seconds with no callback."""
+    products = 0 if problem.quadratic is None else problem.quadratic.nnz
+    return len(problem.row_tape) + len(problem.objective_tape) + products

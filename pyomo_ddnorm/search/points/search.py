@@ -33,11 +33,11 @@ class PointSearch(Points):
     def _sources(self) -> Sources:
         return Sources(self._ledger, self._search, self._start)
 
-    def lead(self) -> None:
+    def lead(self, cells: int = 0) -> None:
         """For about as long as the root will take, and longer while there is no point."""
         ledger = self._ledger
         ledger.offer(ledger.problem.snap(0 * ledger.problem.linear), "nothing")
-        self._credit += _root_work(ledger.problem)
+        self._credit += _root_work(ledger.problem) + _WORK_PER_CELL * cells
         if self._credit <= 0:
             return
         while self._is_first_run and (self._credit > 0 or ledger.point is None):
@@ -108,11 +108,8 @@ def has_patterns(problem: Problem) -> bool:
 
 
 def _root_work(problem: Problem) -> float:
-    steps = len(problem.row_tape) + len(problem.objective_tape)
-    cells = problem.rows.nnz + len(problem.row_upper) + steps
+    cells = problem.rows.nnz + len(problem.row_upper)
     if len(problem.row_upper) > 1 or problem.formulas:
         cells += problem.size
-    if problem.formulas and problem.quadratic is not None:  # SCIP relaxes each product
-        cells += problem.quadratic.nnz
     wide = (loss.matrix for loss in problem.losses if len(loss.columns) > len(loss.target))
     return _WORK_PER_CELL * cells + min(_WORK_PER_DATUM * sum(m.size for m in wide), 2 * _SHORT)
