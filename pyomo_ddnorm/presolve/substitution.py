@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.numerics.arrays import Bools, Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints
 from pyomo_ddnorm.numerics.expansion import Rough
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.allowance import Allowance
@@ -51,10 +51,20 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
     definitions = Definitions.of(problem.rows, problem.row_upper, rows, able, fixed)
     if not (rewarding & np.isnan(fixed))[definitions.columns].any() or not is_convex(problem):
         return None
+    if _mostly_loses_bounds(problem, definitions.columns, able & curved):
+        return None
     try:
         return _substituted(problem, definitions, kept)
     except TooDense:
         return None
+
+
+def _mostly_loses_bounds(problem: Problem, gone: Ints, curved: Bools) -> bool:
+    """As with the shares of a whole. Most curved variables would stay, and the best points of
+    what is left would break the bounds of the few that go.
+    """
+    is_bounded = np.isfinite([problem.lower, problem.upper]).any(axis=0)
+    return bool(is_bounded[gone].sum() > FEW_BOUNDS and curved.sum() > 2 * len(gone))
 
 
 def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Reduction | None:

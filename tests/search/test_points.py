@@ -202,6 +202,21 @@ def test_no_descent_follows_the_ray_of_a_portfolio_without_risk():
     assert "points/relaxation" not in tallies
 
 
+def test_many_customers_have_a_point_after_one_node():
+    """A second site would cost more than all the squares, so the cheap one takes all."""
+    m, x = model(45 * 5, bounds=(0, 1))
+    shares = np.reshape(x, (5, 45))
+    for customer in shares.T:
+        m.rows.add(sum(customer) == 1)
+    fees = [1, 100, 100, 100, 100]
+    m.cost = pyo.Objective(expr=sum(v**2 for v in x) + l0(list(shares.sum(axis=1)), weights=fees))
+    with measuring([]) as tallies:
+        found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 1}).ddsbc
+    assert not tallies["reduction/substitution"].successes
+    assert found.bound - 1e-6 <= 46 == pytest.approx(pyo.value(m.cost))
+    assert [v.value for v in x] == pytest.approx([1] * 45 + [0] * 180, abs=1e-6)
+
+
 def test_a_warm_start_is_improved_on():
     m, X, y = wide_fit()
     for j in m.x:
