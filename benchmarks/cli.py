@@ -89,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--points", type=_count, nargs="+", default=[4000, 20_000, 200_000])
     sub.add_argument("--segments", type=_count, nargs="+", default=[100, 1000], help="mean lengths")
     _add_options(sub)
+    sub.add_argument("--channels", type=_count, default=1, help="series that change together")
 
     sub = command("points", "unproved fits to wide data, beside abess and skglm", 10, _points)
     sub.add_argument("--rows", type=_count, nargs="+", default=[100, 400])
@@ -160,7 +161,7 @@ def _wide(args: argparse.Namespace) -> Findings:
 def _series(args: argparse.Namespace) -> Findings:
     sizes = [(points, segment) for segment in args.segments for points in args.points]
     return series.measure(
-        [series.Setting(*size, args.seconds, dict(args.option)) for size in sizes]
+        [series.Setting(*size, args.seconds, dict(args.option), args.channels) for size in sizes]
     )
 
 

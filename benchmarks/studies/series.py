@@ -27,16 +27,18 @@ class Setting(NamedTuple):
     segment: int
     seconds: float
     options: dict[str, Any]
+    channels: int = 1
 
     @property
     def price(self) -> float:
-        return 2 * math.log(self.points)
+        return (self.channels + 1) * math.log(self.points)
 
     def series(self) -> np.ndarray:
-        """Unit noise on levels that change at random times."""
+        """Unit noise on levels that change at random times, in a column for each channel."""
         rng = np.random.default_rng(self.points + self.segment)
         segments = np.cumsum(rng.random(self.points) < 1 / self.segment)
-        return rng.normal(0, 3, segments[-1] + 1)[segments] + rng.normal(size=self.points)
+        levels = rng.normal(0, 3, (segments[-1] + 1, self.channels))
+        return levels[segments] + rng.normal(size=(self.points, self.channels))
 
 
 def measure(settings: Sequence[Setting]) -> Findings:
@@ -93,16 +95,19 @@ def _compare(setting: Setting) -> Run:
 def _solve(setting: Setting) -> tuple[Any, np.ndarray]:
     import pyomo.environ as pyo
 
-    from pyomo_ddnorm import l0
+    from pyomo_ddnorm import l0, norm
 
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(setting.points))
-    x = list(m.x.values())
-    misfit = pyo.quicksum((v - target) ** 2 for v, target in zip(x, setting.series().tolist()))
-    m.cost = pyo.Objective(expr=misfit + setting.price * l0([b - a for a, b in zip(x, x[1:])]))
+    m.x = pyo.Var(range(setting.points * setting.channels))
+    x, y, width = list(m.x.values()), setting.series().ravel().tolist(), setting.channels
+    misfit = pyo.quicksum((v - target) ** 2 for v, target in zip(x, y))
+    steps = [b - a for a, b in zip(x, x[width:])]
+    if width > 1:
+        steps = [norm(steps[j : j + width], 2) for j in range(0, len(steps), width)]
+    m.cost = pyo.Objective(expr=misfit + setting.price * l0(steps))
     options = {"rel_gap": GAP, "time_limit": setting.seconds} | setting.options
     found = pyo.SolverFactory("ddsbc").solve(m, options=options).ddsbc
-    return found, np.array([v.value for v in x], float)
+    return found, np.array([v.value for v in x], float).reshape(-1, width)
 
 
 def _ruptures(setting: Setting) -> tuple[float, float]:
@@ -112,9 +117,10 @@ def _ruptures(setting: Setting) -> tuple[float, float]:
     y, began = setting.series(), time.perf_counter()
     ends = ruptures.KernelCPD("linear", min_size=1).fit(y).predict(pen=setting.price)
     seconds = time.perf_counter() - began
-    means = [np.full(len(part), part.mean()) for part in np.split(y, ends[:-1])]
+    means = [np.full(part.shape, part.mean(axis=0)) for part in np.split(y, ends[:-1])]
     return seconds, _cost(setting, np.concatenate(means))
 
 
 def _cost(setting: Setting, x: np.ndarray) -> float:
-    return float(np.sum((x - setting.series()) ** 2) + setting.price * np.count_nonzero(np.diff(x)))
+    changes = np.diff(x, axis=0).any(axis=1).sum()
+    return float(np.sum((x - setting.series()) ** 2) + setting.price * changes)

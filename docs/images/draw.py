@@ -11,7 +11,7 @@ from sklearn.preprocessing import PolynomialFeatures, scale
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, plots, scad, squared_loss
 from pyomo_ddnorm.estimators import SparseRegressor
-from pyomo_ddnorm.inspection import constraint_diagram, function_diagram
+from pyomo_ddnorm.inspection import constraint_diagram, function_diagram, segment_diagram
 
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parent)
 
@@ -46,6 +46,15 @@ def first_cut():
     return pyo.SolverFactory("ddsbc").solve(model, options=options).ddsbc.diagrams.cuts[0]
 
 
+def shifts():
+    y = np.repeat([0.0, 3.0, 1.0, 2.0], 15) + np.random.default_rng(0).normal(0, 0.4, 60)
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(60))
+    steps = [model.x[t] - model.x[t - 1] for t in range(1, 60)]
+    model.cost = pyo.Objective(expr=sum((model.x[t] - y[t]) ** 2 for t in model.x) + l0(steps))
+    return model
+
+
 def overview():
     """One small diagram, and the same diagram as boxes in the plane."""
     model = ball(2)
@@ -67,6 +76,7 @@ plane = ball(2)
 
 save(overview(), "overview")
 save(plots.plot_diagram(function_diagram(abs, [[-7, -2, 3, 8]] * 3, 4)), "diagram")
+save(plots.plot_diagram(segment_diagram(shifts())), "segments")
 save(plots.plot_cuts(plane.ball), "cuts")
 save(plots.plot_cuts(first_cut()), "record")
 save(plots.plot_envelope(scad, (-3, 6), lam=1, gamma=3.7), "envelope")

@@ -53,6 +53,8 @@ def from_networkx(graph: nx.MultiDiGraph) -> tuple[Diagram, list[Arc]]:
     layer = nx.get_node_attributes(graph, "layer") if isinstance(graph, nx.MultiDiGraph) else {}
     if not layer or len(layer) < len(graph):
         raise ValueError("a diagram is needed: a MultiDiGraph whose nodes have a layer and a state")
+    if graph.graph.get("kind") == "segments":
+        raise ValueError("a diagram of segments has no layer for each variable, and gives no cuts")
     nodes = sorted(graph, key=layer.__getitem__)
     arcs = sorted(graph.edges(keys=True), key=lambda arc: layer[arc[0]])
     number = {node: i for i, node in enumerate(nodes)}

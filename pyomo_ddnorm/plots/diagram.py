@@ -12,6 +12,7 @@ from pyomo_ddnorm.inspection.oracle import LongestPath, longest_path
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.plots import canvas
 from pyomo_ddnorm.plots.canvas import BLUE, GREY, INK, PALE, RED, SMALL, TEXT, number
+from pyomo_ddnorm.plots.segments import draw_segments
 
 _MOST_LABELLED_ARCS = 80  # in a layer, times the number of layers
 _MOST_LABELLED_NODES = 9
@@ -29,7 +30,11 @@ def plot_diagram(
     Of parallel arcs, only those with the least and the greatest label are drawn: the others add
     nothing to the hull. Labels and states are left out where there is no room for them. In a wide
     diagram, neighbouring states are drawn as one node, which shows the least of them.
+
+    A diagram of segments is drawn against time, with its shortest path. It has no direction.
     """
+    if isinstance(diagram, nx.Graph) and diagram.graph.get("kind") == "segments":
+        return draw_segments(diagram, ax)
     stored, arcs = from_networkx(diagram)
     direction = np.ones(stored.variables) if direction is None else np.asarray(direction, float)
     path = longest_path(diagram, direction)
