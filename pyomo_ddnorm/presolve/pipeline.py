@@ -28,7 +28,7 @@ from pyomo_ddnorm.presolve.rising import peel_objective, peel_rows
 from pyomo_ddnorm.presolve.scaling import rescale
 from pyomo_ddnorm.presolve.signed_parts import merge_signed_parts
 from pyomo_ddnorm.presolve.squares import gather_squares
-from pyomo_ddnorm.presolve.substitution import substitute_defined
+from pyomo_ddnorm.presolve.substitution import substitute_defined, substitute_residuals
 from pyomo_ddnorm.presolve.switches import merge_switches
 from pyomo_ddnorm.problem.problem import Problem
 
@@ -87,6 +87,9 @@ class Presolve:
         respelled = self._compact(whole)
         if self.suits(respelled.problem):
             return respelled
+        squared = self._applied(whole, {"residuals": keeping(substitute_residuals)})
+        if squared is not whole and self.suits((squared := self._compact(squared)).problem):
+            return squared
         before = self._applied(whole, preparations)
         whole = self._applied(before, {"substitution": keeping(substitute_defined)})
         if whole is not before:

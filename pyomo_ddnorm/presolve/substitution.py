@@ -34,7 +34,15 @@ from pyomo_ddnorm.problem.problem import Problem
 _MOST_BOUND_ROWS = 400  # each is dense, so with more the sparse original is the smaller problem
 
 
-def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
+def substitute_residuals(problem: Problem, kept: Bools) -> Reduction | None:
+    """Only the variables that have a square of their own and are in one row, so no fill comes."""
+    is_residual = (problem.ridge > 0) & (np.bincount(problem.rows.indices, None, problem.size) == 1)
+    return substitute_defined(problem, kept, is_residual) if is_residual.any() else None
+
+
+def substitute_defined(
+    problem: Problem, kept: Bools, only: Bools | None = None
+) -> Reduction | None:
     """Where many substituted variables have bounds, only those marked as `kept` keep them."""
     rows = np.flatnonzero((problem.row_lower == problem.row_upper) & is_linear_row(problem))
     if not (len(rows) and is_curved(problem)) or problem.formulas or problem.sos:
@@ -44,6 +52,8 @@ def substitute_defined(problem: Problem, kept: Bools) -> Reduction | None:
     able = ~problem.integer & ~marked(problem.size, problem.entries.variable, switched, *members)
     curved = has_curvature(problem)
     able &= curved | marked(problem.size, problem.rows.indices)
+    if only is not None:
+        able &= only
     rewarding = able & (curved | np.isinf([problem.lower, problem.upper]).all(axis=0))  # no slack
     if not rewarding.any():
         return None

@@ -224,7 +224,7 @@ class Crossing:
             m.x[j].domain = pyo.Integers
         x = list(m.x.values())
         charge = self.term.written(self.shape.entries(x, dd.norm))
-        misfit = self.loss.written(self.X, x, self.y)
+        misfit = self.written_misfit(m, x)
         if self.limit < math.inf:
             m.limit = dd.ScaleConstraint(expr=charge <= self.limit)
         m.cost = pyo.Objective(expr=misfit + self.price * charge if self.price else misfit)
@@ -234,6 +234,9 @@ class Crossing:
         if self.row.switching:
             self.row.switching.written(self, m, x)
         return m
+
+    def written_misfit(self, m, x):
+        return self.loss.written(self.X, x, self.y)
 
     def misfit(self, x):
         return self.loss.each(x @ self.X.T, self.y).sum(-1)
@@ -282,3 +285,32 @@ class Crossing:
             misses = self.sides[0] - (z * slopes).sum(-1)
             z = z + slopes * (misses / np.maximum((slopes**2).sum(-1), 1e-300))[:, None]
         return z, self.worth(z @ self.shape.basis, tolerance=1e-13)
+
+
+class SharedCrossing(Crossing):
+    """For the loss "distances". Each distance also holds a multiple of one further variable."""
+
+    WEIGHT = 0.3  # of that variable's own square
+    IDLE = 24  # further variables, which make the model large enough for a specialist
+
+    @cached_property
+    def effects(self):
+        return np.random.default_rng(self.seed).uniform(0.3, 1.5, SIZE) * [1, -1, 1, -1]
+
+    @cached_property
+    def reach(self):
+        return (0.4, 5.0, math.inf)[self.seed % 3]
+
+    def misfit(self, x):
+        """At the best value of the shared variable."""
+        best = (self.y - x) @ self.effects / (self.effects @ self.effects + self.WEIGHT)
+        shared = np.clip(best, -self.reach, self.reach)
+        misses = x + np.multiply.outer(shared, self.effects) - self.y
+        return (misses**2).sum(-1) + self.WEIGHT * shared**2
+
+    def written_misfit(self, m, x):
+        m.shared = pyo.Var(bounds=(-self.reach, self.reach))
+        m.idle = pyo.Var(range(self.IDLE))
+        fitted = [v + float(effect) * m.shared for v, effect in zip(x, self.effects)]
+        squares = self.WEIGHT * m.shared**2 + sum(v**2 for v in m.idle.values())
+        return self.loss.written(self.X, fitted, self.y) + squares

@@ -16,8 +16,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_ddnorm.mechanisms import measuring
+from pyomo_ddnorm.search.outer import nonlinear
 from pyomo_ddnorm.search.plans import UnsupportedModelError
-from tests.properties.crossings import AXES, Crossing
+from tests.properties.crossings import AXES, Crossing, SharedCrossing
 
 MODELS = int(os.environ.get("DDNORM_MODELS", 0))
 SEED = int(os.environ.get("DDNORM_SEED", 0))
@@ -114,8 +116,8 @@ def cover():
 
 
 @cache
-def crossing(names):
-    return Crossing(*names, seed=SEED)
+def crossing(names, kind=Crossing):
+    return kind(*names, seed=SEED)
 
 
 class Verdict(NamedTuple):
@@ -123,9 +125,9 @@ class Verdict(NamedTuple):
     beats_the_oracle: bool = False  # whose point is then too poor to expose a false bound
 
 
-def verdict(names, options, is_due=True):
+def verdict(names, options, is_due=True, kind=Crossing):
     """Checks all that an answer claims. If one is due, only a limit excuses having no point."""
-    case = crossing(names)
+    case = crossing(names, kind)
     m = case.model()
     try:
         found = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": NODES, **options}).ddsbc
@@ -175,3 +177,56 @@ def test_every_answer_is_true_and_most_are_proved(way, part):
 )
 def test_what_stalls_the_quadratic_host_goes_on_even_if_no_lp_holds_its_loss(names):
     assert verdict(names, {}) == Verdict("optimal")
+
+
+class Join(NamedTuple):
+    """A mechanism that holds a fast search inside a larger model, and the lines that lead to it."""
+
+    mechanism: str
+    suits: dict
+    kind: type = Crossing
+
+
+BUILT_IN = ["l0", "scad", "mcp", "capped l1"]
+COUNTED_GROUPS = {"loss": ["squared", "distances"], "term": ["l0"]}
+COUNTED_GROUPS["shape"] = [name for name in AXES["shape"] if name.startswith("groups")]
+JOINS = {
+    "shared": Join(
+        "method/shared",
+        {"loss": ["distances"], "term": BUILT_IN, "shape": ["differences"], "row": ["none"]},
+        SharedCrossing,
+    ),
+    "nonlinear": Join(
+        "method/nonlinear",
+        {
+            "loss": ["squared", "distances", "huber"],
+            "term": BUILT_IN,
+            "shape": ["variables"],
+            "row": ["nonlinear"],
+        },
+    ),
+    "constrained_groups": Join(
+        "bounds/constrained_fits", COUNTED_GROUPS | {"row": ["inequality", "equation", "range"]}
+    ),
+    "convex_groups": Join(
+        "cut/smoothed_lengths",
+        {
+            "loss": ["squared", "distances", "logistic", "none"],
+            "term": ["bare norm"],
+            "shape": ["groups of 2"],
+            "row": ["inequality", "equation", "range"],
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", JOINS)
+def test_each_way_of_joining(name, monkeypatch):
+    monkeypatch.setattr(nonlinear, "_LEAST_ENTRIES", 0)
+    mechanism, suits, kind = JOINS[name]
+    cases = list(itertools.product(*(suits.get(axis, lines) for axis, lines in AXES.items())))
+    cases = random.Random(SEED).sample(cases, min(len(cases), 4 + MODELS))
+    with measuring() as tallies:
+        verdicts = {names: verdict(names, {}, kind=kind).status for names in cases}
+    assert set(verdicts.values()) == {"optimal"}, verdicts
+    assert tallies[mechanism].successes >= len(cases) / 2

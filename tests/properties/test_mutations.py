@@ -36,6 +36,30 @@ MUTATIONS = {
         "                node[BOUND] = max(node[BOUND], bound + 0.02 * abs(bound))",
         "test_properties and quadratic",
     ),
+    "a bound from corners": (
+        "search/outer/corners.py",
+        "heights - drops + rises",
+        "heights - 0.3 * drops + rises",
+        "joining and shared",
+    ),
+    "a plane under a formula": (
+        "problem/planes.py",
+        "(under, np.where(rises, least, most), low, -1.0)",
+        "(under, np.where(rises, most, least), low, -1.0)",
+        "joining and nonlinear",
+    ),
+    "a constrained fit": (
+        "hosts/groups/constraints.py",
+        "least = multipliers @ sides - gains @ gains",
+        "least = multipliers @ sides - 0.9 * gains @ gains",
+        "joining and constrained_groups",
+    ),
+    "a tangent under a length": (
+        "reformulate/lengths.py",
+        "normal = direction / np.linalg.norm(direction)",
+        "normal = 1.1 * direction / np.linalg.norm(direction)",
+        "joining and convex_groups",
+    ),
     "a domain reduction": (
         "search/propagation.py",
         "budget = slack / rows.entry_weight[e]",
@@ -56,7 +80,9 @@ def test_a_fault_is_caught(name, tmp_path):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / "pyomo_ddnorm" / file).write_text(source.replace(true, false))
-    files = [f"tests/properties/test_{kind}.py" for kind in ("properties", "spellings")]
+    files = [
+        f"tests/properties/test_{kind}.py" for kind in ("properties", "spellings", "crossings")
+    ]
     command = [sys.executable, "-m", "pytest", "-x", "--tb=line", "-k", selection, *files]
     quick = {key: value for key, value in os.environ.items() if not key.startswith("DDNORM")}
     done = subprocess.run(command, cwd=tmp_path, env=quick, capture_output=True, text=True)
