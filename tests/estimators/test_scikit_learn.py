@@ -30,7 +30,7 @@ from pyomo_ddnorm.estimators import (
         SparseClassifier(),
         SparseClassifier(k=2, standardize=True, ridge=0.1),
         SparseRegressorCV(k=[1], cv=2),
-        SparseClassifierCV(lam=[0.05], ridge=0.1, cv=2),
+        SparseClassifierCV(lam=[0.0], ridge=0.1, cv=2),
     ],
     ids=repr,
 )
