@@ -12,6 +12,7 @@ from pyomo_ddnorm.hosts.groups.design import (
 )
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.groups import Grouping, Groups, find_groups
+from pyomo_ddnorm.presolve.parts import split
 from pyomo_ddnorm.presolve.round_groups import RoundGroups, find_round_groups
 from pyomo_ddnorm.presolve.structure.causes import other_loss
 from pyomo_ddnorm.problem.entries import OBJECTIVE
@@ -35,7 +36,9 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
         return Refusal(_why_no_groups(problem))
     if cause := _beyond_least_squares(groups) or _unsuited_limits(groups) or _too_large(groups):
         return Refusal(cause)
-    return Plan(partial(_run, groups), "least squares with terms on groups")
+    is_better_apart = isinstance(groups, Groups) and not problem.losses and split(problem)
+    reason = None if is_better_apart else "least squares with terms on groups"
+    return Plan(partial(_run, groups), reason)
 
 
 def _run(
