@@ -69,6 +69,7 @@ def activity_ranges(matrix: Any, domain: Domain) -> tuple[Floats, Floats]:
     """The least and the most of each row of a matrix, on a box."""
     cells, height = sparse.coo_array(matrix), matrix.shape[0]
     cells.eliminate_zeros()
-    least, most = np.sort(cells.data * [domain.lower[cells.col], domain.upper[cells.col]], axis=0)
+    at_lower, at_upper = cells.data * domain.lower[cells.col], cells.data * domain.upper[cells.col]
+    least, most = np.minimum(at_lower, at_upper), np.maximum(at_lower, at_upper)
     low, high = (np.bincount(cells.row, ends, height).astype(float) for ends in (least, most))
     return low, high

@@ -119,8 +119,9 @@ def radius_ties(problem: Problem) -> Ties:
     ties = Ties(pairs, rows.indices[other], rows.indices[own], slopes).select(rows.data[own] < 0)
     is_bare &= np.bincount(ties.radius, minlength=size) == np.bincount(rows.indices, minlength=size)
     keys = ties.radius.astype(np.int64) * size + ties.member
-    capped = np.isin(keys, keys[ties.slope > 0]) | (problem.upper[ties.member] <= 0)
-    floored = np.isin(keys, keys[ties.slope < 0]) | (problem.lower[ties.member] >= 0)
+    pair = np.searchsorted(np.sort(keys, kind="stable"), keys)  # one for each radius and member
+    capped = marked(len(keys), pair[ties.slope > 0])[pair] | (problem.upper[ties.member] <= 0)
+    floored = marked(len(keys), pair[ties.slope < 0])[pair] | (problem.lower[ties.member] >= 0)
     is_bare[ties.radius[~(capped & floored)]] = False
     return ties.select(is_bare[ties.radius])
 

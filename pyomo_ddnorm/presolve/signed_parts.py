@@ -78,7 +78,8 @@ def _opposites(problem: Problem, rows: Any, able: Bools) -> tuple[Ints, Ints]:
     for matrix, columns in blocks:
         prints[columns] += random.uniform(1, 2, matrix.shape[0]) @ matrix
     keys = prints.astype(np.float32)  # coarse, as the order of a sum may differ between columns
-    able = able & (keys != 0) & np.isin(-keys, keys[able])
+    able = able & (keys != 0)
+    able[able] = np.isin(-keys[able], keys[able])
     entries, terms = problem.entries, defaultdict(list)
     for e in np.flatnonzero(able[entries.variable]):
         terms[entries.variable[e]].append((entries.owner[e], entries.scale[e], entries.weight[e]))

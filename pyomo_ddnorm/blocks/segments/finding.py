@@ -45,9 +45,8 @@ class Layout(NamedTuple):
     @property
     def rows(self) -> Ints:
         series = self.series
-        return np.sort(
-            np.r_[series.differences.row, series.radii.row, self.kinks.row, self.windows.rows]
-        )
+        parts = series.differences.row, series.radii.row, self.kinks.row, self.windows.rows
+        return np.flatnonzero(np.bincount(np.concatenate(parts)))
 
     def within(self, columns: Ints) -> "Layout":
         """For a problem over these columns alone."""

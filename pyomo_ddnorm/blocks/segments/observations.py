@@ -36,8 +36,8 @@ class Observations(NamedTuple):
         """Whether some fit holds several levels."""
         return self.matrix.nnz > len(self.terms)
 
-    def select(self, keep: Bools | Ints) -> "Observations":
-        return Observations(self.matrix[keep], self.terms[keep])
+    def select(self, keep: Bools) -> "Observations":
+        return self if keep.all() else Observations(self.matrix[keep], self.terms[keep])
 
 
 class Kinks(NamedTuple):
