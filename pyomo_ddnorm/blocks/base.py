@@ -7,10 +7,10 @@ prices on the ties, the least of cost + prices @ use in every block adds up to a
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
+
+Kind = TypeVar("Kind", bound="Block")
 
 
 class Stopped(Exception):
@@ -32,12 +34,14 @@ class Goal(NamedTuple):
     ceiling: float  # points that are worth more are of no interest, and the bound may stop there
     accuracy: float  # an error that is too small to be worth more work
     clock: Clock
+    best: float = math.inf  # the cost that a point must beat, if the block is the whole problem
 
 
 class Minimum(NamedTuple):
     """No point of the domain is worth less than `bound`, which has paid for its rounding.
 
-    `point` is over the block's columns. It is None if there is none under the ceiling.
+    Only the block's own methods read `point`, and by default take it to be over its columns. It
+    is None if there is none under the ceiling.
     """
 
     bound: float
@@ -53,6 +57,17 @@ class Mixture(NamedTuple):
 
     weights: Floats
     minima: Sequence[Minimum]
+    top: Minimum = Minimum(-math.inf)  # the one at the best prices
+
+    @property
+    def mean(self) -> Floats:
+        """Entries that are equal in each point stay equal, and those that all agree on exact."""
+        first, *others = (np.asarray(minimum.point) for minimum in self.minima)
+        return first + sum(w * (point - first) for w, point in zip(self.weights[1:], others))
+
+    @property
+    def heaviest(self) -> Minimum:
+        return self.minima[int(self.weights.argmax())]
 
 
 class Split(NamedTuple):
@@ -74,6 +89,8 @@ class Part:
     problem: Problem
     ties: Ints
     sole_limits: Floats
+    limits: tuple[Floats, Floats] = (np.zeros(0), np.zeros(0))  # of the ties, lower and upper
+    is_alone: bool = False  # there is no other block
 
     @cached_property
     def _by_column(self) -> Any:
@@ -105,6 +122,8 @@ class Block(ABC):
     Prices have the signs that the ties allow, so a tie with terms never has a negative one.
     """
 
+    least = -math.inf  # a bound on its cost that is known without any work
+
     def __init__(self, part: Part, width: int) -> None:
         self.part = part
         self.width = width  # the most nodes that a layer of a diagram should have
@@ -130,6 +149,18 @@ class Block(ABC):
         """Points that cost next to nothing to make."""
         return []
 
+    def round(self, prices: Floats, domain: Any, mixture: Mixture, goal: Goal) -> Floats | None:
+        """A point that is much like the mixture, or None if it would not be worth judging."""
+        return mixture.mean
+
+    def cores(self, prices: Floats, domain: Any) -> Iterator["Block"]:
+        """Ever larger parts of it that the prices leave undecided, with the rest held fixed."""
+        return iter(())
+
+    def first_aim(self, minimum: Minimum, goal: Goal) -> float:
+        """How far above its bound to look first, if a small gap narrows it greatly, or else 0."""
+        return 0.0
+
     def narrow(self, prices: Floats, domain: Any, minimum: Minimum, goal: Goal) -> Any:
         """The domain, less some points that are worth more than the ceiling."""
         return domain
@@ -138,7 +169,7 @@ class Block(ABC):
         """The same points under a closer approximation, or None if that would gain too little."""
         return None
 
-    def fork(self) -> "Block":
+    def fork(self: Kind) -> Kind:
         """A block for another thread, which shares only what neither writes."""
         twin = copy.copy(self)
         twin.diagrams = DiagramWork()
@@ -155,3 +186,5 @@ class Claim(NamedTuple):
     columns: Ints
     rows: Ints
     make: Callable[[Part, int], Block]  # given its part and the width
+    links: int = 0  # costs and rows between variables, which it holds exactly
+    left_out: int = 0  # those that it relaxes, and that no price can restore

@@ -58,10 +58,10 @@ _SMALL = 24
 
 METHODS = (
     Method("external", "hosts.external.host", Role.SPECIALIST, _ALL - {TREE}),
-    Method("budget", "hosts.budget.host", Role.SPECIALIST, _ALL - {CUTS}, _SMALL),
-    Method("chain", "hosts.chain.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
+    Method("budget", "hosts.priced.budget", Role.SPECIALIST, _ALL - {CUTS}, _SMALL),
+    Method("chain", "hosts.priced.chain", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("groups", "hosts.groups.host", Role.SPECIALIST, _ALL - {CUTS}),
-    Method("linked", "hosts.linked.host", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
+    Method("linked", "hosts.priced.linked", Role.SPECIALIST, _ALL - {CUTS, NO_DIAGRAMS}, _SMALL),
     Method("shared", "search.outer.shared", Role.OVER_SPECIALIST, _ALL - {CUTS}),
     Method("apart", "search.outer.apart", Role.OUTER, _ALL - {TREE, CUTS}),
     Method("group_choices", "search.outer.groups", Role.OUTER, _ALL - {CUTS}),

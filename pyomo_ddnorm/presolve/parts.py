@@ -39,7 +39,9 @@ def split(problem: Problem) -> list[tuple[Ints, Problem]]:
     own, *of_blocks = np.split(part_of, np.cumsum([size, *(b.shape[0] for b in blocks)]))
     parts = []
     for k in range(own.max() + 1):
-        losses = [_share(loss, rows == k) for loss, rows in zip(problem.losses, of_blocks[1:])]
+        losses = [
+            observations(loss, rows == k) for loss, rows in zip(problem.losses, of_blocks[1:])
+        ]
         part = replace(
             problem,
             constant=problem.constant * (k == 0),
@@ -86,7 +88,8 @@ def _loss_members(loss: Loss, size: int) -> Any:
     return sparse.csr_array(parts, (pattern.shape[0], size))
 
 
-def _share(loss: Loss, rows: np.ndarray) -> Loss | None:
+def observations(loss: Loss, rows: np.ndarray) -> Loss | None:
+    """The loss of the marked ones."""
     if rows.all() or not rows.any():
         return loss if rows.any() else None
     part = loss.matrix[np.flatnonzero(rows)]

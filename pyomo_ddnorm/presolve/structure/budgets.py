@@ -20,10 +20,7 @@ class Budgets(NamedTuple):
     weight: Floats
     limit: Floats
     counts: Bools  # the budget's weights and limit are whole, and its scales are l0
-
-    def priced(self, prices: Floats) -> Floats:
-        """Each entry's weight in the Lagrangian."""
-        return self.weight * np.r_[prices, 0.0, 1.0][self.owner]
+    unit: Floats  # what 1 of its weights and its limit is in the problem's row
 
 
 def read_budgets(problem: Problem, rows: Ints) -> Budgets:
@@ -34,6 +31,7 @@ def read_budgets(problem: Problem, rows: Ints) -> Budgets:
     limit = limit + ROW_ROUNDING * np.abs(limit)  # so that steps of 0.1 and 0.2 fit into 0.3
     is_l0 = np.array([isinstance(scale, L0) for scale in entries.scales], bool)[entries.scale]
     counts = np.zeros(len(rows), bool)
+    units = np.ones(len(rows))
     for b, row in enumerate(rows):
         members = owner == b
         only_counts = members.any() and is_l0[members].all()
@@ -42,5 +40,6 @@ def read_budgets(problem: Problem, rows: Ints) -> Budgets:
             if np.all(np.abs(steps - np.round(steps)) <= 1e-13 * steps):
                 room = (problem.row_upper[row] + problem.row_tolerance[row]) / unit
                 weight[members], limit[b], counts[b] = np.round(steps), np.floor(room), True
+                units[b] = unit
                 break
-    return Budgets(owner, weight, limit, counts)
+    return Budgets(owner, weight, limit, counts, units)

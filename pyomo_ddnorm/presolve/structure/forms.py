@@ -67,9 +67,8 @@ class Forms:
     products: Any  # the objective's x' products x, over the vertices, or None
     exact: bool  # no substitution rounded
     moves_jumps: bool  # a term that may jump is on a column that a row ties to others
-    long_rows: Ints  # the rows that are neither forms nor definitions
-    budgets: Ints  # those of them that hold scale terms alone
-    left_out: int  # how many other constraints there are
+    row: Ints  # that defines each form, or that it is the body of, and else -1
+    long_rows: Ints  # those that are neither forms nor definitions, or that have no limits
 
     @cached_property
     def lengths(self) -> Ints:
@@ -93,11 +92,12 @@ def short_forms(problem: Problem) -> Forms | None:
     rows = _without_zeros(problem.rows)
     lengths, plain = np.diff(rows.indptr), np.ones(rows.shape[0], bool)
     plain[list(problem.formulas)] = False
-    budgets = problem.entries.rows[(plain & (lengths == 0))[problem.entries.rows]]
     plain[problem.entries.rows] = False
-    short = plain & (lengths <= _LONGEST)
+    is_limited = (problem.row_lower > -np.inf) | (problem.row_upper < np.inf)
+    short = plain & (lengths <= _LONGEST) & is_limited
     long_rows = np.flatnonzero(~short)
-    change, shift, defined, short, exact = _substitution(problem, rows, short, fits)
+    change, shift, defining, short, exact = _substitution(problem, rows, short, fits)
+    defined = defining >= 0
     fixed = np.abs(shift * (np.diff(change.indptr) == 0))[problem.entries.variable]
     if ((0 < fixed) & (fixed <= ROW_TOLERANCE)).any():  # the problem may accept a 0 there
         return None
@@ -122,9 +122,8 @@ def short_forms(problem: Problem) -> Forms | None:
         None if coupling is None else sparse.csr_array(coupling)[vertices][:, vertices],
         exact,
         bool(np.isin(jumping, rows.indices).any()),
+        np.r_[defining, np.full(len(weights), -1), np.flatnonzero(short)],
         long_rows,
-        budgets,
-        len(long_rows) - len(budgets) + len(problem.sos),
     )
 
 
@@ -172,10 +171,10 @@ def _without_zeros(matrix: Any) -> Any:
 
 def _substitution(
     problem: Problem, rows: Any, short: Bools, fits: Any
-) -> tuple[Any, Floats, Bools, Bools, bool]:
-    """x = change @ x + shift, the columns so defined, the short rows left, and if it is exact."""
+) -> tuple[Any, Floats, Ints, Bools, bool]:
+    """x = change @ x + shift, each column's defining row, the short rows left, if it is exact."""
     size, short = problem.size, short.copy()
-    change, shift, defined, exact = None, np.zeros(size), np.zeros(size, bool), True
+    change, shift, defining, exact = None, np.zeros(size), np.full(size, -1), True
     # An argument of a term is the likeliest to be a definition, and a fitted value the least.
     merit = np.where(problem.ridge == 0, 3, 2)
     merit[fits.indices] = 1
@@ -196,10 +195,12 @@ def _substitution(
         exact &= bool(np.all(np.abs(pivot) == 1)) and change is None
         if change is not None:
             step, moved = _product(change, step), _affine(change, moved, shift)
-        change, shift, defined[column], short[numbers[row]] = step, moved, True, False
+        change, shift = step, moved
+        defining[column] = numbers[row]
+        short[numbers[row]] = False
     if change is None:
         change = sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)))
-    return change, shift, defined, short, exact
+    return change, shift, defining, short, exact
 
 
 def _solved(equations: Any, row: Ints, column: Ints, pivot: Floats) -> Any:

@@ -61,6 +61,30 @@ class Costs(NamedTuple):
         return float(self.doubt[unsure] @ way)
 
 
+class Smooth(NamedTuple):
+    """The objective without its terms, by site. `columns` places the problem's columns."""
+
+    columns: Placement
+    polynomial: Polynomial
+    squares: Squares
+    rounded: bool  # the squares' targets are
+
+    def costs(self, lower: Floats, upper: Floats) -> Costs | None:
+        return site_costs(self.polynomial, self.squares, self.rounded, lower, upper)
+
+    def plus(self, slopes: Floats, errors: Floats) -> "Smooth":
+        """With a further linear cost for each column, which may be off by its error."""
+        site, factor, shift = self.columns
+        given, count = self.polynomial, len(self.polynomial.linear)
+        sizes = (np.abs(slopes) + errors / _ROUNDING) * np.abs(factor)
+        polynomial = given._replace(
+            constant=np.r_[given.constant, slopes * shift, -errors @ np.abs(shift)],
+            linear=given.linear + sums(site, slopes * factor, count),
+            linear_size=given.linear_size + sums(site, sizes, count),
+        )
+        return self._replace(polynomial=polynomial)
+
+
 def site_ranges(forms: Forms, placed: Placement, count: int) -> tuple[Floats, Floats]:
     bounded = np.flatnonzero((forms.lower > -np.inf) | (forms.upper < np.inf))
     site, factor, shift = placed.of(bounded)

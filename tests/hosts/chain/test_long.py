@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_ddnorm as dd
-from pyomo_ddnorm.hosts.chain import passes
+from pyomo_ddnorm.blocks.chain import passes
 from tests.hosts.chain.cases import build, random_trend, solve
 from tests.hosts.chain.test_answers import assert_proved, misfit, series
 
@@ -64,7 +64,7 @@ def test_a_limit_on_the_count(limit):
 
 def test_a_lone_count_along_a_path_is_kept_however_many_states_it_needs(monkeypatch):
     """An outlier takes two changes, so no price gives a point with three."""
-    monkeypatch.setattr("pyomo_ddnorm.hosts.chain.host._MOST_STATES", 2)
+    monkeypatch.setattr("pyomo_ddnorm.blocks.chain.block._MOST_STATES", 2)
     y = 0.1 * np.sin(np.arange(40)) + 9.0 * np.isin(np.arange(40), [12, 25])
     assert_proved(jumps(y, limit=3)[0], by_last_change(y, limit=3))
 

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0, lp, scale
-from pyomo_ddnorm.hosts.linked import driver
+from pyomo_ddnorm.hosts.priced import rivals
 from pyomo_ddnorm.hosts.table import Method
 from pyomo_ddnorm.inspection import search_tree
 from tests.hosts.linked import models
@@ -200,7 +200,7 @@ def test_the_search_under_other_options(options):
 
 
 def test_merged_diagrams_that_stall_are_handed_over(monkeypatch):
-    monkeypatch.setattr("pyomo_ddnorm.hosts.linked.driver._TRIAL_TASKS", 1)
+    monkeypatch.setattr("pyomo_ddnorm.hosts.priced.driver._FIRST_STAGE", 1)
     monkeypatch.setattr(Method, "least_size", 0)
     m = models.few_integers(0, 14, TERMS["lp"])
     found = solve(m, width=9)
@@ -228,7 +228,7 @@ def test_what_voids_the_proof_is_named(change, options, reason):
 
 
 def test_diagrams_that_close_little_of_the_gap_give_way(monkeypatch):
-    monkeypatch.setattr(driver, "_REPAYS", 1.0)
+    monkeypatch.setattr(rivals, "_REPAYS", 1.0)
     m = transport(1, 8, most=40)
     found = solve(m)
     assert "closed little of the root's gap" in found.notes[0]
@@ -237,8 +237,8 @@ def test_diagrams_that_close_little_of_the_gap_give_way(monkeypatch):
 
 @pytest.mark.parametrize("suffices", [0.0, 1.0])
 def test_highs_goes_before_large_diagrams_and_gives_way_if_its_root_is_weak(monkeypatch, suffices):
-    monkeypatch.setattr(driver, "_FEW_ARCS", 10)
-    monkeypatch.setattr(driver, "_SUFFICES", suffices)
+    monkeypatch.setattr(rivals, "_FEW_ARCS", 10)
+    monkeypatch.setattr(rivals, "_SUFFICES", suffices)
     m = transport(1, 8, most=40)
     found = solve(m)
     assert bool(found.diagrams.built) == bool(suffices)

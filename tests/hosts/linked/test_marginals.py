@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from pyomo_ddnorm.blocks.rows.chords import price_values
+from pyomo_ddnorm.blocks.rows.linking import link_rows
+from pyomo_ddnorm.blocks.rows.rises import row_rises
+from pyomo_ddnorm.blocks.rows.values import few_values
 from pyomo_ddnorm.diagram.ascent import ascend
 from pyomo_ddnorm.diagram.linked import FREE, restrict, shortest_paths
 from pyomo_ddnorm.diagram.work import DiagramWork
-from pyomo_ddnorm.hosts.linked.chords import price_values
-from pyomo_ddnorm.hosts.linked.linking import link_rows
-from pyomo_ddnorm.hosts.linked.rises import row_rises
-from pyomo_ddnorm.hosts.linked.values import few_values
 from pyomo_ddnorm.problem.problem import Problem
 
 

@@ -1,0 +1,1 @@
+"""Variables with costs of their own, each of which picks its best value alone."""

@@ -1,1 +1,0 @@
-"""The `budget` host: separable costs under a few budgets, which are priced."""

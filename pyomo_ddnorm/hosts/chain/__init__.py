@@ -1,1 +1,0 @@
-"""The `chain` host: diagrams whose nodes are functions of the next variable."""

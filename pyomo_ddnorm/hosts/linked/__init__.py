@@ -1,1 +1,0 @@
-"""The linked host: a diagram for each row, and the diagrams agree on each variable's value."""

@@ -1,0 +1,194 @@
+"""The best prices for one node, and the mixture of solutions that meets the ties at them.
+
+A few ties take cutting planes in a moving box. Many take L-BFGS, whose steps cost little and which
+does well where the costs are curved. Cutting planes finish what that leaves of a moderate number.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from pyomo_ddnorm.hosts.priced.dual import Trial
+from pyomo_ddnorm.hosts.priced.master import Master, add_solution
+from pyomo_ddnorm.numerics.arrays import Floats
+
+_FEW_TIES, _MOST_FOR_PLANES = 12, 64
+_PLANES_PER_TIE = 60
+_NEAR, _GROWTH = 0.03, 3.0  # the first box as a share of the prices, and what a full step adds
+_RESTARTS, _MOST_STEPS, _MEMORY = 8, 400, 30
+_MET = 1e-5  # of a tie's unit: a mixture that misses by no more shows that the prices are best
+
+
+class Aims(NamedTuple):
+    """The ascent stops at `limit`, or when it can gain no more than `enough` says of a value."""
+
+    limit: float
+    enough: Callable[[float], float]
+
+
+def master_for(units: Floats, least: Floats, most: Floats) -> Master:
+    """One serves all nodes. Of so many ties that it takes no planes, it holds only the scales."""
+    if len(units) > _MOST_FOR_PLANES:
+        return Master.with_room(0, units[:0], least, most)._replace(units=units)
+    return Master.with_room(_PLANES_PER_TIE * (min(len(units), _FEW_TIES) + 1), units, least, most)
+
+
+class _Ended(Exception):
+    """No further trial would help."""
+
+
+class Ascent:
+    """`top` is the trial with the best bound. The `weights` are those of the trials in `mixed`."""
+
+    def __init__(
+        self, trial_at: Callable[[Floats], Trial], first: Trial, aims: Aims, master: Master
+    ) -> None:
+        self._trial_at = trial_at
+        self._aims = aims
+        self._master = master
+        self.trials = [first]
+        self.top = first
+        self.mixed, self.weights = [first], np.ones(1)
+
+    def run(self) -> None:
+        """If a block is `Stopped`, so is this, and `top` stands."""
+        ties = len(self.top.prices)
+        if not ties or self._is_final(self.top):
+            return
+        if ties > _FEW_TIES:
+            with suppress(_Ended):
+                self._by_lbfgs()
+            if self.top.bound >= self._aims.limit or self._mix() or ties > _MOST_FOR_PLANES:
+                return
+        self._by_planes()
+
+    def _try(self, prices: Floats) -> Trial:
+        trial = self._trial_at(prices)
+        self.trials.append(trial)
+        if trial.bound > self.top.bound:
+            self.top = trial
+        return trial
+
+    def _is_final(self, trial: Trial) -> bool:
+        return trial.bound >= self._aims.limit or trial.value == math.inf
+
+    def _first_step(self) -> float:
+        """In prices times units: a share of the present ones, or what would close the gap."""
+        top, limit, master = self.top, self._aims.limit, self._master
+        if step := _NEAR * float(np.abs(top.prices) @ master.units) / len(top.prices):
+            return step
+        gap = limit - top.value if limit < math.inf else abs(top.value)
+        pulls = np.clip(top.excess / master.units, master.least, master.most)
+        return float(abs(gap) or 1.0) / (float(np.abs(pulls).sum()) or 1.0)
+
+    def _by_planes(self) -> None:
+        master = self._master
+        ties = len(master.units)
+        room = len(master.costs) - 2 * ties
+        planes: list[Trial] = []
+        waiting = [self.top, *(trial for trial in self.mixed if trial is not self.top)]
+        highest = self.top
+        origin, radius, enough = highest.cost, self._first_step(), self._enough(highest)
+        last = math.nan
+        while True:
+            planes.append(trial := waiting.pop())
+            line = len(planes) - 1, float(trial.cost - origin), trial.excess
+            target = float(highest.value - origin + enough)
+            prices = np.empty(ties)
+            hope, radius, distance = add_solution(
+                master, *line, highest.prices, radius, target, 1e-3 * enough, prices
+            )
+            if waiting:
+                continue
+            is_stuck = hope == last and np.array_equal(prices, trial.prices)
+            if hope <= target or len(planes) == room or is_stuck:
+                break
+            if self._is_final(trial := self._try(prices)):
+                break
+            waiting.append(trial)
+            last = hope
+            if trial.value > highest.value:
+                radius *= _GROWTH if distance > 0.99 * radius else 1.0
+                highest, enough = trial, self._enough(trial)
+        basics = zip(master.basis.tolist(), master.inverse[:, 0].tolist())
+        if mixed := [(planes[c - 2 * ties], w) for c, w in basics if c >= 2 * ties and w > 0]:
+            self.mixed = [trial for trial, _ in mixed]
+            self.weights = np.array([weight for _, weight in mixed])
+            self.weights /= self.weights.sum()
+
+    def _enough(self, trial: Trial) -> float:
+        """A gain that is small beside what rounding takes is not worth a trial either."""
+        rounding = trial.value - trial.bound if trial.bound > -math.inf else 0.0
+        return float(max(self._aims.enough(trial.value), 0.01 * rounding))
+
+    def _by_lbfgs(self) -> None:
+        """Its line search ends at a kink, so it starts again for as long as that gains."""
+        for _ in range(_RESTARTS):
+            before = self.top.value
+            self._climb()
+            if self.top.value - before <= self._enough(self.top) or self._mix():
+                return
+
+    def _climb(self) -> None:
+        """Prices and values are scaled so that the first step is a fair one."""
+        master = self._master
+        step = self._first_step() * math.sqrt(len(master.units)) / master.units
+        size = float(np.linalg.norm(self.top.excess * step)) or 1.0
+        values = [self.top.value]
+
+        def negated(scaled: Floats) -> tuple[float, Floats]:
+            if self._is_final(
+                trial := self._try(np.clip(scaled * step, master.least, master.most))
+            ):
+                raise _Ended
+            return -trial.value / size, -trial.excess * step / size
+
+        def stop_if_slow(_: Floats) -> None:
+            values.append(self.top.value)
+            if (
+                len(values) > _MEMORY
+                and values[-1] - values[-_MEMORY] < self._enough(self.top) / 10
+            ):
+                raise StopIteration
+
+        optimize.minimize(
+            negated,
+            self.top.prices / step,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(master.least, master.most),
+            callback=stop_if_slow,
+            options={"maxcor": _MEMORY, "maxfun": _MOST_STEPS, "ftol": 0.0, "gtol": 0.0},
+        )
+
+    def _mix(self) -> bool:
+        """Mix the solutions that are nearly best at the top prices. True if that meets the ties."""
+        master, top = self._master, self.top
+        trials = [trial for trial in self.trials if trial.value < math.inf]
+        if top.value == math.inf:
+            return True
+        excesses = np.array([trial.excess for trial in trials])
+        lags = np.array([trial.cost for trial in trials]) + excesses @ top.prices - top.value
+        near = np.argsort(lags, kind="stable")[: 3 * len(top.prices)]
+        near = near[lags[near] <= max(self._enough(top), lags[near[0]])]
+        # A tie with no price may have slack on the side that has no limit.
+        idle = (top.prices == 0) * ((master.least == 0) * 1.0 - (master.most == 0))
+        lines = np.c_[(excesses[near] / master.units).T, np.diag(idle)[:, idle != 0]]
+        size = float(np.abs(lines[:, : len(near)]).max()) or 1.0
+        adds_up = size * (np.arange(lines.shape[1]) < len(near))
+        try:
+            found = optimize.nnls(
+                np.vstack([lines, adds_up]), np.r_[0 * idle, size], maxiter=30 * len(adds_up)
+            )[0]
+        except RuntimeError:  # out of iterations
+            return False
+        total = found[: len(near)].sum()
+        if not total > 0:
+            return False
+        used = np.flatnonzero(found[: len(near)])
+        self.mixed, self.weights = [trials[k] for k in near[used]], found[used] / total
+        return bool(np.abs(lines @ found).max() <= _MET * total)
