@@ -29,6 +29,7 @@ OUT_OF_MEMORY = "The diagram outgrew its memory. A smaller width needs less."
 _PRICE_SHARE, _BLOCK_SHARE = 0.02, 0.2  # of the gap allowed, for the prices and for the blocks
 _NO_GAP = 0.01  # of the bound, which stands for the gap while there is no point
 _MOST_ROUNDS = 200  # of sharpening, at one node
+_FARTHEST_AIM = 100  # times the first. With no point, nothing else would end the doubling.
 _NEARLY_MET = 1e-2  # of a tie's unit: a point that misses by less is worth repairing
 _NODE_WORK, _QUIET = 2e-4, 2e-3  # nominal seconds
 
@@ -171,8 +172,10 @@ class PricedProcessor(NodeProcessor):
                     finished=False,
                 )
         state = state._replace(rounds=0)
-        if self._may_aim and not node.depth:
-            state = state._replace(aim=members[0].first_aim(top.minima[0], goals[0]))
+        if self._may_aim and not node.depth or state.aim:
+            first = members[0].first_aim(top.minima[0], goals[0])
+            aim = state.aim or first
+            state = state._replace(aim=aim if aim < _FARTHEST_AIM * first else (aim and math.inf))
         if state.aim:
             target = bound + state.aim
             if target >= cutoff.value:
