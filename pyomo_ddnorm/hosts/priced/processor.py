@@ -154,7 +154,7 @@ class PricedProcessor(NodeProcessor):
         ]
         mixtures = self._mixtures
         domains = tuple(
-            block.narrow(prices, domain, own, goal) if goal.ceiling < math.inf else domain
+            block.narrow(prices, domain, own, goal)
             for block, domain, own, goal in zip(members, state.domains, top.minima, goals)
         )
         views = list(zip(members, domains, mixtures, goals))
