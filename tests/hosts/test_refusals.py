@@ -34,6 +34,10 @@ def poisson(m, x):
     m.rest.expr = dd.poisson_loss(np.eye(SIZE), x, COUNTS)
 
 
+def dense_counts(m, x):
+    m.rest.expr = dd.poisson_loss(np.tri(SIZE), x, COUNTS)
+
+
 def exponential(m, x):
     m.rest.expr += pyo.exp(x[0] * x[1])
 
@@ -52,14 +56,6 @@ def all_pairs(m, x):
 def endless_gain(m, x):
     m.spare = pyo.Var()
     m.rest.expr += m.spare
-
-
-def total(m, x):
-    m.total = pyo.Constraint(expr=sum(x) == 4)
-
-
-def cap(m, x):
-    m.cap = pyo.Constraint(expr=sum(x) <= 4)
 
 
 def circle(m, x):
@@ -92,10 +88,7 @@ def no_groups(m, x):
 @pytest.mark.parametrize(
     ("host", "change", "cause"),
     [
-        *(
-            (host, poisson, "cost has a poisson_loss")
-            for host in ("chain", "groups", "budget", "linked")
-        ),
+        *((host, poisson, "cost has a poisson_loss") for host in ("groups", "linked")),
         *(
             (host, exponential, "cost.* nonlinear")
             for host in ("chain", "groups", "budget", "linked")
@@ -105,8 +98,8 @@ def no_groups(m, x):
         ("chain", all_pairs, r"cycles, as they do x\[\d+\], x\[\d+\]"),
         ("chain", endless_gain, "bounds on spare"),
         ("budget", dense_fit, "the squares in cost"),
-        ("budget", total, "total has two limits"),
-        ("budget", cap, r"cap is no budget, as x\[0\]"),
+        ("chain", dense_counts, "cost has a poisson_loss"),
+        ("budget", dense_counts, "cost has a loss"),
         ("budget", whole, r"integer variables \(x\[7\]\)"),
         ("groups", spare_in_a_row, r"in no loss \(spare\)"),
         ("groups", whole, r"integer variables \(x\[7\]\)"),

@@ -145,13 +145,22 @@ def test_a_node_limit_leaves_true_bounds():
     assert found.status == "node_limit" and found.best <= known < found.bound
 
 
-@pytest.mark.parametrize("row", [lambda x: sum(x) == 2, lambda x: x[0] - x[1] <= 0.1])
-def test_a_row_that_is_no_budget_goes_elsewhere(row):
-    m = allocation(np.linspace(2, 1, 30), np.ones((1, 30)), [3], dd.l0)
+@pytest.mark.parametrize(
+    ("row", "known"),
+    [
+        (lambda x: sum(x) == 2.5, lambda gains: gains[0] + gains[1] + gains[2] / 2),
+        (lambda x: x[0] - x[9] <= 0.1, lambda gains: gains[1:4].sum()),
+    ],
+)
+def test_a_row_that_is_no_budget_is_priced_if_the_host_is_asked_for(row, known):
+    gains = np.linspace(2, 1, 30)
+    m = allocation(gains, np.ones((1, 30)), [3], dd.l0)
     m.row = pyo.Constraint(expr=row(list(m.x.values())))
     assert solve(m, host="auto").host != "budget"
-    with pytest.raises(ValueError, match="host 'budget' cannot take this model"):
-        solve(m)
+    found = solve(m)
+    assert (found.status, found.notes) == ("optimal", []) and found.bound >= known(gains)
+    assert found.best == pytest.approx(known(gains)) == gains @ values(m)
+    assert m.row.slack() >= -1e-9 and np.count_nonzero(values(m)) <= 3
 
 
 def test_a_budget_may_have_no_term():

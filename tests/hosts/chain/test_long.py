@@ -159,27 +159,27 @@ def test_a_side_row_that_the_chains_point_meets_needs_no_other_host():
     assert assert_proved(m, by_last_change(y, 8), host="auto").host == "chain"
 
 
-def test_a_side_row_that_binds_is_handed_over_with_a_repaired_point():
+def test_a_side_row_that_binds_is_priced():
     """The whole fit must rise by 0.2, at a cost of 0.04 for each point."""
     y = levels(24)
     m, x, _ = jumps(y, 8)
     m.total = pyo.Constraint(expr=sum(x) == y.sum() + 0.2 * 24)
     found, known = solve(m, host="auto", rel_gap=1e-4), by_last_change(y, 8) + 0.04 * 24
-    assert (found.host, found.status) == ("chain", "optimal") and "took over" in found.notes[0]
+    assert (found.host, found.status, found.notes) == ("chain", "optimal", [])
     assert found.bound <= known + 1e-9 and found.best == pytest.approx(known, rel=1e-4)
     assert sum(v.value for v in x) == pytest.approx(y.sum() + 0.2 * 24)
 
 
-def test_a_ring_is_handed_over_with_a_point_and_a_bound():
+def test_the_link_that_closes_a_ring_is_priced():
     y = np.r_[np.zeros(5), np.full(5, 4.0)] + 0.1 * np.sin(np.arange(10))
     m, x, steps = series(y, bounds=(-1, 5))
     m.cost = pyo.Objective(expr=misfit(x, y) + dd.l0([*steps, x[0] - x[-1]]))
     opened = by_last_change(y, 1)
     early = solve(m, node_limit=1)
-    assert early.bound == pytest.approx(opened) and early.best == pytest.approx(opened + 1)
+    assert opened < early.bound < opened + 1 == pytest.approx(early.best)
     found = solve(m)
     assert found.status == "optimal" and found.best == pytest.approx(opened + 1)
-    assert "took over" in found.notes[0]
+    assert found.bound <= opened + 1 and not found.notes
 
 
 def test_a_budget_on_the_total_variation_is_priced():
