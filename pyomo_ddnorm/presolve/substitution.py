@@ -73,8 +73,8 @@ def _mostly_loses_bounds(problem: Problem, gone: Ints, curved: Bools) -> bool:
     """As with the shares of a whole. Most curved variables would stay, and the best points of
     what is left would break the bounds of the few that go.
     """
-    is_bounded = np.isfinite([problem.lower, problem.upper]).any(axis=0)
-    return bool(is_bounded[gone].sum() > FEW_BOUNDS and curved.sum() > 2 * len(gone))
+    is_bounded = np.isfinite(problem.lower[gone]) | np.isfinite(problem.upper[gone])
+    return bool(is_bounded.sum() > FEW_BOUNDS and curved.sum() > 2 * len(gone))
 
 
 def _substituted(problem: Problem, definitions: Definitions, kept: Bools) -> Reduction | None:
