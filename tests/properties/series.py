@@ -11,6 +11,13 @@ import pyomo_ddnorm as dd
 from tests.properties.crossings import LOSSES, dot
 
 KINDS = ("squared", "distances", "logistic", "poisson", "huber", "quantile")
+LEVELS = {"one": {}, "channels": {"width": 2}, "lines": {"width": 2, "is_line": True}}
+RULES = {
+    "price": {},
+    "limit": {"limit": 2},
+    "least length": {"apart": 3},
+    "limit and least length": {"limit": 2, "apart": 2},
+}
 FAR = 60.0  # no level without bounds needs more
 GOLDEN = (math.sqrt(5) - 1) / 2
 

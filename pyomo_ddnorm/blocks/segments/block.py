@@ -142,9 +142,8 @@ class SegmentBlock(Block):
         states = (budgets.limit + 1) * (self.layout.series.times + 1)
         for b in np.flatnonzero(budgets.counts & (0 < states) & (states <= _MOST_STATES)):
             weights = budgets.weight * (budgets.owner == b)
-            unit = problem.entries.weight[budgets.owner == b].sum() / weights.sum()
             steps = np.minimum(self._by_node(weights), budgets.limit[b] + 1).astype(np.int64)
-            limits.append(Limit(int(ties[b]), steps, int(budgets.limit[b]), unit))
+            limits.append(Limit(int(ties[b]), steps, int(budgets.limit[b]), budgets.unit[b]))
         return limits
 
     def arcs(self, prices: Floats, box: Domain) -> Arcs:
@@ -225,7 +224,7 @@ class SegmentBlock(Block):
 
     def _point(self, levels: Floats) -> Floats:
         """All the columns, from the levels by time and channel."""
-        problem, (series, kinks, _) = self.part.problem, self.layout
+        problem, series, kinks = self.part.problem, self.layout.series, self.layout.kinks
         differences, radii, is_level = series.differences, series.radii, self.costs.levels != NONE
         x = np.zeros(problem.size)
         x[self.costs.levels[is_level]] = levels[is_level]

@@ -16,6 +16,7 @@ from pyomo_ddnorm.blocks.segments.series import NONE, Series, find_series
 from pyomo_ddnorm.blocks.segments.windows import Windows, exclusive_rows, find_windows
 from pyomo_ddnorm.losses.table import SQUARED
 from pyomo_ddnorm.numerics.arrays import Bools, Ints
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.presolve.editing import is_coupled, is_linear_row, marked, upright
 from pyomo_ddnorm.presolve.groups import Ties, radius_ties
 from pyomo_ddnorm.problem.convexity import coupled_variables
@@ -34,6 +35,7 @@ class Layout(NamedTuple):
     series: Series
     kinks: Kinks
     windows: Windows
+    is_coupled_in_bounds: bool  # some levels share a fit, and some have bounds
 
     @property
     def columns(self) -> Ints:
@@ -52,17 +54,44 @@ class Layout(NamedTuple):
         """For a problem over these columns alone."""
         place = np.full(columns.max() + 1, NONE)
         place[columns] = np.arange(len(columns))
-        return Layout(self.series.renumbered(place), self.kinks.renumbered(place), self.windows)
+        return self._replace(
+            series=self.series.renumbered(place), kinks=self.kinks.renumbered(place)
+        )
 
 
-def find_segments(problem: Problem) -> Claim | None:
+def find_segments(problem: Problem, is_tie: Bools | None = None) -> Claim | None:
     """One claim for all series. One level under squares is left to the chain, which is faster."""
     layout = find_layout(problem, with_plain=False)
-    if layout is None:
+    if layout is None or is_tie is not None and is_tie[layout.rows].any():
         return None
     times, width = layout.series.levels.shape
     name = f"segments of {times:,} times" + (f" and {width:,} channels" if width > 1 else "")
-    return Claim(name, layout.columns, layout.rows, partial(_make, layout))
+    links = len(layout.series.differences.row)
+    left_out = int(layout.is_coupled_in_bounds or _has_bounded_changes(problem, layout.series))
+    return Claim(name, layout.columns, layout.rows, partial(_make, layout), links, left_out)
+
+
+def _has_bounded_changes(problem: Problem, series: Series) -> bool:
+    """Whether a change has bounds that those of its levels do not imply."""
+    differences, radii, lower, upper = (
+        series.differences,
+        series.radii,
+        problem.lower,
+        problem.upper,
+    )
+    ends = differences.gain * np.array(
+        [
+            lower[differences.second] - upper[differences.first],
+            upper[differences.second] - lower[differences.first],
+        ]
+    )
+    least, most = np.zeros((2, problem.size))
+    least[differences.column], most[differences.column] = ends.min(axis=0), ends.max(axis=0)
+    reach = np.maximum(radii.slope * least[radii.member], radii.slope * most[radii.member])
+    np.maximum.at(most, radii.radius, reach)
+    is_narrower = (lower > least * (1 - ROW_ROUNDING)) | (upper < most * (1 - ROW_ROUNDING))
+    is_narrower &= (lower != 0) | (upper != 0)
+    return bool(is_narrower[np.r_[differences.column, differences.counted]].any())
 
 
 def _make(layout: Layout, part: Part, width: int) -> Block:
@@ -102,7 +131,8 @@ def find_layout(problem: Problem, with_plain: bool) -> Layout | None:
     is_plain = series.levels.shape[1] == 1 and not len(windows.rows)
     if is_plain and not with_plain and not _has_other_loss(problem, kinks, is_level):
         return None
-    return Layout(series, kinks, windows)
+    has_bounds = (np.isfinite(problem.lower) | np.isfinite(problem.upper))[is_level].any()
+    return Layout(series, kinks, windows, observations.is_coupled and bool(has_bounds))
 
 
 def _radii(problem: Problem) -> Ties:

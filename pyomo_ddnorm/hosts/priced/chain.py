@@ -2,6 +2,7 @@
 
 from pyomo_ddnorm.blocks.chain.finding import claim_chain
 from pyomo_ddnorm.blocks.decomposition import Decomposition, Finder, decompose
+from pyomo_ddnorm.blocks.segments.finding import find_segments
 from pyomo_ddnorm.blocks.variables.separable import claim_curved
 from pyomo_ddnorm.hosts.priced.causes import why_no_chain
 from pyomo_ddnorm.hosts.priced.plans import plan_for
@@ -9,7 +10,7 @@ from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.plans import Plan, Refusal
 from pyomo_ddnorm.search.settings import Settings
 
-FINDERS: tuple[Finder, ...] = (claim_curved, claim_chain)
+FINDERS: tuple[Finder, ...] = (find_segments, claim_curved, claim_chain)
 _FEW = 8  # parts that may be left out, and links for each of those
 _LINKS_PER_TIE = 3
 
