@@ -88,8 +88,8 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("series", "change points beside ruptures", 60, _series)
     sub.add_argument("--points", type=_count, nargs="+", default=[4000, 20_000, 200_000])
     sub.add_argument("--segments", type=_count, nargs="+", default=[100, 1000], help="mean lengths")
-    _add_options(sub)
     sub.add_argument("--channels", type=_count, default=1, help="series that change together")
+    _add_options(sub)
 
     sub = command("points", "unproved fits to wide data, beside abess and skglm", 10, _points)
     sub.add_argument("--rows", type=_count, nargs="+", default=[100, 400])

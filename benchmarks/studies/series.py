@@ -18,6 +18,7 @@ from benchmarks.studies.findings import Findings
 
 HEADER = [
     *("points", "mean segment", "reading, s", "search, s", "ruptures, s", "search / ruptures"),
+    *("diagram, s", "diagram / ruptures"),
     *("search over the first", "growth, MB", "growth over the first", "width"),
 ]
 
@@ -66,6 +67,8 @@ def _cells(run: Run, first: Run) -> list[str]:
     return [
         *map(number, (facts["read_seconds"], run.seconds)),
         *((number(peer), ratio(run.seconds / peer)) if peer else (NOTHING, NOTHING)),
+        number(facts["diagram_seconds"]),
+        ratio(facts["diagram_seconds"] / peer) if peer else NOTHING,
         ratio(run.seconds / first.seconds) if scaled else NOTHING,
         number(facts["growth"] / 1e6),
         ratio(facts["growth"] / max(first.details["growth"], 1)) if scaled else NOTHING,
@@ -75,14 +78,18 @@ def _cells(run: Run, first: Run) -> list[str]:
 
 def _compare(setting: Setting) -> Run:
     """Our point is valued again with numpy, and our bound is held against the peer's fit."""
+    from pyomo_ddnorm.mechanisms import measuring
+
     _solve(setting._replace(points=100))
     idle = peak_bytes()
-    found, x = _solve(setting)
+    with measuring() as tallies:
+        found, x = _solve(setting)
     verdict = "closed" if found.status == "optimal" else "open"
     seconds, value = found.seconds - found.read_seconds, _cost(setting, x)
     run = Run(OURS, "l0", setting.seconds, verdict, seconds, "", value, found.bound, found.nodes)
     growth, width = peak_bytes() - idle, found.diagrams.width
     run.details = {"read_seconds": found.read_seconds, "growth": growth, "width": width}
+    run.details["diagram_seconds"] = tallies["method/chain"].seconds
     if verdict == "closed" and not run.gap <= 1.01 * GAP:
         run.condemn(f"its point is worth {value:.8g}, and its bound is {found.bound:.8g}")
     if importlib.util.find_spec("ruptures"):

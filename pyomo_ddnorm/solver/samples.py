@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Integers, Objective, Var, exp
 
-from pyomo_ddnorm.modeling.losses import logistic_loss, squared_loss
+from pyomo_ddnorm.modeling.losses import huber_loss, logistic_loss, squared_loss
 from pyomo_ddnorm.modeling.terms import l0, lp, mcp, norm, scad
 from pyomo_ddnorm.numerics.plain import ALLOWANCE
 from pyomo_ddnorm.solver.contrib import Ddsbc
@@ -37,6 +38,7 @@ def samples() -> Iterator[Sample]:
     yield "integers", _knapsacks(), {"host": "highs"}
     yield "change points", _series(1, lambda steps: lp(steps, 0.5)), {"host": "chain"}
     yield "kinks", _series(2, l0), {"host": "chain"}
+    yield "segments", _series(1, l0, partial(huber_loss, delta=1)), {"host": "chain"}
     yield "linked diagrams", _knapsacks(), {"host": "linked"}
     yield "budgets", _budget(), {"host": "budget"}
     yield "counts of groups", _groups(l0), {"host": "groups"}
@@ -83,12 +85,12 @@ def _knapsacks() -> Any:
     return m
 
 
-def _series(order: int, term: Callable[[Any], Any]) -> Any:
+def _series(order: int, term: Callable[[Any], Any], loss: Callable[..., Any] = squared_loss) -> Any:
     m, x, rng = _model(12)
     signal, changes = 3.0 * (np.arange(12) > 5) + rng.normal(size=12), x
     for _ in range(order):
         changes = [b - a for a, b in pairwise(changes)]
-    m.cost = Objective(expr=squared_loss(np.eye(12), x, signal) + 2 * term(changes))
+    m.cost = Objective(expr=loss(np.eye(12), x, signal) + 2 * term(changes))
     return m
 
 

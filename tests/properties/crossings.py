@@ -53,6 +53,7 @@ LOSSES = {
     ),
     "none": Loss(lambda X, x, y: dot(-y, x), lambda fit, y: -y * fit, separable=True),
 }
+LOSSES["huber by time"] = LOSSES["huber"]._replace(separable=True)
 
 
 class Term(NamedTuple):

@@ -68,6 +68,16 @@ WAYS = {
             "row": but("row", "nonlinear", "peaks", "equation", "switched"),
         },
     ),
+    "segments": Way(
+        {"host": "chain"},
+        0.9,
+        {
+            "loss": ["huber by time"],
+            "term": ["l0"],
+            "shape": ["differences"],
+            "row": ["none", "inequality", "equation", "range"],
+        },
+    ),
     "groups": Way(
         {"host": "groups"},
         0.9,

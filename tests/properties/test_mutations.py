@@ -60,6 +60,18 @@ MUTATIONS = {
         "normal = 1.1 * direction / np.linalg.norm(direction)",
         "joining and convex_groups",
     ),
+    "a start of segments": (
+        "blocks/segments/sweep.py",
+        "could_win |= offer[s, k] + cost < paths.arriving[k]",
+        "could_win |= offer[s, k] + cost + 1.0 < paths.arriving[k]",
+        "segments_meet_enumeration",
+    ),
+    "a least length": (
+        "blocks/segments/windows.py",
+        "first[rows], last[rows] + 1)",
+        "first[rows], np.minimum(last[rows] + 2, times))",
+        "segments_meet_enumeration",
+    ),
     "a domain reduction": (
         "search/propagation.py",
         "budget = slack / rows.entry_weight[e]",
