@@ -93,7 +93,8 @@ def test_a_fault_is_caught(name, tmp_path):
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / "pyomo_ddnorm" / file).write_text(source.replace(true, false))
     files = [
-        f"tests/properties/test_{kind}.py" for kind in ("properties", "spellings", "crossings")
+        f"tests/properties/test_{kind}.py"
+        for kind in ("properties", "spellings", "segments", "crossings")
     ]
     command = [sys.executable, "-m", "pytest", "-x", "--tb=line", "-k", selection, *files]
     quick = {key: value for key, value in os.environ.items() if not key.startswith("DDNORM")}
