@@ -155,6 +155,11 @@ def test_an_expired_clock_stops_it():
         block.minimise(NO_PRICES, block.root(), Goal(math.inf, 0.0, Clock(0.0)))
 
 
+def folded(x, a, b, c, d):
+    """Two of these can count the steps of one path from both of its ends."""
+    return dd.norm([x[a] - x[b], x[c] - x[d]], 2)
+
+
 def huber(x):
     return dd.huber_loss(np.eye(len(x)), x, np.arange(len(x)), 1)
 
@@ -172,6 +177,7 @@ def huber(x):
         lambda x: huber(x) + counted(x) + dd.lp(x, 0.5),
         lambda x: huber(x) + counted(x) + dd.lp([x[2] - x[1]], 0.5),
         lambda x: huber(x) + counted(x) + dd.l0([x[2] - x[4]]),
+        lambda x: huber(x) + dd.l0([folded(x, 0, 4, 3, 1), folded(x, 4, 2, 1, 2)]),
         lambda x: huber(x) + dd.l0([b - 0.9 * a for a, b in pairwise(x)]),
         lambda x: huber(x) + dd.l0([b - a - 1 for a, b in pairwise(x)]),
     ],

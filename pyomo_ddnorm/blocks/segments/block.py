@@ -21,9 +21,10 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.structure.budgets import read_budgets
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.matrices import pruned
 from pyomo_ddnorm.search.clock import Clock
 
-_MOST_STATES = 30_000_000  # of all nodes together
+_MOST_STATES = 20_000_000  # of all nodes together
 _MARGIN = 1e-12  # covers the few roundings in a node's ceiling, as a share of its parts
 _SECONDS_PER_PASS, _SECONDS_PER_COLUMN = 5e-4, 1e-7  # nominal, outside the kernels
 
@@ -194,7 +195,7 @@ class SegmentBlock(Block):
         """What the observations that hold no variable cost, from below."""
         total = 0.0
         for loss in self.part.problem.losses:
-            is_empty = (abs(loss.matrix) @ np.ones(len(loss.columns)) == 0) & (loss.weights > 0)
+            is_empty = (np.diff(pruned(loss.matrix).indptr) == 0) & (loss.weights > 0)
             fit, target = loss.offset[is_empty], loss.target[is_empty]
             total += loss.weights[is_empty] @ loss.function.value(fit, target, loss.parameter)
         return total * (1 - _MARGIN * len(self._change_of))

@@ -80,10 +80,11 @@ def _places(columns: Ints, size: int) -> Ints:
 def find_series(rows: Any, equations: Ints, is_counted: Bools, radii: Ties) -> Series | None:
     """`equations` are rows of three cells that add up to 0. None unless levels lie along paths."""
     found = _differences(rows, equations, is_counted, radii)
-    if len(found.row) < 2:
-        return None
     size = len(is_counted)
-    if np.bincount(np.r_[found.first, found.second]).max() > 2:
+    neighbours = np.bincount(np.r_[found.first, found.second], minlength=size)
+    is_lone = (neighbours[found.first] == 1) & (neighbours[found.second] == 1)  # so in no series
+    found = found.select(~marked(size, found.counted[is_lone])[found.counted])
+    if len(found.row) < 2 or neighbours.max() > 2:
         return None
     found = _without_rings(found, size)
     moments = _moments(found, size) if len(found.row) else None
@@ -175,11 +176,13 @@ def _along_paths(first: Ints, second: Ints) -> Ints | None:
 
 
 def _table(levels: Ints, time: Ints, channel: Ints) -> Ints | None:
-    """The levels by time, with each channel in one column."""
+    """The levels by time, with each channel in one column. None if one passes a time twice."""
     widths = np.bincount(time)
     if len(widths) * widths.max() > _MOST_CELLS_PER_LEVEL * len(levels):
         return None
     order = np.lexsort((channel, time))
+    if ((np.diff(time[order]) == 0) & (np.diff(channel[order]) == 0)).any():
+        return None
     slot = np.arange(len(levels)) - (np.cumsum(widths) - widths)[time[order]]
     table = np.full((len(widths), widths.max()), NONE)
     table[time[order], slot] = levels[order]
