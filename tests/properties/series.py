@@ -62,7 +62,7 @@ class Series:
         self.slopes = np.zeros(self.shape)
         if seed % 3 and not is_line:
             self.lower = rng.choice([-4, -4, -1, 0.3], self.shape)
-            self.upper = self.lower + rng.choice([1, 5, 8], self.shape)
+            self.upper = np.maximum(self.lower + 0.5, rng.choice([0.1, 1, 4, 4], self.shape))
             self.slopes = rng.normal(0, 0.3, self.shape) * (seed % 3 == 2)
 
     def model(self):

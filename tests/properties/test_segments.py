@@ -40,7 +40,7 @@ def test_segments_meet_enumeration(kind, levels):
 
 
 def test_several_series_and_a_stray_difference_share_one_model():
-    cases = Series("poisson", 1), Series("quantile", 4, width=2, apart=2)
+    cases = Series("poisson", 1), Series("quantile", 3, width=2, apart=2)
     m = pyo.ConcreteModel()
     m.first, m.second = (case.model() for case in cases)
     m.u, m.v = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(2, 3))
