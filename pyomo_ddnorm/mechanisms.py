@@ -1,7 +1,7 @@
 """Each mechanism has a name, a private switch, and a count of its calls, successes and work.
 
 A mechanism is anything that a true answer can do without. Its name starts with its kind:
-"reduction/", "method/", "cut/", "points/" or "bounds/". It runs through one of these:
+"reduction/", "method/", "block/", "cut/", "points/" or "bounds/". It runs through one of these:
 
     found = attempt("reduction/switches", merge_switches, problem)  # a true result is a success
     ledger.attempt("points/dive", dive, root)  # a better point or bound is a success

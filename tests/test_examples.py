@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy.optimize import linprog, minimize
+from scipy.optimize import LinearConstraint, linprog, minimize
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -124,6 +124,36 @@ def test_portfolio(example):
     assert (np.diff(list(variances.values())) < 0).all()
     for most in (2, 3):
         assert variances[most] == pytest.approx(least_variance(example, most), rel=2e-4)
+
+
+def most_profit(example, changes):
+    """With the price changing in these weeks, a concave program is left."""
+    prices = np.eye(len(changes) + 1)[np.searchsorted(changes, example.weeks, "right")]
+    count, totals = len(example.quarters), np.kron(np.eye(8), np.ones(example.QUARTER))
+    carried = np.eye(count, k=-1) - np.eye(count)
+    balance = np.c_[example.SENSITIVITY * totals @ prices, np.eye(count), np.eye(count), carried]
+    costs = np.repeat([2, example.overtime_cost, example.holding_cost], count)
+
+    def loss(z):
+        price = prices @ z[: -3 * count]
+        sold = example.market - example.SENSITIVITY * price
+        slopes = np.r_[(example.SENSITIVITY * price - sold) @ prices, costs]
+        return (costs @ z[-3 * count :] - price @ sold) / 100, slopes / 100
+
+    most = np.repeat([example.capacity, 150, 300], count)
+    bounds = [(5, 22)] * prices.shape[1] + [(0, limit) for limit in most]
+    rule = LinearConstraint(balance, totals @ example.market, totals @ example.market)
+    found = minimize(loss, np.mean(bounds, 1), jac=True, bounds=bounds, constraints=rule, tol=1e-13)
+    return -100 * found.fun - example.CHANGE_COST * len(changes)
+
+
+def test_price_plan(example):
+    found = example.results.ddsbc
+    changes = np.flatnonzero(np.diff([entry.value for entry in example.m.price.values()])) + 1
+    assert found.host == "chain" and "tied by balance[0] and 7 more" in example.output
+    assert most_profit(example, changes) == pytest.approx(found.best, rel=1e-4)
+    others = [changes + step * way for way in np.eye(len(changes)) for step in (-1, 1)]
+    assert all(most_profit(example, other) <= found.bound for other in [*others, changes[1:]])
 
 
 def test_compressed_sensing(example):

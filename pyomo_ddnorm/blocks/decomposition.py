@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_ddnorm.blocks.base import Block, Claim, Part
 from pyomo_ddnorm.blocks.ties import MOST_TIES, Ties, untied
+from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Bools, Ints
 from pyomo_ddnorm.presolve.compaction import restricted
 from pyomo_ddnorm.presolve.editing import marked
@@ -74,7 +75,8 @@ def decompose(problem: Problem, finders: Sequence[Finder]) -> Decomposition | No
     is_tie = ~is_nonlinear & ((problem.row_lower > -np.inf) | (problem.row_upper < np.inf))
     claims, shares = [], []
     for find in finders:
-        if (claim := find(rest, is_barred)) is None:
+        name = find.__name__.rpartition("claim_")[2]
+        if (claim := attempt(f"block/{name}", find, rest, is_barred)) is None:
             continue
         is_last = len(claim.columns) == len(columns)
         if not is_last and _is_coupled(rest, marked(rest.size, claim.columns)):

@@ -315,3 +315,13 @@ class SharedCrossing(Crossing):
         fitted = [v + float(effect) * m.shared for v, effect in zip(x, self.effects)]
         squares = self.WEIGHT * m.shared**2 + sum(v**2 for v in m.idle.values())
         return self.loss.written(self.X, fitted, self.y) + squares
+
+
+class SaturatingCrossing(Crossing):
+    """For the loss "none". Each variable's gain levels off, as a logarithm does."""
+
+    def misfit(self, x):
+        return -(3 * abs(self.y) * np.log(4 + np.sign(self.y) * x)).sum(-1)
+
+    def written_misfit(self, m, x):
+        return -sum(3 * abs(a) * pyo.log(4 + np.sign(a) * v) for a, v in zip(self.y.tolist(), x))

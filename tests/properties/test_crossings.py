@@ -19,7 +19,7 @@ import pytest
 from pyomo_ddnorm.mechanisms import measuring
 from pyomo_ddnorm.search.outer import nonlinear
 from pyomo_ddnorm.search.plans import UnsupportedModelError
-from tests.properties.crossings import AXES, Crossing, SharedCrossing
+from tests.properties.crossings import AXES, Crossing, SaturatingCrossing, SharedCrossing
 
 MODELS = int(os.environ.get("DDNORM_MODELS", 0))
 SEED = int(os.environ.get("DDNORM_SEED", 0))
@@ -40,6 +40,7 @@ def but(axis, *names):
     return [name for name in AXES[axis] if not any(part in name for part in names)]
 
 
+TIES = ["inequality", "equation", "range"]
 LINEAR = {"row": but("row", "nonlinear"), "shape": but("shape", "2")}
 POLYHEDRAL = LINEAR | {"loss": ["quantile", "none"], "row": but("row", "nonlinear", "peaks")}
 WAYS = {
@@ -57,7 +58,7 @@ WAYS = {
     "budget": Way(
         {"host": "budget"},
         0.8,
-        {"loss": ["distances", "none"], "use": ["limit"], "shape": ["variables"], "row": ["none"]},
+        {"loss": ["distances", "none"], "shape": ["variables"], "row": ["none", *TIES]},
     ),
     "chain": Way(
         {"host": "chain"},
@@ -65,7 +66,7 @@ WAYS = {
         {
             "loss": ["distances", "none"],
             "shape": ["variables", "differences"],
-            "row": but("row", "nonlinear", "peaks", "equation", "switched"),
+            "row": but("row", "nonlinear", "peaks", "switched"),
         },
     ),
     "segments": Way(
@@ -195,12 +196,46 @@ class Join(NamedTuple):
     mechanism: str
     suits: dict
     kind: type = Crossing
+    options: dict = {}
 
 
 BUILT_IN = ["l0", "scad", "mcp", "capped l1"]
 COUNTED_GROUPS = {"loss": ["squared", "distances"], "term": ["l0"]}
 COUNTED_GROUPS["shape"] = [name for name in AXES["shape"] if name.startswith("groups")]
+GENERAL = "quadratic", "highs", "scip"
+SEPARATE = {"term": [*BUILT_IN, "lp"], "shape": ["variables"]}
 JOINS = {
+    "tied_variables": Join(
+        "block/variables",
+        SEPARATE | {"loss": ["distances", "none"], "row": TIES},
+        options={"host": "budget"},
+    ),
+    "convex_costs": Join(
+        "block/variables",
+        SEPARATE | {"loss": ["none"], "row": ["none", *TIES]},
+        SaturatingCrossing,
+        {"host": "budget"},
+    ),
+    "switched_groups": Join(
+        "block/switched",
+        {
+            "loss": ["distances", "none"],
+            "term": ["l0"],
+            "shape": ["groups of 2", "groups of inf"],
+            "row": TIES,
+        },
+        options={"host": "budget"},
+    ),
+    "rows_apart": Join(
+        "block/rows",
+        SEPARATE | {"loss": ["none"], "use": ["limit"], "row": ["all integers"]},
+        options={"host": "budget"},
+    ),
+    "tied_chain": Join(
+        "block/chain",
+        {"loss": ["distances"], "term": BUILT_IN, "shape": ["differences"], "row": TIES},
+        options={"host": "chain"},
+    ),
     "shared": Join(
         "method/shared",
         {"loss": ["distances"], "term": BUILT_IN, "shape": ["differences"], "row": ["none"]},
@@ -215,16 +250,14 @@ JOINS = {
             "row": ["nonlinear"],
         },
     ),
-    "constrained_groups": Join(
-        "bounds/constrained_fits", COUNTED_GROUPS | {"row": ["inequality", "equation", "range"]}
-    ),
+    "constrained_groups": Join("bounds/constrained_fits", COUNTED_GROUPS | {"row": TIES}),
     "convex_groups": Join(
         "cut/smoothed_lengths",
         {
             "loss": ["squared", "distances", "logistic", "none"],
             "term": ["bare norm"],
             "shape": ["groups of 2"],
-            "row": ["inequality", "equation", "range"],
+            "row": TIES,
         },
     ),
 }
@@ -233,10 +266,12 @@ JOINS = {
 @pytest.mark.parametrize("name", JOINS)
 def test_each_way_of_joining(name, monkeypatch):
     monkeypatch.setattr(nonlinear, "_LEAST_ENTRIES", 0)
-    mechanism, suits, kind = JOINS[name]
+    mechanism, suits, kind, options = JOINS[name]
     cases = list(itertools.product(*(suits.get(axis, lines) for axis, lines in AXES.items())))
     cases = random.Random(SEED).sample(cases, min(len(cases), 4 + MODELS))
     with measuring() as tallies:
-        verdicts = {names: verdict(names, {}, kind=kind).status for names in cases}
+        verdicts = {names: verdict(names, options, kind=kind).status for names in cases}
     assert set(verdicts.values()) == {"optimal"}, verdicts
     assert tallies[mechanism].successes >= len(cases) / 2
+    if options:  # the host that was asked for has seldom needed another
+        assert sum(tallies[f"method/{host}"].calls for host in GENERAL) <= len(cases) / 4

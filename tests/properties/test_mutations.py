@@ -72,6 +72,36 @@ MUTATIONS = {
         "first[rows], np.minimum(last[rows] + 2, times))",
         "segments_meet_enumeration",
     ),
+    "a price on a tie": (
+        "hosts/priced/dual.py",
+        "self.constant - float(prices.dot(limits))",
+        "self.constant - float(prices.dot(limits)) + 0.1 * float(np.abs(prices).sum())",
+        "joining and tied_variables",
+    ),
+    "a tangent under a convex cost": (
+        "blocks/variables/tangents.py",
+        "terms[:, 0, 0] += heights",
+        "terms[:, 0, 0] += heights + 0.01",
+        "joining and convex_costs",
+    ),
+    "a group's fee": (
+        "blocks/switched.py",
+        "fees * (1 - self._share)",
+        "fees * 1.2",
+        "joining and switched_groups",
+    ),
+    "a row's price": (
+        "blocks/rows/apart.py",
+        "Minimum(now.paths.bound - charge,",
+        "Minimum(now.paths.bound + 0.2 * abs(now.paths.bound),",
+        "joining and rows_apart",
+    ),
+    "a price on a chain": (
+        "blocks/chain/block.py",
+        "smooth.plus(slopes - part.problem.linear,",
+        "smooth.plus(0.8 * (slopes - part.problem.linear),",
+        "joining and tied_chain",
+    ),
     "a domain reduction": (
         "search/propagation.py",
         "budget = slack / rows.entry_weight[e]",

@@ -6,13 +6,14 @@ from pyomo_ddnorm.blocks.segments.finding import find_segments
 from pyomo_ddnorm.blocks.variables.separable import claim_curved
 from pyomo_ddnorm.hosts.priced.causes import why_no_chain
 from pyomo_ddnorm.hosts.priced.plans import plan_for
+from pyomo_ddnorm.presolve.editing import is_curved
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.plans import Plan, Refusal
 from pyomo_ddnorm.search.settings import Settings
 
 FINDERS: tuple[Finder, ...] = (find_segments, claim_curved, claim_chain)
 _FEW = 8  # parts that may be left out, and links for each of those
-_LINKS_PER_TIE = 3
+_LINKS_PER_TIE, _FEW_IF_LINEAR = 3, 2
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -33,4 +34,6 @@ def _suits(found: Decomposition) -> bool:
         return False
     if not (ties or left_out):
         return True
+    if ties > _FEW_IF_LINEAR and not is_curved(problem):  # a MILP solver's cuts then do better
+        return False
     return links >= max(_FEW * left_out + _LINKS_PER_TIE * ties, 1)

@@ -21,7 +21,7 @@ from pyomo_ddnorm.search.result import relative_gap
 from pyomo_ddnorm.search.tasks import Report
 from pyomo_ddnorm.search.tree import Tree
 
-_FIRST_STAGE = 12  # tasks. Each later stage has twice as many as the last.
+_FIRST_STAGE = 8  # tasks. Each later stage has twice as many as the last.
 _REPAYS = 0.15  # the share of the gap that a stage must close
 _BYTES_PER_COLUMN = 72  # of a node
 
@@ -55,11 +55,11 @@ class Search:
             ledger.attempt("points/cores", search_cores, ledger, self._processor)
         tasks = _FIRST_STAGE if is_on_trial else math.inf
         while True:
-            gap = ledger.best - ledger.bound
+            before = ledger.bound
             tree.search(Report(), tasks)
             if ledger.done or not tree.open:
                 return True
-            if not ledger.best - ledger.bound < (1 - _REPAYS) * gap:
+            if not ledger.bound - before >= _REPAYS * (ledger.best - before):
                 return False
             tasks *= 2
 

@@ -42,6 +42,7 @@ class Priced(NamedTuple):
     rounds: int = 0
     target: float = math.inf  # another node holds the points that are worth more
     aim: float = 0.0  # if set, the node is to be parted at that distance above its bound
+    is_rough: bool = False  # prices within a share of the gap will do
 
 
 class PricedProcessor(NodeProcessor):
@@ -128,7 +129,7 @@ class PricedProcessor(NodeProcessor):
 
         def enough(value: float) -> float:
             gap = limit - value if limit < math.inf else _NO_GAP * abs(value)
-            return _PRICE_SHARE * (self._gaps.tolerance(value) + max(gap, 0.0) * bool(node.depth))
+            return _PRICE_SHARE * (self._gaps.tolerance(value) + max(gap, 0.0) * state.is_rough)
 
         ascent = None
         try:
@@ -184,11 +185,12 @@ class PricedProcessor(NodeProcessor):
             return left([Child(rest, target), Child(state._replace(target=target, aim=0.0))])
         splits = [block.split(prices, *view) for block, *view in views]
         found = [(split, b) for b, split in enumerate(splits) if split is not None]
-        if not found:
-            return left()
+        if not found:  # only better prices can close it
+            again = [Child(state._replace(is_rough=False))] * state.is_rough
+            return left(again, finished=not again)
         split, b = max(found, key=lambda pair: pair[0].loss)
         halves = ((*domains[:b], half, *domains[b + 1 :]) for half in split.halves)
-        return left([Child(state._replace(domains=half)) for half in halves])
+        return left([Child(state._replace(domains=half, is_rough=True)) for half in halves])
 
     def _points(self, state: Priced, ascent: Ascent, cutoff: Cutoff, clock: Clock) -> list[Floats]:
         """The cheapest solution that meets the ties, and the mixture, as the blocks round them."""
