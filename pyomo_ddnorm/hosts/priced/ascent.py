@@ -7,6 +7,7 @@ does well where the costs are curved. Cutting planes finish what that leaves of 
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from scipy import optimize
 from pyomo_ddnorm.hosts.priced.dual import Trial
 from pyomo_ddnorm.hosts.priced.master import Master, add_solution
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.bfgs import bfgs_values
 
 _FEW_TIES, _MOST_FOR_PLANES = 12, 64
 _PLANES_PER_TIE = 60
 _NEAR, _GROWTH = 0.03, 3.0  # the first box as a share of the prices, and what a full step adds
-_RESTARTS, _MOST_STEPS, _MEMORY = 8, 400, 30
+_MOST_STEPS, _PATIENCE = 2000, 20  # of BFGS: in all, and those over which its gain is judged
 _MET = 1e-5  # of a tie's unit: a mixture that misses by no more shows that the prices are best
 
 
@@ -61,10 +63,11 @@ class Ascent:
             return
         if ties > _FEW_TIES:
             with suppress(_Ended):
-                self._by_lbfgs()
-            if self.top.bound >= self._aims.limit or self._mix() or ties > _MOST_FOR_PLANES:
-                return
-        self._by_planes()
+                self._by_bfgs()
+            if self.top.bound < self._aims.limit:
+                self._mix()
+        else:
+            self._by_planes()
 
     def _try(self, prices: Floats) -> Trial:
         trial = self._trial_at(prices)
@@ -125,45 +128,33 @@ class Ascent:
         rounding = trial.value - trial.bound if trial.bound > -math.inf else 0.0
         return float(max(self._aims.enough(trial.value), 0.01 * rounding))
 
-    def _by_lbfgs(self) -> None:
-        """Its line search ends at a kink, so it starts again for as long as that gains."""
-        for _ in range(_RESTARTS):
-            before = self.top.value
-            self._climb()
-            if self.top.value - before <= self._enough(self.top) or self._mix():
-                return
+    def _by_bfgs(self) -> None:
+        """Prices and values are scaled so that the first step is a fair one.
 
-    def _climb(self) -> None:
-        """Prices and values are scaled so that the first step is a fair one."""
-        master = self._master
-        step = self._first_step() * math.sqrt(len(master.units)) / master.units
-        size = float(np.linalg.norm(self.top.excess * step)) or 1.0
-        values = [self.top.value]
+        A price of the wrong sign counts as 0, and is charged for its distance from that.
+        """
+        master, start = self._master, self.top
+        ties = len(master.units)
+        scales = self._first_step() * math.sqrt(ties) / master.units
+        pulls = np.where(start.prices, start.excess, np.clip(start.excess, master.least, master.most))
+        size = float(np.linalg.norm(pulls * scales))
 
         def negated(scaled: Floats) -> tuple[float, Floats]:
-            if self._is_final(
-                trial := self._try(np.clip(scaled * step, master.least, master.most))
-            ):
+            allowed = np.clip(scaled, master.least, master.most)
+            if self._is_final(trial := self._try(allowed * scales)):
                 raise _Ended
-            return -trial.value / size, -trial.excess * step / size
+            wrong = np.sign(scaled - allowed) / math.sqrt(ties)
+            slopes = np.where(wrong, wrong, -trial.excess * scales / size)
+            return float(wrong @ (scaled - allowed)) - trial.value / size, slopes
 
-        def stop_if_slow(_: Floats) -> None:
-            values.append(self.top.value)
-            if (
-                len(values) > _MEMORY
-                and values[-1] - values[-_MEMORY] < self._enough(self.top) / 10
-            ):
-                raise StopIteration
-
-        optimize.minimize(
-            negated,
-            self.top.prices / step,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(master.least, master.most),
-            callback=stop_if_slow,
-            options={"maxcor": _MEMORY, "maxfun": _MOST_STEPS, "ftol": 0.0, "gtol": 0.0},
-        )
+        if not size:
+            return
+        values = [start.value]
+        first = start.prices / scales, -start.value / size, -pulls * scales / size
+        for value in islice(bfgs_values(negated, *first), _MOST_STEPS):
+            values.append(-value * size)
+            if len(values) > _PATIENCE and values[-1] - values[-_PATIENCE] < self._enough(self.top) / 4:
+                break
 
     def _mix(self) -> bool:
         """Mix the solutions that are nearly best at the top prices. True if that meets the ties."""
