@@ -138,13 +138,14 @@ def most_profit(example, changes):
         price = prices @ z[: -3 * count]
         sold = example.market - example.SENSITIVITY * price
         slopes = np.r_[(example.SENSITIVITY * price - sold) @ prices, costs]
-        return (costs @ z[-3 * count :] - price @ sold) / 100, slopes / 100
+        return costs @ z[-3 * count :] - price @ sold, slopes
 
     most = np.repeat([example.capacity, 150, 300], count)
     bounds = [(5, 22)] * prices.shape[1] + [(0, limit) for limit in most]
     rule = LinearConstraint(balance, totals @ example.market, totals @ example.market)
-    found = minimize(loss, np.mean(bounds, 1), jac=True, bounds=bounds, constraints=rule, tol=1e-13)
-    return -100 * found.fun - example.CHANGE_COST * len(changes)
+    keywords = {"bounds": bounds, "constraints": rule, "options": {"maxiter": 1000, "ftol": 1e-10}}
+    found = minimize(loss, np.mean(bounds, 1), jac=True, **keywords)
+    return -found.fun - example.CHANGE_COST * len(changes)
 
 
 def test_price_plan(example):

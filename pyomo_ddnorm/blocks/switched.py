@@ -104,11 +104,7 @@ def _sums(problem: Problem, is_tie: Bools, is_counted: Bools) -> Groups | None:
 
 def _radii(problem: Problem, is_tie: Bools) -> Groups | None:
     found = find_groups(problem)
-    if (
-        found is None
-        or is_tie[found.ties.row].any()
-        or problem.upper[found.ties.radius].min() < np.inf
-    ):
+    if found is None or is_tie[found.ties.row].any():
         return None
     ties = found.ties
     counted, group = np.unique(ties.radius, return_inverse=True)

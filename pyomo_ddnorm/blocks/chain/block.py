@@ -98,10 +98,10 @@ class ChainBlock(Block):
         use = np.zeros(len(prices))
         if len(prices):
             unseen = entries.weight * (is_paid & (path.point[entries.variable] == 0))
-            use = np.bincount(entries.owner + 1, unseen, len(part.problem.row_upper) + 1)[1:]
-            use = (use + part.problem.activities(path.point))[part.ties]
+            by_row = np.bincount(entries.owner + 1, unseen, len(part.problem.row_upper) + 1)[1:]
+            use = (by_row + part.problem.activities(path.point))[part.ties]
             use[counts.ties] = part.sole_limits[counts.ties]
-        return Minimum(bound, path.point, path.value - prices @ use, use, work, path)
+        return Minimum(bound, path.point, path.value - float(prices @ use), use, work, path)
 
     def sharpen(
         self, prices: Floats, domain: _Paths, mixture: Mixture, goal: Goal

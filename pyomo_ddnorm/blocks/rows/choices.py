@@ -77,12 +77,12 @@ def along_shortest(linked: Linked, paths: Paths) -> Ints:
     is_reached = np.zeros(linked.nodes, np.bool_)
     is_reached[linked.ends[0]] = True
     for i in range(len(linked.variable)):
-        least, taken = np.inf, 0
+        least, reached = np.inf, linked.head[0]
         for k in range(linked.value_start[i], linked.value_start[i + 1]):
             for a in range(linked.arc_start[k], linked.arc_start[k + 1]):
                 length = linked.share[k] + paths.after[linked.head[a]]
                 if is_reached[linked.tail[a]] and length < least:
-                    least, taken = length, np.int64(a)
+                    least, reached = length, linked.head[a]
                     chosen[linked.variable[i]] = linked.value[k]
-        is_reached[linked.head[taken]] = True
+        is_reached[reached] = True
     return chosen

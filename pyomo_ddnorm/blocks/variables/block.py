@@ -137,9 +137,9 @@ class VariablesBlock(Block):
         return self._columns(self._blend.point)
 
     def narrow(self, prices: Floats, domain: _Parts, minimum: Minimum, goal: Goal) -> _Parts:
-        box = Box(*(part.copy() for part in domain.box))
+        box = Box._make(part.copy() for part in domain.box)
         gap = float(goal.ceiling - minimum.bound)
-        arrays = domain.table.segments, box, self._ready(domain), minimum.point
+        arrays = domain.table.segments, box, self._ready(domain), np.asarray(minimum.point)
         kept = slice(tighten(*arrays, gap, self._total))
         return _Parts(domain.table, Box(box.segment[kept], box.left[kept], box.right[kept]))
 

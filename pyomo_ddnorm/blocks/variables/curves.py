@@ -71,15 +71,10 @@ class Curves(NamedTuple):
         families = []
         for own in self.families:
             site, factor, shift = placed.of(own.variable)
-            arrays = (
-                site,
-                own.weight,
-                own.factor * factor,
-                own.shift + own.factor * shift,
-                own.given,
-            )
+            numbers = own.weight, own.factor * factor, own.shift + own.factor * shift, own.given
             order = np.argsort(site, kind="stable")
-            families.append(Family(own.kind, own.parameter, *(part[order] for part in arrays)))
+            ordered = (part[order] for part in numbers)
+            families.append(Family(own.kind, own.parameter, site[order], *ordered))
         return Curves(tuple(families))
 
     def are_convex(self, lower: Floats, upper: Floats) -> bool:

@@ -197,9 +197,22 @@ class Rounds(Approximation):
             return
         if ledger.point is not None and _has_huge_parts(ledger.problem, ledger.point):
             return self._set_aside("a part of a nonlinear expression is too large to trust it with")
+        if -math.inf < answer.bound < math.inf and self._may_fall_for_ever():
+            return self._set_aside("variables in nonlinear expressions have no bounds")
         ledger.prove(less_doubt(answer.bound, self._unit))
         if not self._incumbents.bears_out_bound(FOREIGN_BOUND_SHARE, -less_doubt(0.0, self._unit)):
             self._set_aside("a feasible point lies below it")
+
+    def _may_fall_for_ever(self) -> bool:
+        """A global solver searches only a finite part of a formula's range, so may miss a ray."""
+        problem = self.ledger.problem
+        if OBJECTIVE not in problem.formulas:
+            return False
+        implied = Implications(problem).within(self._box.copy(), self.ledger.best)
+        if implied is None or implied.least > -math.inf:
+            return False
+        widths = implied.domain.upper - implied.domain.lower
+        return bool(np.isinf(widths[problem.objective_tape.variables]).any())
 
     def _may_overflow(self) -> bool:
         """A solver says "infeasible" if each feasible point makes a part of a formula huge."""

@@ -1,7 +1,7 @@
 """The best prices for one node, and the mixture of solutions that meets the ties at them.
 
-A few ties take cutting planes in a moving box. Many take L-BFGS, whose steps cost little and which
-does well where the costs are curved. Cutting planes finish what that leaves of a moderate number.
+A few ties take cutting planes in a moving box. Many take BFGS, whose steps cost little and which
+does well where the costs are curved.
 """
 
 import math
@@ -18,11 +18,10 @@ from pyomo_ddnorm.hosts.priced.master import Master, add_solution
 from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.bfgs import bfgs_values
 
-_FEW_TIES, _MOST_FOR_PLANES = 12, 64
+_FEW_TIES = 12
 _PLANES_PER_TIE = 60
 _NEAR, _GROWTH = 0.03, 3.0  # the first box as a share of the prices, and what a full step adds
 _MOST_STEPS, _PATIENCE = 2000, 20  # of BFGS: in all, and those over which its gain is judged
-_MET = 1e-5  # of a tie's unit: a mixture that misses by no more shows that the prices are best
 
 
 class Aims(NamedTuple):
@@ -34,9 +33,9 @@ class Aims(NamedTuple):
 
 def master_for(units: Floats, least: Floats, most: Floats) -> Master:
     """One serves all nodes. Of so many ties that it takes no planes, it holds only the scales."""
-    if len(units) > _MOST_FOR_PLANES:
+    if len(units) > _FEW_TIES:
         return Master.with_room(0, units[:0], least, most)._replace(units=units)
-    return Master.with_room(_PLANES_PER_TIE * (min(len(units), _FEW_TIES) + 1), units, least, most)
+    return Master.with_room(_PLANES_PER_TIE * (len(units) + 1), units, least, most)
 
 
 class _Ended(Exception):
@@ -93,26 +92,22 @@ class Ascent:
         ties = len(master.units)
         room = len(master.costs) - 2 * ties
         planes: list[Trial] = []
-        waiting = [self.top, *(trial for trial in self.mixed if trial is not self.top)]
-        highest = self.top
+        trial = highest = self.top
         origin, radius, enough = highest.cost, self._first_step(), self._enough(highest)
         last = math.nan
         while True:
-            planes.append(trial := waiting.pop())
+            planes.append(trial)
             line = len(planes) - 1, float(trial.cost - origin), trial.excess
             target = float(highest.value - origin + enough)
             prices = np.empty(ties)
             hope, radius, distance = add_solution(
                 master, *line, highest.prices, radius, target, 1e-3 * enough, prices
             )
-            if waiting:
-                continue
             is_stuck = hope == last and np.array_equal(prices, trial.prices)
             if hope <= target or len(planes) == room or is_stuck:
                 break
             if self._is_final(trial := self._try(prices)):
                 break
-            waiting.append(trial)
             last = hope
             if trial.value > highest.value:
                 radius *= _GROWTH if distance > 0.99 * radius else 1.0
@@ -136,7 +131,9 @@ class Ascent:
         master, start = self._master, self.top
         ties = len(master.units)
         scales = self._first_step() * math.sqrt(ties) / master.units
-        pulls = np.where(start.prices, start.excess, np.clip(start.excess, master.least, master.most))
+        pulls = np.where(
+            start.prices, start.excess, np.clip(start.excess, master.least, master.most)
+        )
         size = float(np.linalg.norm(pulls * scales))
 
         def negated(scaled: Floats) -> tuple[float, Floats]:
@@ -153,15 +150,18 @@ class Ascent:
         first = start.prices / scales, -start.value / size, -pulls * scales / size
         for value in islice(bfgs_values(negated, *first), _MOST_STEPS):
             values.append(-value * size)
-            if len(values) > _PATIENCE and values[-1] - values[-_PATIENCE] < self._enough(self.top) / 4:
+            if (
+                len(values) > _PATIENCE
+                and values[-1] - values[-_PATIENCE] < self._enough(self.top) / 4
+            ):
                 break
 
-    def _mix(self) -> bool:
-        """Mix the solutions that are nearly best at the top prices. True if that meets the ties."""
+    def _mix(self) -> None:
+        """Of the solutions that are nearly best at the top prices, to miss the ties least."""
         master, top = self._master, self.top
         trials = [trial for trial in self.trials if trial.value < math.inf]
         if top.value == math.inf:
-            return True
+            return
         excesses = np.array([trial.excess for trial in trials])
         lags = np.array([trial.cost for trial in trials]) + excesses @ top.prices - top.value
         near = np.argsort(lags, kind="stable")[: 3 * len(top.prices)]
@@ -176,10 +176,9 @@ class Ascent:
                 np.vstack([lines, adds_up]), np.r_[0 * idle, size], maxiter=30 * len(adds_up)
             )[0]
         except RuntimeError:  # out of iterations
-            return False
+            return
         total = found[: len(near)].sum()
         if not total > 0:
-            return False
+            return
         used = np.flatnonzero(found[: len(near)])
         self.mixed, self.weights = [trials[k] for k in near[used]], found[used] / total
-        return bool(np.abs(lines @ found).max() <= _MET * total)

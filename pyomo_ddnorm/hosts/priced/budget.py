@@ -25,10 +25,10 @@ _FEW_TIES = 12
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     is_asked = settings.host != "auto"
-    has_terms = len(problem.entries) > 0
-    if problem.sos or problem.formulas.keys() - {OBJECTIVE} or not has_terms:
+    if problem.sos or problem.formulas.keys() - {OBJECTIVE}:
         return Refusal(why_not_separable(problem))
-    if not (is_asked or len(problem.entries.rows) or _is_mostly_curved(problem)):
+    may_gain = len(problem.entries.rows) or len(problem.entries) and _is_mostly_curved(problem)
+    if not (is_asked or may_gain):
         return Refusal("it has no budget, and an LP relaxes its costs as well")
     finders = [claim_switched, claim_variables]
     if settings.diagram != "off" and (is_asked or len(problem.row_upper) > _FEW_TIES):

@@ -28,7 +28,6 @@ def why_no_chain(problem: Problem) -> str:
 
 def why_not_separable(problem: Problem) -> str:
     """For a problem that was not found to be separable."""
-    entries = problem.entries
     if problem.integer.any():
         return f"it takes no integer variables ({problem.listed(np.flatnonzero(problem.integer))})"
     if problem.sos:
@@ -37,8 +36,6 @@ def why_not_separable(problem: Problem) -> str:
         return f"{problem.row_name(rows[0])} is nonlinear beyond its terms"
     if problem.quadratic is not None:
         return f"{problem.objective_name} has products of different variables"
-    if not len(entries):
-        return "it has no term"
     if (read := read_curves(problem)) is None:
         name = problem.objective_name
         return f"{name} has a loss or a nonlinear part that is no convex cost of one variable"

@@ -22,7 +22,11 @@ def search_cores(ledger: Ledger, whole: PricedProcessor) -> None:
         if ledger.done:
             break
         _search(
-            ledger, whole, core, Priced((core.root(),), whole.root.prices, is_rough=True), _FIRST_NODES << turn
+            ledger,
+            whole,
+            core,
+            Priced((core.root(),), whole.root.prices, is_rough=True),
+            _FIRST_NODES << turn,
         )
 
 

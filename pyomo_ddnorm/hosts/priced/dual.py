@@ -57,7 +57,7 @@ class Blocks:
         bound = self.constant - float(prices.dot(limits)) - float(np.abs(prices).dot(self._rooms))
         size = abs(self.constant)
         work = 0.0
-        minima = []
+        minima: list[Minimum] = []
         for block, domain in zip(self.members, domains):
             is_last = len(minima) + 1 == len(domains) and bound > -math.inf
             goal = Goal(limit - bound if is_last else math.inf, accuracy, clock)
@@ -69,14 +69,14 @@ class Blocks:
             size += abs(minimum.bound)
         if len(minima) > 1 or len(prices) or self.constant:
             bound -= (len(minima) + 2) * UNIT * size
-        cost, use = self.constant, None
+        cost, excess = self.constant, -limits
         for minimum in minima:
             if minimum.point is None or minimum.use is None:
                 return Trial(prices, bound, minima, work)
             cost += minimum.cost
-            use = minimum.use if use is None else use + minimum.use
-        excess = use - limits
+            excess += minimum.use
         if len(self._ranges):
+            use = excess + limits
             free = self._ranges[prices[self._ranges] == 0]
             excess[free] = (use - np.clip(use, self.ties.lower, self.ties.upper))[free]
         return Trial(prices, bound, minima, work, cost, excess, cost + float(prices.dot(excess)))

@@ -34,9 +34,8 @@ class Master(NamedTuple):
         columns = np.zeros((room, rows))
         columns[: 2 * ties, 1:] = np.kron(np.eye(ties), [[1.0], [-1.0]])
         basis, inverse = np.zeros(rows, np.int64), np.zeros((rows, rows))
-        return cls(
-            columns, np.zeros(room), basis, inverse, *np.zeros((2, rows)), units, least, most
-        )
+        duals, work = np.zeros((2, rows))
+        return cls(columns, np.zeros(room), basis, inverse, duals, work, units, least, most)
 
 
 @lean_kernel

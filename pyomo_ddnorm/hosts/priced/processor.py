@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.blocks.base import Goal, Mixture, Stopped
+from pyomo_ddnorm.blocks.base import Block, Goal, Mixture, Stopped
 from pyomo_ddnorm.hosts.priced.ascent import Aims, Ascent, master_for
 from pyomo_ddnorm.hosts.priced.dual import Blocks, Trial
 from pyomo_ddnorm.hosts.priced.master import Master
@@ -43,6 +43,15 @@ class Priced(NamedTuple):
     target: float = math.inf  # another node holds the points that are worth more
     aim: float = 0.0  # if set, the node is to be parted at that distance above its bound
     is_rough: bool = False  # prices within a share of the gap will do
+
+
+class _View(NamedTuple):
+    """One block at a node."""
+
+    block: Block
+    domain: Any
+    mixture: Mixture
+    goal: Goal
 
 
 class PricedProcessor(NodeProcessor):
@@ -109,7 +118,7 @@ class PricedProcessor(NodeProcessor):
             return done(top.bound if cutoff.value <= state.target else math.inf)
         if top.value == math.inf or not has_ended:
             return done(top.bound, finished=not clock.expired)
-        return self._divide(node, ascent, cutoff, clock)._replace(points=points, work=work)
+        return self._divide(node, top, cutoff, clock)._replace(points=points, work=work)
 
     def _ascend(self, node: Node, cutoff: Cutoff, clock: Clock) -> tuple[Ascent | None, bool]:
         """The ascent, if it has made a trial, and whether it has run to its end."""
@@ -143,54 +152,40 @@ class PricedProcessor(NodeProcessor):
             return ascent, False
         return ascent, True
 
-    def _divide(self, node: Node, ascent: Ascent, cutoff: Cutoff, clock: Clock) -> Processed:
+    def _divide(self, node: Node, top: Trial, cutoff: Cutoff, clock: Clock) -> Processed:
         """Narrow every block. Then sharpen all that can be, or else aim, or else split one."""
-        state, top, members = node.state, ascent.top, self.blocks.members
-        prices, bound = top.prices, top.bound
-        limit = min(cutoff.value, state.target)
-        accuracy = self._accuracy(bound, cutoff)
-        gap = limit - bound
-        goals = [
-            Goal(own.bound + gap if gap < math.inf else gap, accuracy, clock) for own in top.minima
-        ]
-        mixtures = self._mixtures
-        domains = tuple(
-            block.narrow(prices, domain, own, goal)
-            for block, domain, own, goal in zip(members, state.domains, top.minima, goals)
-        )
-        views = list(zip(members, domains, mixtures, goals))
-        state = state._replace(domains=domains, prices=prices)
-        left = partial(Processed, bound, dropped=cutoff.value)
+        views = self._narrowed(node.state, top, cutoff, clock)
+        state = node.state._replace(domains=tuple(view.domain for view in views), prices=top.prices)
+        left = partial(Processed, top.bound, dropped=cutoff.value)
         if not node.depth:
             self.root = state
-            self._root_bounds.append(bound)
-        if state.rounds < _MOST_ROUNDS and not state.aim:
-            sharper = [block.sharpen(prices, *view) for block, *view in views]
-            if any(domain is not None for domain in sharper):
-                domains = tuple(old if new is None else new for old, new in zip(domains, sharper))
-                return left(
-                    [Child(state._replace(domains=domains, rounds=state.rounds + 1))],
-                    finished=False,
-                )
+            self._root_bounds.append(top.bound)
+        if state.rounds < _MOST_ROUNDS and not state.aim and (sharper := _sharpened(state, views)):
+            return left([Child(sharper)], finished=False)
         state = state._replace(rounds=0)
-        if self._may_aim and not node.depth or state.aim:
-            first = members[0].first_aim(top.minima[0], goals[0])
+        if state.aim or self._may_aim and not node.depth:
+            first = views[0].block.first_aim(top.minima[0], views[0].goal)
             aim = state.aim or first
-            state = state._replace(aim=aim if aim < _FARTHEST_AIM * first else (aim and math.inf))
-        if state.aim:
-            target = bound + state.aim
-            if target >= cutoff.value:
-                return left([Child(state._replace(aim=0.0))], finished=not node.depth)
-            rest = state._replace(aim=2 * state.aim)
-            return left([Child(rest, target), Child(state._replace(target=target, aim=0.0))])
-        splits = [block.split(prices, *view) for block, *view in views]
-        found = [(split, b) for b, split in enumerate(splits) if split is not None]
-        if not found:  # only better prices can close it
-            again = [Child(state._replace(is_rough=False))] * state.is_rough
-            return left(again, finished=not again)
-        split, b = max(found, key=lambda pair: pair[0].loss)
-        halves = ((*domains[:b], half, *domains[b + 1 :]) for half in split.halves)
-        return left([Child(state._replace(domains=half, is_rough=True)) for half in halves])
+            if aim < _FARTHEST_AIM * first and top.bound + aim < cutoff.value:
+                rest = Child(state._replace(aim=2 * aim), top.bound + aim)
+                return left([rest, Child(state._replace(target=top.bound + aim, aim=0.0))])
+            state = state._replace(aim=0.0)
+        if children := _halves(state, views):
+            return left(children)
+        if state.is_rough:  # only better prices can close it
+            return left([Child(state._replace(is_rough=False))], finished=False)
+        return left()
+
+    def _narrowed(self, state: Priced, top: Trial, cutoff: Cutoff, clock: Clock) -> list[_View]:
+        """Each block has the whole gap to itself."""
+        gap = min(cutoff.value, state.target) - top.bound
+        accuracy = self._accuracy(top.bound, cutoff)
+        views = []
+        for block, domain, mixture in zip(self.blocks.members, state.domains, self._mixtures):
+            goal = Goal(mixture.top.bound + gap if gap < math.inf else gap, accuracy, clock)
+            domain = block.narrow(top.prices, domain, mixture.top, goal)
+            views.append(_View(block, domain, mixture, goal))
+        return views
 
     def _points(self, state: Priced, ascent: Ascent, cutoff: Cutoff, clock: Clock) -> list[Floats]:
         """The cheapest solution that meets the ties, and the mixture, as the blocks round them."""
@@ -264,3 +259,26 @@ class PricedProcessor(NodeProcessor):
                 sizes = np.where(sizes > 0, sizes, abs(self.problem.rows[ties.rows]).sum(axis=1))
             self.units = np.where(sizes > 0, sizes, 1.0)
         return self.units
+
+
+def _sharpened(state: Priced, views: list[_View]) -> Priced | None:
+    found = [
+        view.block.sharpen(state.prices, view.domain, view.mixture, view.goal) for view in views
+    ]
+    if all(domain is None for domain in found):
+        return None
+    domains = tuple(old if new is None else new for old, new in zip(state.domains, found))
+    return state._replace(domains=domains, rounds=state.rounds + 1)
+
+
+def _halves(state: Priced, views: list[_View]) -> list[Child]:
+    """By the split of the block that loses most."""
+    splits = [
+        view.block.split(state.prices, view.domain, view.mixture, view.goal) for view in views
+    ]
+    found = [(split, b) for b, split in enumerate(splits) if split is not None]
+    if not found:
+        return []
+    split, b = max(found, key=lambda pair: pair[0].loss)
+    halves = ((*state.domains[:b], half, *state.domains[b + 1 :]) for half in split.halves)
+    return [Child(state._replace(domains=half, is_rough=True)) for half in halves]

@@ -124,7 +124,7 @@ def _is_dense(loss: Loss) -> bool:
     """By one observation, which spares a pass over the data."""
     if sparse.issparse(loss.matrix):
         return False
-    return np.count_nonzero(loss.matrix[:1]) > _MOST_SHARED + _LONGEST_PART
+    return bool(np.count_nonzero(loss.matrix[:1]) > _MOST_SHARED + _LONGEST_PART)
 
 
 def _count_parts(problem: Problem) -> Floats:
