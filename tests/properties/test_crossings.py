@@ -1,7 +1,7 @@
 """Each way of solving, on the crossings of `crossings.py`, against a search in numpy.
 
 By default every pair of lines meets at least once, ways included. With DDNORM_MODELS set, each way
-also gets so many crossings of any kind, and 20000 is all of them.
+also gets a crossing of any kind for each hundred of those, and 3000000 gives it all of them.
 """
 
 import importlib.util
@@ -24,7 +24,7 @@ from tests.properties.crossings import AXES, Crossing, SaturatingCrossing, Share
 MODELS = int(os.environ.get("DDNORM_MODELS", 0))
 SEED = int(os.environ.get("DDNORM_SEED", 0))
 NODES = 1000
-PARTS = 1 + MODELS // 500  # so that the long mode can be shared out
+PARTS = 1 + MODELS // 100_000  # so that the long mode can be shared out
 
 
 class Way(NamedTuple):
@@ -164,7 +164,9 @@ def test_every_answer_is_true_and_most_are_proved(way, part):
         pytest.skip("it is not installed")
     everything = list(itertools.product(*AXES.values()))
     cases = [case[1:] for case in cover() if case[0] == way]
-    cases += random.Random(SEED).sample(everything, min(MODELS, len(everything)))[part::PARTS]
+    cases += random.Random(SEED).sample(everything, min(MODELS // 100, len(everything)))[
+        part::PARTS
+    ]
     due = {names for names in cases if all(map(list.__contains__, suited(way), names))}
     verdicts, faults = {}, []
     for names in cases:
@@ -268,7 +270,7 @@ def test_each_way_of_joining(name, monkeypatch):
     monkeypatch.setattr(nonlinear, "_LEAST_ENTRIES", 0)
     mechanism, suits, kind, options = JOINS[name]
     cases = list(itertools.product(*(suits.get(axis, lines) for axis, lines in AXES.items())))
-    cases = random.Random(SEED).sample(cases, min(len(cases), 4 + MODELS))
+    cases = random.Random(SEED).sample(cases, min(len(cases), 4 + MODELS // 500))
     with measuring() as tallies:
         verdicts = {names: verdict(names, options, kind=kind).status for names in cases}
     assert set(verdicts.values()) == {"optimal"}, verdicts
