@@ -196,3 +196,14 @@ def test_ways_to_give_a_table_for_each_entry():
 def test_bad_tables_are_named(breakpoints, costs, message):
     with pytest.raises(ValueError, match=message):
         dd.piecewise(model().x, breakpoints, costs)
+
+
+def test_an_integer_that_has_one_size_left_is_split_by_its_sign():
+    """The model is unbounded in z, which takes a feasible point to prove."""
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(range(3), bounds=(-2, 2), domain=pyo.Integers), pyo.Var()
+    paid = dd.piecewise(m.x[0], [-1, 0, 1.5, 1.5], [2, 0, 1, 3])
+    m.above = pyo.Constraint(expr=m.z >= 2 - m.x[0] + paid)
+    m.cost = pyo.Objective(expr=0.98 * m.x[0] - 0.2 * m.x[1] - 1.4 * m.x[2] - 0.3 * m.z)
+    results = solve(m, load_solutions=False, options={"host": "highs", "node_limit": 50})
+    assert results.ddsbc.status == "unbounded"

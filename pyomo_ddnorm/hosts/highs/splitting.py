@@ -38,7 +38,9 @@ def split(
     size, jumps = _split_size(
         relaxation.table, scales, lower, upper, hole, x, columns.unit[j], chord
     )
-    if hole >= 0 and lower < 0 < upper and (abs(x) <= hole or size == _NO_SIZE):
+    # An integer's hole must grow past a whole number, or the larger half is the whole again.
+    is_idle = relaxation.model.problem.integer[j] and size < math.floor(hole) + 1
+    if hole >= 0 and lower < 0 < upper and (abs(x) <= hole or size == _NO_SIZE or is_idle):
         first.upper[j], second.lower[j] = -hole, hole
     elif size == _NO_SIZE:
         return None
