@@ -17,6 +17,8 @@ from pyomo_ddnorm.problem.formula import Formula, fold, total, unordered_nodes
 from pyomo_ddnorm.problem.ranges import Ranges
 from pyomo_ddnorm.problem.tape import COS, SIN, Tape
 
+_LARGEST = 1e50  # as in a user's own rows: the hosts square them
+
 
 class Planes(NamedTuple):
     """Formula owner[i] lies on one side of level[i] + slopes[i] @ x[columns]."""
@@ -40,6 +42,7 @@ class Sandwich:
         slopes = [derivative(formula, j) for formula in formulas.values() for j in columns.tolist()]
         self._slopes = Tape(dict(enumerate(slopes)))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def planes(self, lower: Floats, upper: Floats, corners: Floats) -> tuple[Planes, Planes]:
         """Those under the formulas, and those over them. The first of each formula is flat."""
         count = len(self._columns)
@@ -58,11 +61,11 @@ class Sandwich:
             ):
                 margin = LIMIT_MARGIN * (np.abs(value) + np.abs(slopes) @ reach)
                 planes.append((slopes, value - slopes @ corner + side * margin))
-        return self._finite(under), self._finite(over)
+        return self._usable(under), self._usable(over)
 
-    def _finite(self, planes: list[tuple[Floats, Floats]]) -> Planes:
+    def _usable(self, planes: list[tuple[Floats, Floats]]) -> Planes:
         slopes, levels = map(np.concatenate, zip(*planes))
-        kept = np.isfinite(levels)
+        kept = (np.abs(np.c_[slopes, levels]) <= _LARGEST).all(axis=1)
         return Planes(np.tile(self._values.owners, len(planes))[kept], slopes[kept], levels[kept])
 
     def _range(self, tape: Tape, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

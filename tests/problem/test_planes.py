@@ -46,3 +46,10 @@ def test_planes_hold_across_poles_and_err_by_the_square_of_the_width(name):
         assert worst_misses(name, Box(lower, lower + 10 ** rng.uniform(-2, 0.6, 2)), rng)[0] >= 0
     lower = np.array([1.3, 0.8])
     assert worst_misses(name, Box(lower, lower + 1e-4), rng)[1] < 1e-6
+
+
+@pytest.mark.filterwarnings("error")
+def test_planes_too_steep_for_a_host_are_left_out():
+    box = Box(np.array([-700.0, 0.0]), np.array([700.0, 1.0]))
+    for planes in Sandwich({0: ("*", A, ("exp", A))}, np.arange(2), 2).planes(*box, box.corners()):
+        assert np.abs(np.c_[planes.slopes, planes.level]).max(initial=0) <= 1e50

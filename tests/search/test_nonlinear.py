@@ -54,3 +54,10 @@ def test_scip_goes_on_if_the_boxes_gain_too_little(monkeypatch):
         found = pyo.SolverFactory("ddsbc").solve(with_wave(), options={"node_limit": 40}).ddsbc
     assert tallies["method/scip"].calls == 1
     assert found.bound <= least() <= found.best + 1e-5
+
+
+def test_the_best_point_narrows_a_far_bound():
+    m = with_wave(lambda rate: 20 * rate)
+    m.rate.setub(1e30)
+    results = pyo.SolverFactory("ddsbc").solve(m, options={"node_limit": 60})
+    assert_proved(m, results, least(lambda rate: 20 * rate))

@@ -120,3 +120,17 @@ def test_many_shared_variables_still_get_the_point(capsys):
     assert tallies["points/alternation"].successes == 1
     assert found.bound <= least(days, y) == pytest.approx(found.best, rel=1e-3)
     assert found.best == pytest.approx(pyo.value(m.cost)) and m.centred.slack() > -1e-6
+
+
+def test_far_bounds_count_as_missing():
+    """A linear cost leaves the objective no floor to speak of, and so no enclosure."""
+    effects = WAVES[:, :1]
+    y = readings(effects, [1.5])
+    found = []
+    for bounds in (-1e100, 1e100), (-9, 9):
+        m = series(effects, y, bounds)
+        m.cost.expr += m.g[0]
+        m.few = dd.ScaleConstraint(expr=dd.l0(m.x[t] - m.x[t - 1] for t in range(1, SIZE)) <= 1)
+        found.append(solve(m, node_limit=150).ddsbc)
+    assert found[0].status == found[1].status == "optimal"
+    assert found[0].best == pytest.approx(found[1].best, rel=1e-4)

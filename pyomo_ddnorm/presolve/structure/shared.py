@@ -61,6 +61,7 @@ class Shared:
         loses at most sqrt(2 c L) |d| <= share L + c d^2 / (2 share).
         """
         problem = self.problem
+        share = min(share, 0.5)  # the weights must stay positive, however wide a gap is allowed
         x = np.zeros(problem.size)
         x[self.columns] = values
         slopes = problem.linear + problem.ridge * x

@@ -118,14 +118,13 @@ class _NonlinearProcessor(BoxProcessor):
         """None if a variable has no bounds, even among the points that could be the best."""
         ledger, columns = self.ledger, self.columns
         whole = Domain.box(ledger.problem.lower, ledger.problem.upper)
-        for cutoff in math.inf, ledger.best:
-            if (implied := self._implications.within(whole, cutoff)) is None:
-                return Report(closed=cutoff)
-            box = Box(implied.domain.lower[columns], implied.domain.upper[columns])
-            if np.isfinite(box.widths).all():
-                self._widths = np.where(box.widths > 0, box.widths, 1.0)
-                return Report([Node(ledger.bound, 0, box)], cutoff)
-        return None
+        if (implied := self._implications.within(whole, ledger.best)) is None:
+            return Report(closed=ledger.best)
+        box = Box(implied.domain.lower[columns], implied.domain.upper[columns])
+        if not np.isfinite(box.widths).all():
+            return None
+        self._widths = np.where(box.widths > 0, box.widths, 1.0)
+        return Report([Node(ledger.bound, 0, box)], ledger.best)
 
     def process(self, node: Node, cutoff: Cutoff, clock: Clock) -> Processed:
         ledger = self.ledger

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ddnorm.mechanisms import attempt
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
+from pyomo_ddnorm.numerics.rounding import UNIT
 from pyomo_ddnorm.presolve.structure.shared import Shared, find_shared
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import whole_bounds
@@ -63,11 +64,17 @@ def _run(shared: Shared, ledger: Ledger, start: Floats | None, solver: Solver) -
     whole = _own_bounds(problem, columns)
     enclosed = attempt("bounds/enclosure", enclose, ledger, shared, whole, solver.alone)
     box, outside = enclosed or (whole, math.inf)
-    if not np.isfinite(box.widths).all():
+    if _is_endless(box, shared, ledger):
         return HandOver(f"no bounds could be derived for {problem.listed(columns)}")
     tree = tree_for(ledger, _SharedProcessor(ledger, columns, corners))
     tree.search(Report([Node(ledger.bound, 0, box)], outside))
     return HandOver("branching on the shared variables left a gap")
+
+
+def _is_endless(box: Box, shared: Shared, ledger: Ledger) -> bool:
+    """Whether the mere rounding of a side hides more than the best value, as at a bound of 1e30."""
+    size = max(abs(ledger.best), ledger.settings.abs_gap)
+    return bool((UNIT * box.widths > np.sqrt(size / shared.curvature.diagonal())).any())
 
 
 def _own_bounds(problem: Problem, columns: Ints) -> Box:
