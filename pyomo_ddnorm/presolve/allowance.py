@@ -76,10 +76,13 @@ class Allowance:
         only_squares = not problem.linear.any() and all(p.kind == "squared" for p in problem.losses)
         for loss, radius in zip(problem.losses, self.loss_radii):
             if radius is not None and radius.nnz:  # |r + e|^2 - |r|^2 <= 2 |r| |e| + |e|^2
-                error = math.sqrt(loss.weights @ (radius @ reach) ** 2)
+                counted = loss.weights > 0  # the others may be out of reach
+                weights = loss.weights[counted]
+                error = math.sqrt(weights @ (radius @ reach)[counted] ** 2)
                 if not only_squares:
                     sizes = sparse.csr_array(abs(loss.matrix)) @ reach[loss.columns]
-                    room = 2 * loss.weights @ (sizes + abs(loss.target) + abs(loss.offset)) ** 2
+                    sizes = sizes + abs(loss.target) + abs(loss.offset)
+                    room = 2 * weights @ sizes[counted] ** 2
                 charge += (2 * math.sqrt(room) + error) * error
         return charge
 
