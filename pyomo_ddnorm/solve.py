@@ -151,7 +151,8 @@ class _Solver:
         self, method: Method, plan: Plan, ledger: Ledger, start: Floats | None
     ) -> HandOver | None:
         """With the search for points beside it."""
-        if ledger.points is NO_POINTS and self.settings.searches_points:
+        is_wanted = self.settings.searches_points and ledger.settings.searches_points
+        if ledger.points is NO_POINTS and is_wanted:
             if has_patterns(ledger.problem):
                 ledger.points = PointSearch(ledger, _search_aside, start)
         if method.role is Role.GENERAL and not plan.calls_for_points:

@@ -27,7 +27,7 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 from pyomo_ddnorm.problem.matrices import as_rows
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.reformulate.refine import Approximation, Estimate, refine
-from pyomo_ddnorm.reformulate.smoothed import Length, solve_smoothed
+from pyomo_ddnorm.reformulate.smoothed import Length, is_convex_and_smooth, solve_smoothed
 from pyomo_ddnorm.search.incumbents import Incumbents
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import Round, Run
@@ -40,7 +40,8 @@ _SHORT = 1e-7  # of a length: a variable that lacks more than this needs a tange
 class _Linearised(Round):
     def __init__(self, true: Ledger, problem: Problem) -> None:
         gaps = {"rel_gap": true.settings.rel_gap / 2, "abs_gap": true.settings.abs_gap / 2}
-        super().__init__(true, problem, math.inf, **gaps)
+        has_choices = true.settings.searches_points and not is_convex_and_smooth(problem)
+        super().__init__(true, problem, math.inf, searches_points=has_choices, **gaps)
 
     def pass_on(self, point: Floats) -> None:
         self.true.offer(_raised(self.true.problem, point[: self.true.problem.size].copy()))
@@ -58,7 +59,7 @@ class _Linearised(Round):
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     """`auto` does this for fits, which then stay on the tuned path, and for convex problems."""
-    is_fit = bool(problem.losses or not len(problem.entries)) and not problem.integer.any()
+    is_fit = (bool(problem.losses) and not problem.integer.any()) or is_convex_and_smooth(problem)
     is_wanted = {"quadratic": True, "highs": True, "auto": is_fit}.get(settings.host)
     if not is_wanted or (found := _with_length_variables(problem)) is None:
         return Refusal("it has no lengths of groups that tangents could stand for")
@@ -72,7 +73,7 @@ def _run(
     """Without a loss, tangents that start blind are slower than SCIP."""
     ledger.offer(np.zeros(ledger.problem.size))
     slopes = None
-    if not (len(relaxed.entries) or relaxed.integer.any()):
+    if is_convex_and_smooth(relaxed):
         slopes = ledger.attempt("cut/smoothed_lengths", _best_slopes, ledger, relaxed, lengths)
     if slopes is None and not relaxed.losses and ledger.settings.host == "auto":
         return HandOver()

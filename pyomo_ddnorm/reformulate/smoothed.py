@@ -15,6 +15,8 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.quadratic_program import minimise
 from pyomo_ddnorm.problem.derivatives import smooth_gradient
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.scales.base import Scale
+from pyomo_ddnorm.scales.lp import Lp
 from pyomo_ddnorm.search.clock import Clock
 
 Length = tuple[Ints, Floats]  # the variables, and their factors
@@ -35,8 +37,16 @@ class Solution(NamedTuple):
     slopes: list[Floats]
 
 
+def is_convex_and_smooth(problem: Problem) -> bool:
+    """Whether it has no integers, and no terms but costs r^p with p > 1 on variables r >= 0."""
+    entries = problem.entries
+    if problem.integer.any() or len(entries.rows) or (problem.lower[entries.variable] < 0).any():
+        return False
+    return all(_power(entries.scales[k]) > 1 for k in np.unique(entries.scale))
+
+
 def solve_smoothed(relaxed: Problem, lengths: list[Length], clock: Clock) -> Solution | None:
-    """The last columns of `relaxed` stand for the lengths. It has no terms and no formulas.
+    """The last columns of `relaxed` stand for the lengths. It has no formulas.
 
     None unless the steps converge.
     """
@@ -100,9 +110,11 @@ class _Newton:
         tangents = self._sums @ sparse.diags_array(normals) @ self._picks
         levels = problem.rows @ x
         misses = self._own @ x - (smoothed - smoothing)
+        slopes, curvatures = _derivatives_of_powers(problem, x, smoothing)
+        hessian = _smooth_hessian(problem, x) + sparse.diags_array(curvatures)
         found = minimise(
-            _smooth_hessian(problem, x) + self._hessian(tangents, smoothed),
-            smooth_gradient(problem, x),
+            hessian + self._hessian(tangents, smoothed),
+            smooth_gradient(problem, x) + slopes,
             sparse.vstack([problem.rows, tangents - self._own], format="csr"),
             np.r_[self._lower - x, problem.row_lower - levels, misses],
             np.r_[self._upper - x, problem.row_upper - levels, misses],
@@ -133,6 +145,23 @@ class _Newton:
         crossed = dual.T @ sparse.diags_array(weights) @ tangents
         plain = self._picks.T @ sparse.diags_array(weights[self._group]) @ self._picks
         return plain - (crossed + crossed.T) / 2
+
+
+def _derivatives_of_powers(problem: Problem, x: Floats, smoothing: float) -> tuple[Floats, Floats]:
+    """Of the terms, in each variable. r^p is taken at r + e, where its curvature is finite."""
+    entries = problem.entries
+    powers = np.array([_power(scale) for scale in entries.scales])[entries.scale]
+    radii = x[entries.variable] + smoothing
+    slopes = entries.weight * powers * radii ** (powers - 1)
+    curvatures = slopes * (powers - 1) / radii
+    return (
+        np.bincount(entries.variable, slopes, problem.size),
+        np.bincount(entries.variable, curvatures, problem.size).astype(float),
+    )
+
+
+def _power(scale: Scale) -> float:
+    return scale.p if isinstance(scale, Lp) else 0.0
 
 
 def _smooth_hessian(problem: Problem, x: Floats) -> Any:

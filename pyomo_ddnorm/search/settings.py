@@ -45,7 +45,7 @@ class Settings:
     max_open_nodes: int = 100_000
     record_tree: bool = False
     seed: int = 0
-    searches_points: bool = True  # False inside that search's own neighbourhoods
+    searches_points: bool = True  # False inside that search's own neighbourhoods, or if convex
     continues_path: bool = False  # the start is the answer to nearly the same problem
     subsolver: str | None = None
     subsolver_options: Mapping[str, Any] | None = None

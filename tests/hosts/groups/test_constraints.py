@@ -134,3 +134,31 @@ def test_the_least_sum_of_lengths_under_an_equation(term):
     m.meets = pyo.Constraint(expr=sum(float(a[key]) * m.x[key] for key in m.x) == 7)
     assert_proved(m, results := solve(m), 7 / np.linalg.norm(a, axis=1).max())
     assert results.ddsbc.host == "highs" and results.ddsbc.nodes <= 1
+
+
+@pytest.mark.parametrize("p", [1.5, 3])
+def test_a_convex_power_of_lengths_under_an_equation(p):
+    """By Hoelder's inequality, with the lengths of the groups' coefficients."""
+    m, norms, _ = distances()
+    a = np.random.default_rng(1).normal(size=(20, 3))
+    m.cost.expr = dd.lp(norms, p)
+    m.meets = pyo.Constraint(expr=sum(float(a[key]) * m.x[key] for key in m.x) == 7)
+    dual = np.linalg.norm(np.linalg.norm(a, axis=1), p / (p - 1))
+    assert_proved(m, results := solve(m), (7 / dual) ** p)
+    assert results.ddsbc.host == "highs" and results.ddsbc.nodes <= 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_weight_of_zero_in_a_group_lasso_under_an_equation():
+    rng = np.random.default_rng(2)
+    X, y = rng.normal(size=(8, 4)), rng.normal(size=8)
+    found = []
+    for kept in slice(None), slice(1, None):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(2), range(2))
+        misfit = dd.squared_loss(X[kept], m.x, y[kept], weights=np.sign(np.arange(8.0))[kept])
+        m.cost = pyo.Objective(expr=misfit + dd.lp([dd.norm(m.x[g, :], 2) for g in range(2)], 1))
+        m.whole = pyo.Constraint(expr=sum(m.x.values()) == 1)
+        found.append(solve(m).ddsbc)
+    assert found[0].status == "optimal"
+    assert found[0].best == pytest.approx(found[1].best, rel=1e-4)
