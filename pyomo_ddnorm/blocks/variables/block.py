@@ -24,6 +24,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.entries import OBJECTIVE
 
 _CALL_WORK, _CELL_WORK = 5e-5, 5e-9  # nominal seconds
+_MOST_CUTS = 32  # of a variable's parts at once. Under a huge error, all would multiply each round.
 _CORE_SIZES = 16, 32, 64, 128
 
 
@@ -44,14 +45,14 @@ class VariablesBlock(Block):
         costs = found.costs
         plain = cut_segments(found, part.problem.entries, uses)
         lower, upper = plain.left[plain.first[:-1]], plain.right[plain.first[1:] - 1]
-        self._tangents = Tangents(found.curves, lower, upper)
+        self._share = 1.01 * (len(lower) + 257) * UNIT  # of its parts, by which a sum errs
+        self._tangents = Tangents(found.curves, lower, upper, self._share)
         self._table = self._tangents.table(plain)
         ways = np.maximum(np.abs(lower - plain.cost[:, 0]), np.abs(upper - plain.cost[:, 0]))
         span = float(
             (costs.value + ways * (np.abs(costs.slope) + ways * np.abs(costs.curve))).sum()
         )
         self._floor = costs.floor - costs.rounding(2 * span) - 8 * UNIT * abs(costs.floor)
-        self._share = 1.01 * (len(lower) + 257) * UNIT  # of its parts, by which a sum errs
         # Parts of a use that are below 0 do not show in the size of their sum.
         hidden = np.abs(uses.linear) @ (np.maximum(-lower, upper) * ~found.rises)
         at_origin = np.abs(found.forms.columns(found.origin, part.problem.size))
@@ -124,9 +125,9 @@ class VariablesBlock(Block):
         out = np.empty((2, len(prices) + 1))
         arrays = domain.table.segments, domain.box, self._ready(domain), self._ties
         cost, value, size = least_of(*arrays, prices, out)
-        bound = self._floor + value - self._share * (size + 2 * domain.table.size)
+        bound = self._floor + value - self._share * size
         work = _CALL_WORK + _CELL_WORK * len(domain.box.left) * (len(prices) + 1)
-        if math.isnan(bound):
+        if math.isnan(bound) or not domain.table.is_finite:
             return Minimum(-math.inf, work=work)
         return Minimum(bound, out[0], self._floor + cost, out[1, 1:], work)
 
@@ -146,18 +147,32 @@ class VariablesBlock(Block):
     def sharpen(
         self, prices: Floats, domain: _Parts, mixture: Mixture, goal: Goal
     ) -> _Parts | None:
-        """Cut the parts on which a variable's true choice may lie, if tangents miss by much."""
+        """At the best prices, or else at the mixture's, whose choices tie with those."""
         if not self._found.curves.families:
             return None
+        if (finer := self._finer(prices, domain, goal.accuracy)) is not None:
+            return finer
+        for weight, minimum in zip(mixture.weights, mixture.minima):
+            if minimum is not mixture.top:
+                own = self._uses.sign * np.asarray(minimum.point)[1:]
+                if (finer := self._finer(own, domain, goal.accuracy / weight)) is not None:
+                    return finer
+        return None
+
+    def _finer(self, prices: Floats, domain: _Parts, accuracy: float) -> _Parts | None:
+        """Cut the parts on which a variable's true choice may lie, if tangents miss by much."""
         table, box = domain
         signed, choices = self._chosen(prices, domain)
         errors = self._tangents.errors(table, box.segment[choices.part], choices.t)
-        if not errors.sum() > goal.accuracy:
+        if not errors.sum() > accuracy:
             return None
-        errors[errors < goal.accuracy / (2 * len(errors))] = -np.inf
+        errors[errors < accuracy / (2 * len(errors))] = -np.inf
         ends = (choices.ends[: len(box.left)] @ signed).min(axis=1)
         ends[choices.part] = choices.value
-        is_cut = ends <= (choices.value + errors)[table.plain.variable[box.segment]]
+        variable = table.plain.variable[box.segment]
+        is_cut = ends <= (choices.value + errors)[variable]
+        is_cut &= (np.bincount(variable, is_cut) <= _MOST_CUTS)[variable]
+        is_cut[choices.part] = errors > 0
         return _Parts(*self._tangents.finer(table, box, is_cut))
 
     def split(self, prices: Floats, domain: _Parts, mixture: Mixture, goal: Goal) -> Split | None:

@@ -16,6 +16,7 @@ from pyomo_ddnorm.problem.losses import Loss
 from pyomo_ddnorm.problem.problem import Problem
 
 _ROUNDING = 1e-13  # of the sizes in a tangent, which covers that of its argument and its function
+_HIGHEST_EXPONENT = 120.0  # far beyond it exp overflows, and a loss's derivative is only a guide
 
 
 class Family(NamedTuple):
@@ -88,12 +89,15 @@ class Curves(NamedTuple):
             counts = np.searchsorted(own.variable, variable, "right") - first
             members, line = runs(first, counts), np.repeat(np.arange(len(t)), counts)
             weight, factor, shift = own.weight[members], own.factor[members], own.shift[members]
+            at = t[line]
             with np.errstate(all="ignore"):
-                value, slope = weight * np.array(own.at(members, factor * t[line] + shift))
-                size = np.abs(value) + np.abs(slope) * (
-                    np.abs(factor) * reach[line] + np.abs(shift)
-                )
-                height = value - slope * factor * t[line] - _ROUNDING * (size + np.abs(weight))
+                if own.kind in ("exp", "poisson"):
+                    is_far = factor * at + shift > _HIGHEST_EXPONENT
+                    at = np.where(is_far & (factor != 0), (_HIGHEST_EXPONENT - shift) / factor, at)
+                value, slope = weight * np.array(own.at(members, factor * at + shift))
+                way = np.abs(factor) * np.maximum(reach[line], np.abs(at)) + np.abs(shift)
+                size = np.abs(value) + np.abs(slope) * way
+                height = value - slope * factor * at - _ROUNDING * (size + np.abs(weight))
             heights += np.bincount(line, height, len(t))
             slopes += np.bincount(line, slope * factor, len(t))
         return heights, slopes

@@ -10,7 +10,7 @@ from pyomo_ddnorm.blocks.variables.pricing import Box
 from pyomo_ddnorm.numerics.arrays import Bools, Floats, Ints, runs
 
 _PIECES = 4  # into which a part is cut
-_INSIDE = 1e-9  # of a range: at its very end a curve may have no tangent
+_INSIDE = 1e-9  # of a range, or of its end if less: at its very end a curve may have no tangent
 
 
 class Table(NamedTuple):
@@ -18,30 +18,30 @@ class Table(NamedTuple):
 
     plain: Segments
     segments: Segments
-    size: float = 0.0  # the most that the tangents' parts add up to, for their rounding
+    is_finite: bool = True  # no tangent has overflowed
 
 
 class Tangents:
-    def __init__(self, curves: Curves, lower: Floats, upper: Floats) -> None:
+    """A sum errs by `share` of its parts. Each tangent pays for its own, as far ones are huge."""
+
+    def __init__(self, curves: Curves, lower: Floats, upper: Floats, share: float) -> None:
         self._curves = curves
-        self._lower = lower + _INSIDE * (upper - lower)
-        self._upper = upper - _INSIDE * (upper - lower)
-        self._reach = np.maximum(np.abs(lower), np.abs(upper))
+        self._lower = lower + _INSIDE * np.minimum(upper - lower, 1 + np.abs(lower))
+        self._upper = upper - _INSIDE * np.minimum(upper - lower, 1 + np.abs(upper))
+        self._share = share
 
     def table(self, plain: Segments) -> Table:
         if not self._curves.families:
             return Table(plain, plain)
-        heights, slopes = self._lines(plain.variable, (plain.left + plain.right) / 2)
+        heights, slopes = self._lines(plain, slice(None), (plain.left + plain.right) / 2)
         terms = plain.terms.copy()
         terms[:, 0, 0] += heights
         terms[:, 0, 1] += np.where(plain.left < 0, -slopes, slopes)
-        sizes = np.abs(heights) + np.abs(slopes) * np.maximum(-plain.left, plain.right)
-        size = np.maximum.reduceat(sizes, plain.first[:-1]).sum()
-        return Table(plain, plain._replace(terms=terms), float(size))
+        return Table(plain, plain._replace(terms=terms), bool(np.isfinite(heights).all()))
 
     def errors(self, table: Table, segment: Ints, t: Floats) -> Floats:
         """How far the tangents of some segments lie below their curves, at a point of each."""
-        heights, slopes = self._lines(table.plain.variable[segment], t)
+        heights, slopes = self._lines(table.plain, segment, t)
         added = table.segments.terms[segment, 0, :2] - table.plain.terms[segment, 0, :2]
         return heights + slopes * t - added[:, 0] - added[:, 1] * np.abs(t)
 
@@ -56,6 +56,11 @@ class Tangents:
         plain = plain._replace(first=first, left=left, right=right)
         return self.table(plain), Box(np.arange(len(left)), left, right)
 
-    def _lines(self, variable: Ints, t: Floats) -> tuple[Floats, Floats]:
+    def _lines(self, plain: Segments, segment: Ints | slice, t: Floats) -> tuple[Floats, Floats]:
+        """The heights at 0 and the slopes of lines that lie below the curves on some segments."""
+        variable = plain.variable[segment]
+        reach = np.maximum(-plain.left[segment], plain.right[segment])
         inside = np.clip(t, self._lower[variable], self._upper[variable])
-        return self._curves.tangents(variable, inside, self._reach[variable])
+        heights, slopes = self._curves.tangents(variable, inside, reach)
+        with np.errstate(all="ignore"):
+            return heights - 2 * self._share * (np.abs(heights) + np.abs(slopes) * reach), slopes
