@@ -14,8 +14,8 @@ def split_pattern(
 ) -> Split | None:
     """At the variable whose terms cost more at the mixture's mean than they do on average.
 
-    The block must be able to keep the domains of the variables that are `is_held`. One that only
-    has counts becomes 0 in one half, and gets a hole at 0 in the other.
+    The block must be able to keep the domains of the variables that are `is_held`. One that loses
+    most by its counts becomes 0 in one half, and gets a hole at 0 in the other.
     """
     if len(mixture.minima) < 2:
         return None
@@ -25,9 +25,6 @@ def split_pattern(
     mean = np.clip(mixture.weights @ points, low, high)
     paid = mixture.weights @ np.array([entries.values(point) for point in points])
     shares = part.weights(prices) / entries.weight
-    is_counted = np.ones(problem.size, bool)
-    is_counted[entries.variable[~entries.is_count]] = False
-    is_counted &= ~problem.integer & (problem.ridge >= 0)
 
     def by_variable(amounts: Floats) -> Floats:
         return np.bincount(entries.variable, amounts, problem.size).astype(float)
@@ -36,18 +33,20 @@ def split_pattern(
     shares = np.maximum(shares, 1e-9 * (shares.max(initial=0.0) or 1.0))
     used = mixture.weights @ (points != 0)
     undecided = (domain.hole < 0) & (points == 0).any(axis=0) & (points != 0).any(axis=0)
-    counts = by_variable(shares * entries.weight) * np.minimum(used, 1 - used) * undecided
-    curves = by_variable(shares * (entries.values(mean) - paid))
+    counts = by_variable(shares * entries.weight * entries.is_count)
+    counts *= np.minimum(used, 1 - used) * undecided
+    curves = by_variable(shares * (entries.values(mean) - paid) * ~entries.is_count)
     curves += np.maximum(-problem.ridge, 0.0) * (mixture.weights @ (points - mean) ** 2)
     fractions = np.abs(mean - np.round(mean)) * problem.integer
     curves += fractions * (np.abs(problem.linear) + np.abs(part.slopes(prices)[0]) + 1e-9)
-    losses = np.where(is_counted, counts, curves) * (is_held & (low < high))
+    losses = np.maximum(counts, curves) * (is_held & (low < high))
     j = int(losses.argmax())
     if not losses[j] > 0:
         return None
     first, second = domain.copy(), domain.copy()
-    if is_counted[j]:
-        first.lower[j] = first.upper[j] = second.hole[j] = 0.0
+    if counts[j] >= curves[j]:
+        first.lower[j], first.upper[j] = max(first.lower[j], 0.0), min(first.upper[j], 0.0)
+        second.hole[j] = 0.0
         leans_on = used[j] > 0.5
     else:
         margin = _MARGIN * (high[j] - low[j])
