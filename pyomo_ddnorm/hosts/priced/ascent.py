@@ -22,13 +22,18 @@ _FEW_TIES = 12
 _PLANES_PER_TIE = 60
 _NEAR, _GROWTH = 0.03, 3.0  # the first box as a share of the prices, and what a full step adds
 _MOST_STEPS, _PATIENCE = 2000, 20  # of BFGS: in all, and those over which its gain is judged
+_RETREATS, _RETREAT = 6, 0.3  # from prices that leave no least cost, and the share of the way kept
 
 
 class Aims(NamedTuple):
-    """The ascent stops at `limit`, or when it can gain no more than `enough` says of a value."""
+    """The ascent stops at `limit`, or when it can gain no more than `enough` says of a value.
+
+    Where no mixture meets the ties, prices rise without end. So it also stops beyond `hopeless`.
+    """
 
     limit: float
     enough: Callable[[float], float]
+    hopeless: float = math.inf
 
 
 def master_for(units: Floats, least: Floats, most: Floats) -> Master:
@@ -63,7 +68,7 @@ class Ascent:
         if ties > _FEW_TIES:
             with suppress(_Ended):
                 self._by_bfgs()
-            if self.top.bound < self._aims.limit:
+            if not self._is_final(self.top):
                 self._mix()
         else:
             self._by_planes()
@@ -75,8 +80,19 @@ class Ascent:
             self.top = trial
         return trial
 
+    def _try_towards(self, start: Floats, prices: Floats) -> tuple[Trial, float]:
+        """A trial, and its share of the way. Too high a price may leave a cost no least value."""
+        trial, share = self._try(prices), 1.0
+        for _ in range(_RETREATS):
+            if trial.bound > -math.inf:
+                break
+            share *= _RETREAT
+            trial = self._try(start + share * (prices - start))
+        return trial, share
+
     def _is_final(self, trial: Trial) -> bool:
-        return trial.bound >= self._aims.limit or trial.value == math.inf
+        aims = self._aims
+        return trial.bound >= aims.limit or trial.bound > aims.hopeless or trial.value == math.inf
 
     def _first_step(self) -> float:
         """In prices times units: a share of the present ones, or what would close the gap."""
@@ -100,17 +116,20 @@ class Ascent:
             line = len(planes) - 1, float(trial.cost - origin), trial.excess
             target = float(highest.value - origin + enough)
             prices = np.empty(ties)
-            hope, radius, distance = add_solution(
+            hope, radius, is_confined = add_solution(
                 master, *line, highest.prices, radius, target, 1e-3 * enough, prices
             )
             is_stuck = hope == last and np.array_equal(prices, trial.prices)
             if hope <= target or len(planes) == room or is_stuck:
                 break
-            if self._is_final(trial := self._try(prices)):
+            trial, share = self._try_towards(highest.prices, prices)
+            if self._is_final(trial) or trial.bound == -math.inf:
                 break
+            if share < 1:
+                radius, is_confined = share * radius, False
             last = hope
             if trial.value > highest.value:
-                radius *= _GROWTH if distance > 0.99 * radius else 1.0
+                radius *= _GROWTH if is_confined else 1.0
                 highest, enough = trial, self._enough(trial)
         basics = zip(master.basis.tolist(), master.inverse[:, 0].tolist())
         if mixed := [(planes[c - 2 * ties], w) for c, w in basics if c >= 2 * ties and w > 0]:

@@ -49,10 +49,10 @@ def add_solution(
     target: float,
     tolerance: float,
     prices: Floats,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, bool]:
     """The k-th solution joins, and `prices` become the most hopeful within the box.
 
-    Returns what they can be worth, the box's radius, and their distance from its centre. The box
+    Returns what they can be worth, the box's radius, and whether it holds them back. The box
     grows for as long as it alone keeps that worth under the target.
     """
     ties, units = len(excess), master.units
@@ -71,16 +71,17 @@ def add_solution(
         if hope > target or not _is_confined(master):
             break
         radius *= 4.0
-    distance = 0.0
     for i in range(ties):
         prices[i] = min(max(-master.duals[i + 1], master.least[i]), master.most[i]) / units[i]
-        distance = max(distance, abs(prices[i] - centre[i]) * units[i])
-    return hope, radius, distance
+    return hope, radius, _is_confined(master)
 
 
 @inner
 def _is_confined(master: Master) -> bool:
-    """Whether the box has a say, beyond the signs of the prices."""
+    """Whether the box has a say, beyond the signs of the prices.
+
+    The price of a tie that is met exactly lies on the box too, but would gain nothing beyond it.
+    """
     for i in range(len(master.basis)):
         c = master.basis[i]
         if c < 2 * len(master.least) and master.inverse[i, 0] > 1e-13:

@@ -6,13 +6,14 @@ none. One open node, the whole root with that target for its bound, stands for a
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_ddnorm.blocks.base import Block, Goal, Mixture, Stopped
 from pyomo_ddnorm.hosts.priced.ascent import Aims, Ascent, master_for
+from pyomo_ddnorm.hosts.priced.dearest import dearest
 from pyomo_ddnorm.hosts.priced.dual import Blocks, Trial
 from pyomo_ddnorm.hosts.priced.master import Master
 from pyomo_ddnorm.mechanisms import is_on
@@ -30,6 +31,7 @@ _PRICE_SHARE, _BLOCK_SHARE = 0.02, 0.2  # of the gap allowed, for the prices and
 _NO_GAP = 0.01  # of the bound, which stands for the gap while there is no point
 _MOST_ROUNDS = 200  # of sharpening, at one node
 _FARTHEST_AIM = 100  # times the first. With no point, nothing else would end the doubling.
+_HIGHEST_BOUND = 1e120  # beyond it, squares of prices could overflow
 _NEARLY_MET = 1e-2  # of a tie's unit: a point that misses by less is worth repairing
 _NODE_WORK, _QUIET = 2e-4, 2e-3  # nominal seconds
 
@@ -116,6 +118,8 @@ class PricedProcessor(NodeProcessor):
         done = partial(Processed, points=points, work=work)
         if top.bound >= min(cutoff.value, state.target):
             return done(top.bound if cutoff.value <= state.target else math.inf)
+        if top.bound > self._hopeless(cutoff):
+            return done(math.inf if top.bound > self._dearest else top.bound)
         if top.value == math.inf or not has_ended:
             return done(top.bound, finished=not clock.expired)
         return self._divide(node, top, cutoff, clock)._replace(points=points, work=work)
@@ -125,7 +129,6 @@ class PricedProcessor(NodeProcessor):
         state = node.state
         limit = min(cutoff.value, state.target)
         accuracy = self._accuracy(node.bound, cutoff)
-
         unheard = 0.0  # the work since the clock was read
 
         def trial_at(prices: Floats) -> Trial:
@@ -145,7 +148,8 @@ class PricedProcessor(NodeProcessor):
             first = trial_at(state.prices)
             if self._master is None:
                 self._master = master_for(self._units(first), *self.blocks.price_limits)
-            ascent = Ascent(trial_at, first, Aims(limit, enough), self._master)
+            aims = Aims(limit, enough, self._hopeless(cutoff))
+            ascent = Ascent(trial_at, first, aims, self._master)
             ascent.run()
         except Stopped:
             self._has_outgrown_memory |= not clock.expired
@@ -243,6 +247,16 @@ class PricedProcessor(NodeProcessor):
         if -math.inf < value < cutoff.best and self.problem.is_feasible(point):
             return Cutoff(self._gaps.cutoff(value), value, point)
         return cutoff
+
+    def _hopeless(self, cutoff: Cutoff) -> float:
+        """The bound at which a node is given up, while there is no point to cut it off."""
+        if cutoff.value < math.inf or not len(self.blocks.ties.rows):
+            return math.inf
+        return min(self._dearest, _HIGHEST_BOUND)
+
+    @cached_property
+    def _dearest(self) -> float:
+        return dearest(self.problem)
 
     def _accuracy(self, bound: float, cutoff: Cutoff) -> float:
         value = cutoff.best if cutoff.best < math.inf else bound
