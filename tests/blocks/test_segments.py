@@ -178,6 +178,7 @@ def huber(x):
         lambda x: huber(x) + counted(x) + dd.lp([x[2] - x[1]], 0.5),
         lambda x: huber(x) + counted(x) + dd.l0([x[2] - x[4]]),
         lambda x: huber(x) + dd.l0([folded(x, 0, 4, 3, 1), folded(x, 4, 2, 1, 2)]),
+        lambda x: huber(x) + counted(x) + dd.l0([folded(x, 0, 1, 3, 4)]),
         lambda x: huber(x) + dd.l0([b - 0.9 * a for a, b in pairwise(x)]),
         lambda x: huber(x) + dd.l0([b - a - 1 for a, b in pairwise(x)]),
     ],

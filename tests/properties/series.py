@@ -78,21 +78,28 @@ class Series:
                 cost += self.weights[i] * (dot(row[0], own) - y[0]) ** 2
             else:
                 cost += self.weights[i] * self.loss.written(row, own, y)
-        changes = []
-        for before, after in itertools.pairwise(x):
-            steps = [float(rng.choice([-1, 1, 2])) * (b - a) for a, b in zip(before, after)]
-            changes.append(dd.norm(steps, rng.choice([1, 2])) if len(steps) > 1 else steps[0])
+        changes = self._changes(x)
         if self.prices.any():
             cost += dd.l0(changes, weights=self.prices)
         m.cost = pyo.Objective(expr=cost)
         if self.limit is not None:
-            m.limit = dd.ScaleConstraint(expr=0.5 * dd.l0(changes) <= 0.5 * self.limit + 0.1)
+            m.limit = dd.ScaleConstraint(
+                expr=0.5 * dd.l0(self._changes(x)) <= 0.5 * self.limit + 0.1
+            )
         if self.apart > 1:
             m.apart = dd.ScaleConstraint(
                 range(len(changes) - self.apart + 1),
                 rule=lambda _, t: dd.l0(changes[t : t + self.apart]) <= 1,
             )
         return m
+
+    def _changes(self, x):
+        """Each call spells them in another way."""
+        changes = []
+        for before, after in itertools.pairwise(x):
+            steps = [float(self.rng.choice([-1, 1, 2])) * (b - a) for a, b in zip(before, after)]
+            changes.append(dd.norm(steps, self.rng.choice([1, 2])) if len(steps) > 1 else steps[0])
+        return changes
 
     @cached_property
     def segment_costs(self):

@@ -19,6 +19,7 @@ from pyomo_ddnorm.blocks.segments.sweep import NODE
 from pyomo_ddnorm.blocks.segments.windows import rows_of_counts
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.rounding import UNIT
+from pyomo_ddnorm.presolve.editing import marked
 from pyomo_ddnorm.presolve.structure.budgets import read_budgets
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.matrices import pruned
@@ -152,6 +153,7 @@ class SegmentBlock(Block):
         slopes, errors = self.part.slopes(prices)
         differences = self.layout.series.differences
         differences = differences.select((abs(slopes) + errors)[differences.column] > 0)
+        differences = differences.select(np.unique(differences.column, return_index=True)[1])
         moved = differences.gain * slopes[differences.column]
         ends, size = np.r_[differences.first, differences.second], len(slopes)
         moved_errors = 1.01 * abs(differences.gain) * errors[differences.column]
@@ -176,8 +178,9 @@ class SegmentBlock(Block):
         may_move = ~(is_zero[differences.column] | is_zero[differences.counted])
         must_move = is_nonzero[differences.column] | is_nonzero[differences.counted]
         starts = np.r_[series.counted == NONE, True]
-        nodes["is_barred"] = ~starts & (np.bincount(node, may_move, len(nodes)) == 0)
-        nodes["is_forced"] = starts | (np.bincount(node, must_move, len(nodes)) > 0)
+        is_stuck = ~marked(len(is_zero), differences.counted[may_move])[differences.counted]
+        nodes["is_barred"] = marked(len(nodes), node[is_stuck])
+        nodes["is_forced"] = starts | marked(len(nodes), node[must_move])
         return nodes
 
     def _by_node(self, by_entry: Floats) -> Floats:
@@ -217,7 +220,8 @@ class SegmentBlock(Block):
         point = self._point(np.repeat(levels, np.diff(path), axis=0))
         found = self.part.minimum(bound, point, work)
         entries, height = self.part.problem.entries, len(self.part.problem.row_upper)
-        is_unpaid = ((box.hole >= 0) & (point == 0))[entries.variable] & entries.is_count
+        is_forced = self._by_node(1.0 * (box.hole[entries.variable] >= 0)) > 0
+        is_unpaid = is_forced[self._entry_node] & (point[entries.variable] == 0)
         unpaid = np.bincount(entries.owner + 1, entries.weight * is_unpaid, height + 1)
         assert found.use is not None
         use = found.use + unpaid[1:][self.part.ties]

@@ -15,7 +15,10 @@ _MOST_CELLS_PER_LEVEL = 16  # series of unlike widths are padded to the widest
 
 
 class Differences(NamedTuple):
-    """x[column] = gain (x[second] - x[first]) by this row. It is 0 if x[counted] is."""
+    """x[column] = gain (x[second] - x[first]) by this row. It is 0 if x[counted] is.
+
+    A column stands here once for each count that holds it.
+    """
 
     row: Ints
     column: Ints
@@ -24,7 +27,7 @@ class Differences(NamedTuple):
     gain: Floats
     counted: Ints
 
-    def select(self, keep: Bools) -> "Differences":
+    def select(self, keep: Bools | Ints) -> "Differences":
         return Differences._make(field[keep] for field in self)
 
     def renumbered(self, place: Ints) -> "Differences":
@@ -39,8 +42,9 @@ class Differences(NamedTuple):
 class Series(NamedTuple):
     """levels[t, c] is the column of channel c at time t, or NONE.
 
-    The levels of times t - 1 and t are equal if the column counted[t] is 0. Several series stand
-    one after another, and `counted` is NONE where each starts.
+    The levels of times t - 1 and t are equal if the column counted[t] is 0, or any other that
+    counts the same change. Several series stand one after another, and `counted` is NONE where
+    each starts.
     """
 
     levels: Ints
@@ -54,11 +58,16 @@ class Series(NamedTuple):
 
     def cell_of(self, size: int) -> Ints:
         """For each column, its place in the flattened levels, or NONE."""
-        return _places(self.levels.ravel(), size)
+        cells = np.full(size + 1, NONE)
+        cells[self.levels.ravel()] = np.arange(self.levels.size)
+        return cells[:size]
 
     def change_of(self, size: int) -> Ints:
         """For each column, the time of the change that it counts, or NONE."""
-        return _places(self.counted, size)
+        time, found = self.cell_of(size) // self.levels.shape[1], self.differences
+        changes = np.full(size, NONE)
+        changes[found.counted] = np.maximum(time[found.first], time[found.second])
+        return changes
 
     def renumbered(self, place: Ints) -> "Series":
         """With column j called place[j]."""
@@ -71,16 +80,13 @@ class Series(NamedTuple):
         )
 
 
-def _places(columns: Ints, size: int) -> Ints:
-    places = np.full(size + 1, NONE)
-    places[columns] = np.arange(len(columns))
-    return places[:size]
-
-
 def find_series(rows: Any, equations: Ints, is_counted: Bools, radii: Ties) -> Series | None:
     """`equations` are rows of three cells that add up to 0. None unless levels lie along paths."""
-    found = _differences(rows, equations, is_counted, radii)
-    size = len(is_counted)
+    size, every = len(is_counted), _differences(rows, equations, is_counted, radii)
+    leader = _leaders(every, size)
+    if leader is None:
+        return None
+    found = every.select(leader == every.counted)
     neighbours = np.bincount(np.r_[found.first, found.second], minlength=size)
     is_lone = (neighbours[found.first] == 1) & (neighbours[found.second] == 1)  # so in no series
     found = found.select(~marked(size, found.counted[is_lone])[found.counted])
@@ -100,28 +106,47 @@ def find_series(rows: Any, equations: Ints, is_counted: Bools, radii: Ties) -> S
         return None
     counted = np.full(len(table), NONE)
     counted[np.maximum(time[found.first], time[found.second])] = found.counted
-    return Series(table, counted, found, radii.select(marked(size, found.counted)[radii.radius]))
+    kept = every.select(marked(size, found.counted)[leader])
+    return Series(table, counted, kept, radii.select(marked(size, kept.counted)[radii.radius]))
 
 
 def _differences(rows: Any, equations: Ints, is_counted: Bools, radii: Ties) -> Differences:
     """Those of each count that counts nothing but differences."""
-    size = len(is_counted)
-    counter = np.where(is_counted, np.arange(size), NONE)
-    counter[radii.member] = radii.radius
+    size, is_radius = len(is_counted), marked(len(is_counted), radii.radius)
     cells = rows.indptr[equations, None] + np.arange(3)
-    is_argument = counter[rows.indices[cells]] != NONE
+    is_argument = (is_counted | marked(size, radii.member))[rows.indices[cells]]
     turned = (is_argument.argmax(axis=1)[:, None] + np.arange(3)) % 3  # the argument comes first
     cells = np.take_along_axis(cells, turned, axis=1)
     column, first, second = rows.indices[cells].T.astype(np.int64)
     own, of_first, of_second = rows.data[cells].T
-    found = Differences(equations, column, first, second, of_first / own, counter[column])
+    found = Differences(equations, column, first, second, of_first / own, column)
     found = found.select((is_argument.sum(axis=1) == 1) & (of_first == -of_second))
 
+    alone = np.flatnonzero(is_counted & ~is_radius)
+    held = _graph(np.r_[alone, radii.radius], np.r_[alone, radii.member], size).tocoo()
+    counted, member = held.row.astype(np.int64), held.col
     is_defined = np.bincount(found.column, minlength=size) == 1
-    is_spoiled = (counter[radii.member] != radii.radius) | is_counted[radii.member]
-    is_defined[radii.member[is_spoiled]] = False
-    is_whole = ~marked(size, radii.radius[~is_defined[radii.member]])
-    return found.select(is_defined[found.column] & is_whole[found.counted])
+    is_whole = ~marked(size, counted[~is_defined[member]])[counted]
+    definition = np.zeros(size, np.int64)
+    definition[found.column] = np.arange(len(found.column))
+    return found.select(definition[member[is_whole]])._replace(counted=counted[is_whole])
+
+
+def _leaders(found: Differences, size: int) -> Ints | None:
+    """For each, the first of the counts that hold the same pairs of levels as its own does.
+
+    None if two counts share some of their pairs, but not all, or if one holds a pair twice.
+    """
+    pair = np.minimum(found.first, found.second) * size + np.maximum(found.first, found.second)
+    order = np.lexsort((found.counted, pair))
+    pair, counted = pair[order], found.counted[order]
+    leader = np.zeros(len(pair), np.int64)
+    leader[order] = counted[np.searchsorted(pair, pair)]
+    leader_of, pairs = np.zeros(size, np.int64), np.bincount(counted, minlength=size)
+    leader_of[found.counted] = leader
+    is_alike = (leader_of[found.counted] == leader) & (pairs[found.counted] == pairs[leader])
+    is_repeated = (np.diff(pair) == 0) & (np.diff(counted) == 0)
+    return leader if is_alike.all() and not is_repeated.any() else None
 
 
 def _graph(first: Ints, second: Ints, size: int) -> Any:
