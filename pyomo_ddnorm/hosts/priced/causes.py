@@ -13,6 +13,8 @@ from pyomo_ddnorm.problem.problem import Problem
 
 def why_no_chain(problem: Problem) -> str:
     """For a problem in which no chain or trend was found."""
+    if cause := other_loss(problem):
+        return f"{cause}, unless l0 counts a series' changes and each observation is of one time"
     forms = short_forms(problem)
     if forms is None:
         return _why_no_forms(problem)
