@@ -220,7 +220,7 @@ class SegmentBlock(Block):
         point = self._point(np.repeat(levels, np.diff(path), axis=0))
         found = self.part.minimum(bound, point, work)
         entries, height = self.part.problem.entries, len(self.part.problem.row_upper)
-        is_forced = self._by_node(1.0 * (box.hole[entries.variable] >= 0)) > 0
+        is_forced = self._by_node(entries.weight * (box.hole[entries.variable] >= 0)) > 0
         is_unpaid = is_forced[self._entry_node] & (point[entries.variable] == 0)
         unpaid = np.bincount(entries.owner + 1, entries.weight * is_unpaid, height + 1)
         assert found.use is not None
