@@ -38,9 +38,9 @@ class Solution(NamedTuple):
 
 
 def is_convex_and_smooth(problem: Problem) -> bool:
-    """Whether it has no integers, and no terms but costs r^p with p > 1 on variables r >= 0."""
+    """Whether it has no integers, and no terms but costs |x|^p with p > 1."""
     entries = problem.entries
-    if problem.integer.any() or len(entries.rows) or (problem.lower[entries.variable] < 0).any():
+    if problem.integer.any() or len(entries.rows):
         return False
     return all(_power(entries.scales[k]) > 1 for k in np.unique(entries.scale))
 
@@ -148,14 +148,20 @@ class _Newton:
 
 
 def _derivatives_of_powers(problem: Problem, x: Floats, smoothing: float) -> tuple[Floats, Floats]:
-    """Of the terms, in each variable. r^p is taken at r + e, where its curvature is finite."""
+    """Of the terms, in each variable, with |x| smoothed to sqrt(x^2 + e^2).
+
+    Newton's steps on |x|^1.5 swing about 0 for ever. So a variable that may have either sign gets
+    at least the curvature of the secant.
+    """
     entries = problem.entries
     powers = np.array([_power(scale) for scale in entries.scales])[entries.scale]
-    radii = x[entries.variable] + smoothing
-    slopes = entries.weight * powers * radii ** (powers - 1)
-    curvatures = slopes * (powers - 1) / radii
+    own = x[entries.variable]
+    sizes = np.hypot(own, smoothing)
+    secants = entries.weight * powers * sizes ** (powers - 2)
+    bends = np.where(problem.lower[entries.variable] >= 0, powers - 2, np.maximum(powers - 2, 0))
+    curvatures = secants * (1 + bends * (own / sizes) ** 2)
     return (
-        np.bincount(entries.variable, slopes, problem.size),
+        np.bincount(entries.variable, secants * own, problem.size),
         np.bincount(entries.variable, curvatures, problem.size).astype(float),
     )
 

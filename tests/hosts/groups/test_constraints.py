@@ -138,12 +138,12 @@ def test_the_least_sum_of_lengths_under_an_equation(term):
 
 @pytest.mark.parametrize("p", [1.5, 3])
 def test_a_convex_power_of_lengths_under_an_equation(p):
-    """By Hoelder's inequality, with the lengths of the groups' coefficients."""
+    """By Hoelder's inequality, with the lengths of the groups' coefficients. Three stand alone."""
     m, norms, _ = distances()
     a = np.random.default_rng(1).normal(size=(20, 3))
-    m.cost.expr = dd.lp(norms, p)
+    m.cost.expr = dd.lp([*m.x[0, :], *norms[1:]], p)
     m.meets = pyo.Constraint(expr=sum(float(a[key]) * m.x[key] for key in m.x) == 7)
-    dual = np.linalg.norm(np.linalg.norm(a, axis=1), p / (p - 1))
+    dual = np.linalg.norm(np.r_[a[0], np.linalg.norm(a[1:], axis=1)], p / (p - 1))
     assert_proved(m, results := solve(m), (7 / dual) ** p)
     assert results.ddsbc.host == "highs" and results.ddsbc.nodes <= 1
 
