@@ -321,7 +321,7 @@ class SaturatingCrossing(Crossing):
     """For the loss "none". Each variable's gain levels off, as a logarithm does."""
 
     def misfit(self, x):
-        return -(3 * abs(self.y) * np.log(4 + np.sign(self.y) * x)).sum(-1)
+        return -(3 * abs(self.y) * np.log(4 + np.clip(np.sign(self.y) * x, -REACH, REACH))).sum(-1)
 
     def written_misfit(self, m, x):
         return -sum(3 * abs(a) * pyo.log(4 + np.sign(a) * v) for a, v in zip(self.y.tolist(), x))

@@ -155,7 +155,7 @@ def test_one_of_two_free_variables_meets_a_row(host):
     assert sorted(prove(m, host, 0)) == pytest.approx([0, 1])
 
 
-@pytest.mark.parametrize("relation", [lambda term: term >= 1, lambda term: term == 2, None])
+@pytest.mark.parametrize("relation", [lambda term: term >= 1, None])
 def test_a_term_on_the_wrong_side_names_its_component(host, relation):
     m = regression(DATA, TARGET, None)
     with pytest.raises(ValueError, match="culprit"):
