@@ -128,3 +128,12 @@ def test_a_robust_series_under_a_side_row_is_proved(seed):
 
     optimum = least_with_changes(cost, 5, 4, 2, lambda levels: weights @ (levels - y) - 4)
     assert_proved(solve(m, "chain"), optimum)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_far_end_of_a_range_costs_nothing(sign):
+    m, x, _ = series(4, (0, 3))
+    m.cost = pyo.Objective(expr=dd.l0(x) + sum(entry**2 for entry in x))
+    low, high = sorted([4 * sign, 1e20 * sign])
+    m.need = pyo.Constraint(expr=(low, sign * sum(x), high))
+    assert_proved(solve(m, "budget"), min(k + 16 / k for k in (2, 3, 4)))

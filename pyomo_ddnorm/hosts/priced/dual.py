@@ -39,9 +39,7 @@ class Blocks:
             np.isfinite(ties.upper - ties.lower) & (ties.lower < ties.upper)
         )
         # A tie gets the room for rounding that the judge gives it, which covers our own sums too.
-        share = 2 * ROW_ROUNDING + (len(ties.rows) + len(members) + 2) * UNIT
-        ends = np.array([ties.lower, ties.upper])
-        self._rooms = share * np.abs(np.where(np.isfinite(ends), ends, 0.0)).max(axis=0)
+        self._room = 2 * ROW_ROUNDING + (len(ties.rows) + len(members) + 2) * UNIT
 
     def fork(self) -> "Blocks":
         return Blocks([block.fork() for block in self.members], self.ties, self.constant)
@@ -54,7 +52,8 @@ class Blocks:
         if len(self._ranges):
             limits = limits.copy()
             limits[self._ranges] = np.where(prices < 0, self.ties.lower, limits)[self._ranges]
-        bound = self.constant - float(prices.dot(limits)) - float(np.abs(prices).dot(self._rooms))
+        room = self._room * float(np.abs(prices).dot(np.abs(limits)))
+        bound = self.constant - float(prices.dot(limits)) - room
         size = abs(self.constant)
         work = 0.0
         minima: list[Minimum] = []
@@ -69,14 +68,14 @@ class Blocks:
             size += abs(minimum.bound)
         if len(minima) > 1 or len(prices) or self.constant:
             bound -= (len(minima) + 2) * UNIT * size
-        cost, excess = self.constant, -limits
+        cost, use = self.constant, np.zeros(len(prices))
         for minimum in minima:
             if minimum.point is None or minimum.use is None:
                 return Trial(prices, bound, minima, work)
             cost += minimum.cost
-            excess += minimum.use
+            use += minimum.use
+        excess = use - limits
         if len(self._ranges):
-            use = excess + limits
             free = self._ranges[prices[self._ranges] == 0]
             excess[free] = (use - np.clip(use, self.ties.lower, self.ties.upper))[free]
         return Trial(prices, bound, minima, work, cost, excess, cost + float(prices.dot(excess)))

@@ -263,10 +263,10 @@ class PricedProcessor(NodeProcessor):
         return _BLOCK_SHARE * self._gaps.tolerance(value) / len(self.blocks.members)
 
     def _units(self, first: Trial) -> Floats:
-        """The size of each tie's limit and its blocks' uses, or else of its coefficients."""
+        """The size of each tie's nearer limit and its blocks' uses, or else of its coefficients."""
         if self.units is None:
             ties = self.blocks.ties
-            sizes = np.abs(np.where(ties.upper < np.inf, ties.upper, ties.lower))
+            sizes = np.minimum(np.abs(ties.lower), np.abs(ties.upper))
             if first.value < math.inf:
                 sizes = sizes + sum(np.abs(own.use) for own in first.minima if own.use is not None)
             if not sizes.all():
