@@ -137,3 +137,19 @@ def test_a_far_end_of_a_range_costs_nothing(sign):
     low, high = sorted([4 * sign, 1e20 * sign])
     m.need = pyo.Constraint(expr=(low, sign * sum(x), high))
     assert_proved(solve(m, "budget"), min(k + 16 / k for k in (2, 3, 4)))
+
+
+def test_slack_in_many_ties_does_not_end_the_ascent():
+    """The nearest x <= 0 to y. Most y are far below that, so their prices stay 0."""
+    y = np.r_[1.0, 3.0, 8.0, np.full(12, -1e8)]
+    curves = np.r_[1.0, 10.0, 0.1, np.ones(12)]
+
+    def trial_at(prices):
+        x = y - prices / (2 * curves)
+        cost = float(curves @ (x - y) ** 2)
+        return Trial(prices, cost + prices @ x, [], 0.0, cost, x, cost + prices @ x)
+
+    master = master_for(np.ones(15), np.zeros(15), np.full(15, np.inf))
+    ascent = Ascent(trial_at, trial_at(np.zeros(15)), Aims(math.inf, lambda _: 1e-6), master)
+    ascent.run()
+    assert ascent.top.bound == pytest.approx(curves[:3] @ y[:3] ** 2)

@@ -150,9 +150,7 @@ class Ascent:
         master, start = self._master, self.top
         ties = len(master.units)
         scales = self._first_step() * math.sqrt(ties) / master.units
-        pulls = np.where(
-            start.prices, start.excess, np.clip(start.excess, master.least, master.most)
-        )
+        pulls = self._pulls(start)
         size = float(np.linalg.norm(pulls * scales))
 
         def negated(scaled: Floats) -> tuple[float, Floats]:
@@ -160,7 +158,7 @@ class Ascent:
             if self._is_final(trial := self._try(allowed * scales)):
                 raise _Ended
             wrong = np.sign(scaled - allowed) / math.sqrt(ties)
-            slopes = np.where(wrong, wrong, -trial.excess * scales / size)
+            slopes = np.where(wrong, wrong, -self._pulls(trial) * scales / size)
             return float(wrong @ (scaled - allowed)) - trial.value / size, slopes
 
         if not size:
@@ -174,6 +172,11 @@ class Ascent:
                 and values[-1] - values[-_PATIENCE] < self._enough(self.top) / 4
             ):
                 break
+
+    def _pulls(self, trial: Trial) -> Floats:
+        """The slopes of the value. Slack cannot pull a price of 0 towards the wrong sign."""
+        at_zero = np.clip(trial.excess, self._master.least, self._master.most)
+        return np.where(trial.prices, trial.excess, at_zero)
 
     def _mix(self) -> None:
         """Of the solutions that are nearly best at the top prices, to miss the ties least."""
