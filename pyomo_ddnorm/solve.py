@@ -100,6 +100,10 @@ class _Solver:
         """As `host`, but that no other host takes over, and no search for points runs beside it."""
         self._underneath().host(ledger, start)
 
+    def aside(self, ledger: Ledger, start: Floats | None) -> None:
+        """As `alone`, for the sake of a point. The results do not name its host."""
+        replace(self._underneath(), route=_Route(Observer(), has_host=True)).host(ledger, start)
+
     def _underneath(self) -> "_Solver":
         settings = replace(self.settings, searches_points=False)
         return replace(self, settings=settings, methods=METHODS, hands_over=False)
@@ -165,7 +169,8 @@ class _Solver:
     def _hand_over(self, method: Method, reason: str, ledger: Ledger, start: Floats | None) -> None:
         """After a specialist, presolve has more to do. After a general host, the next goes on."""
         if method.role is not Role.GENERAL:
-            ledger.note(f"A general host took over, because {reason}.")
+            if self.route.has_host:
+                ledger.note(f"A general host took over, because {reason}.")
             others = tuple(other for other in METHODS if other.role in (Role.OUTER, Role.GENERAL))
             general = replace(self, asked=None, methods=others)
             return (general.search if self.settings.presolve else general.host)(ledger, start)

@@ -21,6 +21,7 @@ from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 
+CORE_SIZES = 16, 32, 64, 128  # how many choices the cores leave open
 Kind = TypeVar("Kind", bound="Block")
 
 

@@ -139,7 +139,7 @@ def _starts(reading: Reading, point: Floats, edges: Bools) -> Iterator[Floats]:
     A norm's variable can lie under the norm by its row's tolerance, which a limit may not allow.
     """
     problem = reading.problem
-    for margin in _MARGINS if edges.any() else _MARGINS[:1]:
+    for margin in _MARGINS if edges.any() else _MARGINS[:2]:
         inside = problem.snap(np.where(edges, (1 - margin) * point, point))
         yield problem.snap(reading.auxiliaries.shrunk(inside)) if margin else point
         close = restore(problem, inside, Clock(), ROW_ROUNDING)

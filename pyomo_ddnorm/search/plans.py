@@ -26,6 +26,9 @@ class Solver(Protocol):
     def alone(self, ledger: Ledger, start: Floats | None) -> None:
         """As `host`, but that no other host takes over, and no search for points runs beside it."""
 
+    def aside(self, ledger: Ledger, start: Floats | None) -> None:
+        """As `alone`, for the sake of a point. The results do not name its host."""
+
 
 class HandOver(NamedTuple):
     """The next method should go on from the same ledger. A note gives the reason, if any."""

@@ -5,12 +5,13 @@ optimum need not be. So its domain is a whole interval, from one of those values
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pyomo_ddnorm.blocks.base import Block, Claim, Goal, Minimum, Mixture, Part, Split
+from pyomo_ddnorm.blocks.base import CORE_SIZES, Block, Claim, Goal, Minimum, Mixture, Part, Split
 from pyomo_ddnorm.blocks.rows.block import Allowed, DiagramsBlock, relaxed
 from pyomo_ddnorm.blocks.rows.choices import along_shortest
 from pyomo_ddnorm.blocks.rows.linking import link_rows
@@ -18,7 +19,7 @@ from pyomo_ddnorm.blocks.rows.network import Unsuited
 from pyomo_ddnorm.blocks.rows.rises import row_rises
 from pyomo_ddnorm.blocks.rows.values import Values, few_values, term_values
 from pyomo_ddnorm.blocks.ties import untied
-from pyomo_ddnorm.diagram.linked import Linked
+from pyomo_ddnorm.diagram.linked import Linked, restrict
 from pyomo_ddnorm.diagram.work import DiagramWork
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.numerics.rounding import UNIT
@@ -72,6 +73,7 @@ class RowsBlock(DiagramsBlock):
             terms = term_values(entries.select(entries.owner == owner), values.start, values.x)
             return np.bincount(*terms, len(values.x)).astype(float)
 
+        self._is_whole = problem.integer  # the variables that take only their few values
         self._cost = problem.linear[values.variable] * values.x + paid(OBJECTIVE)
         self._uses = np.array([paid(row) for row in part.ties]).reshape(-1, len(values.x))
         self._largest = np.maximum.reduceat(self._uses, values.start[:-1], axis=1).sum(axis=1)
@@ -97,7 +99,7 @@ class RowsBlock(DiagramsBlock):
         linked, paths = minimum.detail
         variable = self._values.variable[linked.value]
         is_near = paths.excess <= goal.ceiling - minimum.bound
-        is_flow = ~self.part.problem.integer[variable]
+        is_flow = ~self._is_whole[variable]
         allowed = is_near.copy()
         first = np.repeat(linked.value_start[:-1], np.diff(linked.value_start))
         last = np.repeat(linked.value_start[1:] - 1, np.diff(linked.value_start))
@@ -108,12 +110,25 @@ class RowsBlock(DiagramsBlock):
         allowed |= is_flow & has_before & has_after
         return Allowed(relaxed(linked, self._cost, allowed).linked)
 
+    def cores(self, prices: Floats, domain: Allowed) -> Iterator["RowsBlock"]:
+        """The values with the least marginals, and nothing between them."""
+        linked, paths = relaxed(domain.linked, self._cost + prices @ self._uses)
+        regrets = np.sort(paths.excess)[len(linked.variable) :]
+        for size in CORE_SIZES:
+            if 3 * size <= len(regrets) and regrets[size] < math.inf:
+                twin = self.fork()
+                twin._linked = restrict(
+                    linked, paths, np.ones(len(linked.value), bool), regrets[size]
+                )
+                twin._is_whole = np.ones_like(self._is_whole)
+                yield twin
+
     def split(self, prices: Floats, domain: Allowed, mixture: Mixture, goal: Goal) -> Split | None:
         """At the value nearest to the mean, of the variable whose use the mixture spreads most."""
         values, linked = self._values, domain.linked
         points = np.array([minimum.point for minimum in mixture.minima])
         mean = mixture.mean
-        is_whole = self.part.problem.integer[linked.variable]
+        is_whole = self._is_whole[linked.variable]
         spreads = (mixture.weights @ np.abs(points - mean))[linked.variable]
         spreads *= np.diff(linked.value_start) > 2 - is_whole
         if not spreads.any():

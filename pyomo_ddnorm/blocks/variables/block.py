@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddnorm.blocks.base import Block, Goal, Minimum, Mixture, Part, Split
+from pyomo_ddnorm.blocks.base import CORE_SIZES, Block, Goal, Minimum, Mixture, Part, Split
 from pyomo_ddnorm.blocks.variables.branching import Order
 from pyomo_ddnorm.blocks.variables.curves import Curves
 from pyomo_ddnorm.blocks.variables.intervals import Segments, cut_segments
@@ -25,7 +25,6 @@ from pyomo_ddnorm.problem.entries import OBJECTIVE
 
 _CALL_WORK, _CELL_WORK = 5e-5, 5e-9  # nominal seconds
 _MOST_CUTS = 32  # of a variable's parts at once. Under a huge error, all would multiply each round.
-_CORE_SIZES = 16, 32, 64, 128
 
 
 class _Parts(NamedTuple):
@@ -188,7 +187,7 @@ class VariablesBlock(Block):
         """Rounding loses up to one variable's gain for each budget. With thousands of variables,
         some combination of those that are nearly indifferent fills the budgets almost exactly.
         """
-        sizes = [size for size in _CORE_SIZES if 3 * size <= len(self._t)]
+        sizes = [size for size in CORE_SIZES if 3 * size <= len(self._t)]
         if not (sizes and len(self._limits)):
             return
         table, box = domain

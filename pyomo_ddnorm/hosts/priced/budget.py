@@ -35,7 +35,7 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
         finders.insert(1, _claim_rows)
     if (found := decompose(_with_gains_bounded(problem), finders)) is None:
         return Refusal(why_not_separable(problem))
-    is_sure = is_asked or _has_only_budgets(found)
+    is_sure = _has_only_budgets(found)
     suits = settings.diagram != "on" and (is_sure or _suits(found))
     return plan_for(found, finders, suits, is_sure)
 

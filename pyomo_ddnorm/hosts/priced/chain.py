@@ -19,10 +19,8 @@ _LINKS_PER_TIE, _FEW_IF_LINEAR = 3, 2
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
     if (found := decompose(problem, FINDERS)) is None:
         return Refusal(why_no_chain(problem))
-    is_whole = not (found.left_out or problem.rows[found.ties.rows].nnz)
-    is_sure = (
-        is_whole and len(found.ties.rows) <= 2 or settings.host != "auto" and not found.left_out
-    )
+    has_side_rows = found.left_out or problem.rows[found.ties.rows].nnz
+    is_sure = not has_side_rows and len(found.ties.rows) <= _FEW_IF_LINEAR
     return plan_for(found, FINDERS, _suits(found), is_sure)
 
 

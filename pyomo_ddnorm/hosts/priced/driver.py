@@ -81,7 +81,8 @@ def search_blocks(
     blocks = Blocks(members, found.ties, found.constant)
     search = Search(ledger, blocks, _BYTES_PER_COLUMN * ledger.problem.size, outside)
     search.solve_root()
-    if not search.branch(is_on_trial=not is_sure):
+    may_close = len(found.ties.rows) or not found.left_out
+    if may_close and not search.branch(is_on_trial=not is_sure):
         return HandOver("branching on the blocks closed little of the gap")
     if ledger.done or OUT_OF_MEMORY in ledger.notes:
         return None

@@ -51,11 +51,12 @@ def _why_no_tree(shared: Shared) -> str | None:
 
 def _run(shared: Shared, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
     problem, columns = shared.problem, shared.columns
-    corners = Corners(ledger, shared, solver.alone)
+    reason = _why_no_tree(shared)
+    corners = Corners(ledger, shared, solver.aside if reason else solver.alone)
     first = problem.snap(np.zeros(problem.size) if start is None else start)[columns]
     ledger.attempt("points/alternation", _alternate, ledger, corners, columns, first)
     ledger.prove(smooth_floor(problem))
-    if reason := _why_no_tree(shared):
+    if reason:
         return HandOver(reason)
     if corners.least_at(first) == math.inf:  # no row ties the rest to the shared variables
         ledger.prove(math.inf)
