@@ -149,42 +149,36 @@ class SwitchedBlock(Block):
         return [np.zeros(len(self._group))]
 
     def minimise(self, prices: Floats, domain: _States, goal: Goal) -> Minimum:
-        part, entries, curve = self.part, self.part.problem.entries, self._curve
-        slopes, errors = part.slopes(prices)
-        slopes = slopes + self._pull
-        errors = errors + self._share * (np.abs(slopes) + self._pull_size) * (self._pull_size > 0)
+        part, entries = self.part, self.part.problem.entries
         count = len(domain.may_be_on)
         fees = np.bincount(self._entry_group, part.weights(prices), count)
         with np.errstate(all="ignore"):
-            x = np.clip(
-                np.nan_to_num(-slopes / (2 * curve), posinf=np.inf, neginf=-np.inf),
-                self._lower,
-                self._upper,
-            )
-            # A slope that errs moves the minimum by at most this, or to the far end of its range.
-            ways = np.fmin(errors / curve, self._upper - self._lower) * (
-                np.abs(slopes + 2 * curve * x) <= errors
-            )
-            slips = np.where(
-                errors > 0, errors * (np.abs(x) + np.nan_to_num(ways, posinf=np.inf)), 0.0
-            )
-            values = x * (slopes + curve * x)
-            paid = slips + self._share * np.abs(x * slopes)
-            extras = fees * (1 - self._share) + np.bincount(self._group, values - paid, count)
+            x, values, roundings = self._members_at(prices)
+            extras = fees * (1 - self._share) + np.bincount(self._group, values - roundings, count)
         if not np.isfinite(extras[domain.may_be_on]).all():
             return Minimum(-math.inf)
         is_on = domain.may_be_on & ((extras < 0) | ~domain.may_be_off)
         x = np.where(is_on[self._group], x, 0.0)
-        counts = np.bincount(
-            entries.owner + 1,
-            entries.weight * is_on[self._entry_group],
-            len(part.problem.row_upper) + 1,
-        )
-        use = self._tie_cells @ x + counts[1:][part.ties]
+        counted = entries.weight * is_on[self._entry_group]
+        by_row = np.bincount(entries.owner + 1, counted, len(part.problem.row_upper) + 1)[1:]
+        use = self._tie_cells @ x + by_row[part.ties]
         value = self._constant + fees[is_on].sum() + values[is_on[self._group]].sum()
         bound = self._constant + extras[is_on].sum() - self._share * np.abs(extras[is_on]).sum()
         work = _CALL_WORK + _MEMBER_WORK * len(x)
         return Minimum(bound, x, value - prices @ use, use, work, (extras, is_on))
+
+    def _members_at(self, prices: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each member's best value if its group is on, its priced cost, and how that can err."""
+        curve = self._curve
+        slopes, errors = self.part.slopes(prices)
+        slopes = slopes + self._pull
+        errors = errors + self._share * (np.abs(slopes) + self._pull_size) * (self._pull_size > 0)
+        x = np.clip(np.where(slopes == 0, 0.0, -slopes / (2 * curve)), self._lower, self._upper)
+        # A slope that errs moves a minimum by at most this, unless a bound holds it firmly.
+        is_loose = np.abs(slopes + 2 * curve * x) <= errors + self._share * np.abs(slopes)
+        ways = np.where(is_loose, np.fmin(errors / curve, self._upper - self._lower), 0.0)
+        slips = np.where(errors > 0, errors * (np.abs(x) + ways), 0.0)
+        return x, x * (slopes + curve * x), slips + self._share * np.abs(x * slopes)
 
     def round(self, prices: Floats, domain: _States, mixture: Mixture, goal: Goal) -> Floats:
         groups, cells = self._groups, self._cells
@@ -219,7 +213,8 @@ class SwitchedBlock(Block):
 
 def _multiplied_out(problem: Problem) -> tuple[Floats, Floats, Floats, float]:
     """Each column's curvature, what squares add to its slope, the size of that, and a constant."""
-    curve, pull, pull_size = problem.ridge.copy(), np.zeros(problem.size), np.zeros(problem.size)
+    curve = problem.ridge + 0.0  # a copy, and with no -0.0 to divide by
+    pull, pull_size = np.zeros((2, problem.size))
     constant = 0.0
     for loss in problem.losses:
         cells, misses = sparse.csr_array(loss.matrix), loss.offset - loss.target

@@ -211,9 +211,8 @@ class PricedProcessor(NodeProcessor):
                 Mixture(ascent.weights, [trial.minima[b] for trial in ascent.mixed], own)
                 for b, own in enumerate(top.minima)
             ]
-            if (
-                point := self._rounded(top.prices, state, self._mixtures, cutoff, clock)
-            ) is not None:
+            point = self._rounded(top.prices, state, self._mixtures, cutoff, clock)
+            if point is not None:
                 self._guide = point
                 points.append(self._repaired(point, cutoff, clock))
         return [point for point in points if point is not None]

@@ -33,7 +33,7 @@ def smooth_floor(problem: Problem) -> float:
     """A value that the objective never falls below, even without its terms."""
     if problem.quadratic is not None:
         return -math.inf
-    linear, ridge = problem.linear, problem.ridge
+    linear, ridge = problem.linear, problem.ridge + 0.0  # a -0.0 would turn the slope round
     with np.errstate(all="ignore"):
         x = np.clip(np.where(linear == 0, 0.0, -linear / (2 * ridge)), problem.lower, problem.upper)
     if not np.isfinite(x).all():
