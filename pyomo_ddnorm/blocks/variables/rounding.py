@@ -10,6 +10,7 @@ from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.jit import inner, lean_kernel
 
 _LEAST_STEP = 1e-3  # a split within one part takes at least this share off the mixture's span
+_MARGIN = 0.1  # and any split at a mean takes this share
 _SPARE = 2e-14  # the share of a budget by which a sum of weights may pass it, by rounding
 _FAINT = 1e-9  # a use counts for this share of a cost, even if it has no price
 
@@ -55,6 +56,8 @@ def round_mixture(
         j, loss = _at_mean(segments, choices, blend, prices[-1])
     low, high = blend.span[j, 0], blend.span[j, 1]
     t = blend.point[j]
+    if not len(limits):  # a mean that lies near one end would peel off sliver after sliver
+        t = min(max(t, low + _MARGIN * (high - low)), high - _MARGIN * (high - low))
     if blend.parts[j, 0] == blend.parts[j, 1]:
         t = min(max(t, low + _LEAST_STEP * (high - low)), high - _LEAST_STEP * (high - low))
         j = j if low < t < high else -1
