@@ -80,8 +80,8 @@ MUTATIONS = {
     ),
     "a tangent under a convex cost": (
         "blocks/variables/tangents.py",
-        "terms[:, 0, 0] += heights",
-        "terms[:, 0, 0] += heights + 0.01",
+        "+= np.where(plain.left < 0, -slopes, slopes)",
+        "+= 0.5 * np.where(plain.left < 0, -slopes, slopes)",
         "joining and convex_costs",
     ),
     "a group's fee": (
