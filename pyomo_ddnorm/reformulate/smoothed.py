@@ -161,7 +161,7 @@ def _derivatives_of_powers(problem: Problem, x: Floats, smoothing: float) -> tup
     bends = np.where(problem.lower[entries.variable] >= 0, powers - 2, np.maximum(powers - 2, 0))
     curvatures = secants * (1 + bends * (own / sizes) ** 2)
     return (
-        np.bincount(entries.variable, secants * own, problem.size),
+        np.bincount(entries.variable, secants * own, problem.size).astype(float),
         np.bincount(entries.variable, curvatures, problem.size).astype(float),
     )
 

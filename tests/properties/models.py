@@ -134,6 +134,8 @@ def solve(spec, respelling=None, **options):
         return found, None
     unused = np.clip(0, spec.lower, spec.upper)
     values = [v.value for v in m.x.values()]
+    if respelling == "units":  # the terms see the copies, which may be a last digit short of a jump
+        values = [v.value / 4096 for v in m.more.values()]
     return found, np.array([unused[j] if v is None else v for j, v in enumerate(values)], float)
 
 

@@ -1,6 +1,7 @@
 """Where SCIP's word is no proof. It reads 1e-9 as zero, and 1e20 as infinite."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.presolve.conditioning import LEAST_PIVOT, has_near_dependence
 from pyomo_ddnorm.problem.convexity import is_convex
 from pyomo_ddnorm.problem.domain import Domain
+from pyomo_ddnorm.problem.formula import LossFormula, unordered_nodes
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.reformulate.sizes import curvature, loss_at_zero
 
@@ -18,7 +20,9 @@ _REACH = 1e5  # a column that can outweigh the targets by this factor can use a 
 def doubt_of_bounds(problem: Problem, root: Domain) -> str | None:
     """Why no bound of SCIP's counts for this problem, if none does."""
     extent = np.maximum(-root.lower, root.upper)
-    if _has_near_dependence(problem, extent):
+    parts = unordered_nodes(*problem.formulas.values())
+    in_formulas = tuple(part.loss for part in parts if isinstance(part, LossFormula))
+    if _has_near_dependence(replace(problem, losses=problem.losses + in_formulas), extent):
         return "some columns of a loss are more nearly dependent than SCIP can tell"
     return None
 
