@@ -15,8 +15,7 @@ from pyomo_ddnorm.reformulate.milp import Milp
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.propagation import propagate
 
-SLOW = 1.0  # nominal seconds of HiGHS's work. Until then no help of ours would repay its cost.
-_UNAIDED = 3.0  # the same, for our points: even the optimum as a start saves HiGHS little
+SLOW = 3.0  # nominal seconds of HiGHS's work. Until then no help of ours would repay its cost.
 _DIALECT = Dialect(folds_signs=True)
 _PASSES = 10
 
@@ -36,7 +35,7 @@ def solve_at_once(ledger: Ledger, gives_way: Callable[[Standing], bool]) -> None
         return Rounds(ledger, Root(domain), improved=lambda root: root).search()
     if not (form.is_exact and form.is_bounded and is_well_scaled((milp := Milp(form)).problem)):
         return
-    run = Run(ledger, milp, gives_way, unaided=_UNAIDED)
+    run = Run(ledger, milp, gives_way, unaided=SLOW)
     ledger.prove(run.search(is_exact=True))
     ledger.root_bound = max(ledger.root_bound, min(run.root_bound, ledger.bound))
 
