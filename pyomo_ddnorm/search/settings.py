@@ -45,7 +45,8 @@ class Settings:
     max_open_nodes: int = 100_000
     record_tree: bool = False
     seed: int = 0
-    searches_points: bool = True  # False inside that search's own neighbourhoods, or if convex
+    searches_points: bool = True
+    is_neighbourhood: bool = False  # of that search: only its points count, and it has little work
     continues_path: bool = False  # the start is the answer to nearly the same problem
     subsolver: str | None = None
     subsolver_options: Mapping[str, Any] | None = None

@@ -61,4 +61,4 @@ def parameters(ledger: Ledger, tolerance: float) -> dict[str, bool | float | str
         chosen["limits/totalnodes"] = int(ledger.settings.node_limit - ledger.nodes)
     if ledger.tree is not None:
         chosen |= {"presolving/maxrestarts": 0, "estimation/restarts/restartpolicy": "n"}
-    return chosen if ledger.settings.searches_points else chosen | _BRIEFLY
+    return chosen | _BRIEFLY if ledger.settings.is_neighbourhood else chosen

@@ -158,7 +158,8 @@ class Neighbourhoods:
     ) -> tuple[Floats | None, bool]:
         """The host's best point, and whether it has proved that none is much better."""
         ledger, work = self._descent.ledger, self._descent.work
-        settings = Settings(rel_gap=0.01 if start is None else 1e-4, searches_points=False)
+        gap = 0.01 if start is None else 1e-4
+        settings = Settings(rel_gap=gap, searches_points=False, is_neighbourhood=True)
         trial = Ledger(around, settings, _Allowance(ledger.clock, most_work), Observer())
         if start is not None:
             trial.offer(start)

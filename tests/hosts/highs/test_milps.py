@@ -217,7 +217,7 @@ def test_a_point_just_past_a_derived_bound_is_still_a_start():
 
 
 def test_a_neighbourhood_with_knots_goes_to_highs_before_any_lp_of_ours():
-    ledger = Ledger(two_sources(), Settings(searches_points=False), Clock(), Observer())
+    ledger = Ledger(two_sources(), Settings(is_neighbourhood=True), Clock(), Observer())
     at_once.solve_at_once(ledger, lambda standing: False)
     assert ledger.closed and ledger.bound <= ledger.best == pytest.approx(2**0.5)
     assert ledger.point == pytest.approx([0, 2])

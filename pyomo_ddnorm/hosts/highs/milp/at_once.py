@@ -31,7 +31,7 @@ def solve_at_once(ledger: Ledger, gives_way: Callable[[Standing], bool]) -> None
     if (domain := _domain(ledger.problem)) is None:
         return ledger.prove(math.inf)
     form = Formulation(ledger.problem, domain, _DIALECT)
-    if not (form.is_exact or ledger.settings.searches_points):
+    if ledger.settings.is_neighbourhood and not form.is_exact:
         return Rounds(ledger, Root(domain), improved=lambda root: root).search()
     if not (form.is_exact and form.is_bounded and is_well_scaled((milp := Milp(form)).problem)):
         return

@@ -94,11 +94,11 @@ class Run(Listener):
         """
         ledger, problem = self._ledger, self._milp.problem
         gap = _GAP_IF_EXACT if is_exact else _GAP_IF_NOT
-        may_nest &= ledger.settings.searches_points  # or this is itself a neighbourhood
+        may_nest &= not ledger.settings.is_neighbourhood
         self._may_nest = self._nests = may_nest and is_on("points/sub_milps")
         self._highs = Highs(
             _OPTIONS | {"random_seed": seed} | dict.fromkeys(_SUB_MILPS, self._nests),
-            is_wary=ledger.point is None and ledger.settings.searches_points,
+            is_wary=ledger.point is None and not ledger.settings.is_neighbourhood,
         )
         request = Request(
             ledger.clock,
