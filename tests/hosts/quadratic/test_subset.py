@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pyomo_ddnorm import ScaleConstraint, l0
+from pyomo_ddnorm.hosts.quadratic.subset import explorer
 from pyomo_ddnorm.mechanisms import measuring
 from tests.hosts.quadratic.cases import assert_proves, correlated, least_losses, regression, solve
 
@@ -33,6 +34,26 @@ def test_limits_and_prices_agree_with_enumeration(seed, data, ridge, bounds):
     for price in (1, 8):
         m = regression(X, y, lambda x, price=price: price * l0(x), 6, ridge, bounds=bounds)
         assert_proves(m, (losses + price * np.arange(7)).min())
+
+
+@pytest.mark.parametrize("data", ["wide", "duplicates"])
+@pytest.mark.parametrize("form", [{"limit": 5}, {"penalty": lambda x: 0.3 * l0(x), "limit": 6}])
+@pytest.mark.parametrize("is_free", [False, True])
+def test_dependent_columns_are_branched_on_only_if_that_repays(data, form, is_free, monkeypatch):
+    chosen, choose = [], explorer._nearly_dependent
+
+    def recorded(*arguments):
+        chosen.append(choose(*arguments))
+        return chosen[-1]
+
+    monkeypatch.setattr(explorer, "_nearly_dependent", recorded)
+    if is_free:
+        monkeypatch.setattr(explorer, "_SETUP_EFFORT", 0.0)
+    X, y = DATA[data](3)
+    losses = least_losses(X, y, form["limit"])
+    prices = 0.3 * np.arange(len(losses)) * ("penalty" in form)
+    assert_proves(regression(X, y, **form), (losses + prices).min())
+    assert any(j is not None for j in chosen) == is_free
 
 
 @pytest.mark.parametrize("data", DATA)

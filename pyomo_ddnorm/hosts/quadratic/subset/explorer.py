@@ -144,7 +144,7 @@ class SubsetExplorer:
         if search.margin < math.inf:
             if again and search.margin > _WIDE_MARGIN * self._gap(tally.best):
                 return again
-        elif self._levels.room[0] > 2 and (j := _nearly_dependent(reduced)) is not None:
+        elif (j := _nearly_dependent(reduced, self._room(chosen, tally.cutoff))) is not None:
             tally.nodes += 1
             return self._branch(node.bound, chosen, reduced.variables, j, careful)
         levels = self._levels
@@ -161,6 +161,12 @@ class SubsetExplorer:
             return [*nodes, self._node(*last, True)]
         tally.nodes += 1
         return nodes + self._branch(*last, tally.doubt, True)
+
+    def _room(self, chosen: Ints, cutoff: float) -> int:
+        """How many more variables a better subset may have, by the limit or by their price."""
+        price = self.regression.price
+        affordable = (cutoff - self.regression.floor) / price if price else math.inf
+        return int(min(self.regression.limit, max(affordable, 0.0))) - len(chosen)
 
     def _load(self, reduced: Reduced, node: Node, search: Search) -> Search:
         """Fill level 0, with an inverse if one is worth having. Returns the search for it."""
@@ -210,8 +216,16 @@ class SubsetExplorer:
         ]
 
 
-def _nearly_dependent(reduced: Reduced) -> int | None:
-    """A variable to branch on, if a few such branchings will leave G regular."""
+def _nearly_dependent(reduced: Reduced, room: int) -> int | None:
+    """A variable to branch on, if a few such branchings will leave G regular.
+
+    They must cost less than the kernel takes to try every subset, the last two members at once.
+    """
+    if room <= 2:
+        return None
     triangle, order = pivoted_cholesky(reduced.gram, _LEAST_PIVOT)
-    few = 0 < len(order) - len(triangle) <= _FEW_DEPENDENT
-    return int(reduced.variables[order[-1]]) if few else None
+    n, dependent = len(order), len(order) - len(triangle)
+    if not 0 < dependent <= _FEW_DEPENDENT:
+        return None
+    repays = _SETUP_EFFORT * 2**dependent < math.comb(n, min(room - 2, n // 2)) * n * n
+    return int(reduced.variables[order[-1]]) if repays else None
