@@ -25,6 +25,7 @@ from pyomo_ddnorm.problem.tape import (
 )
 
 _STEP = 1e-5
+_DENSE_CELLS = 2500  # of G and of the Hessian. Smaller sparse arrays cost more to make than to use.
 
 
 class Curvature:
@@ -43,7 +44,7 @@ class Curvature:
         self.products = 10.0 * (len(tape) + spans.sum()) + 50 * float((leaves[curved] ** 2).sum())
 
     def hessian(self, x: Floats, weights: Floats) -> Any:
-        """Of the formulas' weighted sum, as a CSR array. What does not exist counts as 0."""
+        """Of the formulas' weighted sum, dense if it is small. What does not exist counts as 0."""
         tape, count = self._tape, len(self._curved)
         values, pulls = tape.trace(x), np.zeros(len(tape))
         operand, variable = np.empty((2, self._most_slopes), np.int64)
@@ -53,7 +54,14 @@ class Curvature:
         np.add.at(pulls, tape.roots, weights)
         _fill_bends(tape.steps, values, pulls, self._curved, bends)
         places = operand[:written], variable[:written]
-        gradients = sparse.csr_array((slope[:written], places), (2 * count, self._size))
+        shape = 2 * count, self._size
+        if max(shape) * self._size <= _DENSE_CELLS:
+            dense = np.zeros(shape)
+            np.add.at(dense, places, slope[:written])
+            left, right = dense[:count].T, dense[count:].T
+            pulled = [left * bends[0] + right * bends[1], left * bends[1] + right * bends[2]]
+            return np.hstack(pulled) @ dense
+        gradients = sparse.csr_array((slope[:written], places), shape)
         first = np.arange(count)
         columns = np.tile(np.stack([first, first + count], axis=1).ravel(), 2)
         cells = np.concatenate([bends[:2].T.ravel(), bends[1:].T.ravel()])
