@@ -4,6 +4,7 @@ Every point found here is feasible, so its value is a limit that no true bound e
 """
 
 import itertools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +24,8 @@ def _mcp(x, lam, gamma):
 
 def lopsided(x):
     """A user's function: a root on the right, and on the left a slope with a jump at -1."""
+    if isinstance(x, float):  # a solve takes many thousand samples, and numpy is slow on one
+        return math.sqrt(x) if x >= 0 else 0.5 * min(-x, 2) + 0.7 * bool(x < -1)
     return np.where(x >= 0, np.sqrt(np.abs(x)), 0.5 * np.minimum(-x, 2) + 0.7 * (x < -1))
 
 

@@ -53,6 +53,8 @@ def kept_per_call(action, rounds=7, calls=12):
     """Objects and bytes. A leak grows in every round. A cache grows or empties in only a few."""
     action()
     held = np.zeros((rounds + 1, 2))
+    gc.collect()
+    gc.freeze()  # or each count would go through all that the other tests hold
     tracemalloc.start()
     for row in held:
         for _ in range(calls):
@@ -61,6 +63,7 @@ def kept_per_call(action, rounds=7, calls=12):
         sys._clear_type_cache()  # it holds a few thousand attribute names
         row[:] = len(gc.get_objects()), tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
+    gc.unfreeze()
     return np.median(np.diff(held, axis=0), axis=0) / calls
 
 
