@@ -103,8 +103,10 @@ def test_limits_and_a_missing_enclosure_leave_true_bounds():
     with measuring(off=["bounds/enclosure"]):
         without = solve(series(WAVES, y), node_limit=3).ddsbc
     assert "no bounds could be derived for g[0], g[1]" in without.notes[0]
-    for found in without, solve(series(WAVES, y), node_limit=3).ddsbc:
-        assert found.status == "node_limit"
+    limited = solve(series(WAVES, y), node_limit=3).ddsbc
+    assert (without.status, limited.status) == ("optimal", "node_limit")
+    assert without.best == pytest.approx(optimum, rel=1e-4)
+    for found in without, limited:
         assert found.bound <= optimum <= found.best + 1e-9
 
 
