@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pytest
@@ -5,6 +6,10 @@ import pytest
 from pyomo_ddnorm.numerics.plain import ALLOWANCE
 
 ALLOWANCE.close()  # or a kernel that is not cached would be tested only as plain Python
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the tests stay to the end, so no collection need look at them
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -63,7 +63,6 @@ def kept_per_call(action, rounds=7, calls=12):
         sys._clear_type_cache()  # it holds a few thousand attribute names
         row[:] = len(gc.get_objects()), tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    gc.unfreeze()
     return np.median(np.diff(held, axis=0), axis=0) / calls
 
 
