@@ -18,7 +18,7 @@ from tests.hosts.quadratic.cases import assert_proves, correlated, least_losses,
 
 
 def long_search():
-    X, y = correlated(60, 42, correlation=0.9)
+    X, y = correlated(60, 39, correlation=0.9)
     return regression(X / 8, y / 8, lambda x: mcp(x, 0.3, 3))
 
 

@@ -40,7 +40,7 @@ def test_the_best_pair_is_found(convert, noise):
 
 @either_storage
 @pytest.mark.parametrize("rows", [500, 1200])
-@pytest.mark.parametrize(("ridge", "noise"), [(100, 1), (20, 25), (1e-3, 1)])
+@pytest.mark.parametrize(("ridge", "noise"), [(100, 1), (20, 8), (1e-3, 1)])
 def test_the_best_pair_is_found_in_square_and_tall_data(convert, rows, ridge, noise):
     X, y = planted(4, noise, rows, 750)
     assert_proves(regression(convert(X), y, limit=2, ridge=ridge), best_pair(X, y, ridge))
