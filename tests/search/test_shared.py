@@ -9,6 +9,8 @@ from scipy.optimize import lsq_linear
 
 import pyomo_ddnorm as dd
 from pyomo_ddnorm.mechanisms import measuring
+from pyomo_ddnorm.search.outer import shared
+from tests.hosts.quadratic.cases import assert_proves, least_losses, regression
 from tests.solver.models import assert_proved
 
 SIZE = 26
@@ -136,3 +138,17 @@ def test_far_bounds_count_as_missing():
         found.append(solve(m, node_limit=150).ddsbc)
     assert found[0].status == found[1].status == "optimal"
     assert found[0].best == pytest.approx(found[1].best, rel=1e-4)
+
+
+@pytest.mark.parametrize("work", [None, 0.0], ids=["whole", "cut short"])
+def test_a_trimmed_fit_is_tried_whole_before_its_coefficients_are_branched_on(work, monkeypatch):
+    if work is not None:
+        monkeypatch.setattr(shared, "_TRIAL", work)
+    design = np.c_[np.ones(SIZE), WAVES[:, 0]]
+    y = design @ [1, 2] + np.random.default_rng(0).standard_t(1, SIZE)
+    m = regression(np.c_[np.eye(SIZE), design], y)
+    m.few = dd.ScaleConstraint(expr=dd.l0(m.x[t] for t in range(SIZE)) <= 3)
+    residuals = np.eye(SIZE) - design @ np.linalg.pinv(design)
+    with measuring() as tallies:
+        assert_proves(m, least_losses(residuals, residuals @ y, 3)[3])
+    assert ("points/alternation" in tallies) == (work is not None)

@@ -20,12 +20,15 @@ from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.boxes import FEW, Box, BoxProcessor
 from pyomo_ddnorm.search.outer.corners import Corners, has_greatest_curvature
 from pyomo_ddnorm.search.outer.enclosure import enclose, smooth_floor
+from pyomo_ddnorm.search.outer.rounds import Round
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
 from pyomo_ddnorm.search.processors import Child, Cutoff, Processed, tree_for
 from pyomo_ddnorm.search.settings import Settings
 from pyomo_ddnorm.search.tasks import Node, Report
 
 _MOST_TURNS = 30
+_TRIAL, _GROWTH = 0.015, 10.0  # nominal seconds, and the factor for each shared variable
+_MOST_ON_TRIAL = 500  # variables
 
 
 def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
@@ -37,6 +40,7 @@ def plan(problem: Problem, settings: Settings) -> Plan | Refusal:
         return Refusal("the objective has no curvature in a shared variable")
     action = "fitted the rest in turn with" if _why_no_tree(shared) else "branched on"
     reason = f"{action} the shared {problem.listed(shared.columns)}"
+    reason += " only if the whole was slow" * _deserves_trial(shared, settings)
     underneath = shared.at(np.zeros(len(shared.columns)), share=settings.rel_gap + 1e-9)
     return Plan(partial(_run, shared), reason, underneath=underneath)
 
@@ -49,8 +53,37 @@ def _why_no_tree(shared: Shared) -> str | None:
     return None
 
 
+def _deserves_trial(shared: Shared, settings: Settings) -> bool:
+    """With no rows to tie the rest, it is a plain fit, which often closes before a few corners."""
+    problem = shared.problem
+    is_plain = not (shared.rest.rows.nnz or problem.integer.any() or settings.record_tree)
+    is_squared = all(loss.kind == "squared" for loss in problem.losses)
+    is_small = problem.size <= _MOST_ON_TRIAL and len(shared.columns) <= FEW
+    return is_plain and is_squared and is_small
+
+
+class _Whole(Round):
+    """The problem as it stands, for a little work."""
+
+    def __init__(self, true: Ledger, work: float) -> None:
+        super().__init__(true, true.problem)
+        self._most_work = true.clock.work + work
+
+    def true_bound(self, bound: float) -> float:
+        return bound
+
+    @property
+    def done(self) -> bool:
+        return super().done or self.clock.work >= self._most_work
+
+
 def _run(shared: Shared, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
     problem, columns = shared.problem, shared.columns
+    if _deserves_trial(shared, ledger.settings):
+        trial = _Whole(ledger, _TRIAL * _GROWTH ** len(columns))  # about what the boxes would take
+        ledger.attempt("bounds/whole-first", trial.run, solver.alone, start)
+        if ledger.closed:
+            return HandOver()
     reason = _why_no_tree(shared)
     corners = Corners(ledger, shared, solver.aside if reason else solver.alone)
     first = problem.snap(np.zeros(problem.size) if start is None else start)[columns]
