@@ -140,15 +140,36 @@ def test_far_bounds_count_as_missing():
     assert found[0].best == pytest.approx(found[1].best, rel=1e-4)
 
 
+def trimmed(term, limit):
+    """A line with a shift for each outlier, and the projection on its residuals."""
+    design = np.c_[np.ones(SIZE), WAVES[:, 0]]
+    y = design @ [1, 2] + np.random.default_rng(0).standard_t(1, SIZE)
+    m = regression(np.c_[np.eye(SIZE), design], y)
+    m.few = dd.ScaleConstraint(expr=term([m.x[t] for t in range(SIZE)]) <= limit)
+    return m, np.eye(SIZE) - design @ np.linalg.pinv(design), y
+
+
 @pytest.mark.parametrize("work", [None, 0.0], ids=["whole", "cut short"])
 def test_a_trimmed_fit_is_tried_whole_before_its_coefficients_are_branched_on(work, monkeypatch):
     if work is not None:
         monkeypatch.setattr(shared, "_TRIAL", work)
-    design = np.c_[np.ones(SIZE), WAVES[:, 0]]
-    y = design @ [1, 2] + np.random.default_rng(0).standard_t(1, SIZE)
-    m = regression(np.c_[np.eye(SIZE), design], y)
-    m.few = dd.ScaleConstraint(expr=dd.l0(m.x[t] for t in range(SIZE)) <= 3)
-    residuals = np.eye(SIZE) - design @ np.linalg.pinv(design)
+    m, projection, y = trimmed(dd.l0, 3)
     with measuring() as tallies:
-        assert_proves(m, least_losses(residuals, residuals @ y, 3)[3])
+        assert_proves(m, least_losses(projection, projection @ y, 3)[3])
     assert ("points/alternation" in tallies) == (work is not None)
+
+
+def test_a_failed_trial_leaves_the_boxes_their_nodes():
+    m, projection, y = trimmed(dd.l0, 3)
+    with measuring(off=["bounds/subsets"]) as tallies:
+        found = solve(m, node_limit=2).ddsbc
+    assert tallies["bounds/whole-first"].calls == tallies["bounds/enclosure"].calls == 1
+    assert (found.status, found.nodes) == ("node_limit", 2) and tallies["method/budget"].calls > 4
+    assert found.bound <= least_losses(projection, projection @ y, 3)[3] <= found.best + 1e-9
+
+
+def test_a_users_function_gets_no_trial():
+    m, _, _ = trimmed(lambda x: dd.scale(x, lambda t: min(1, 4 * abs(t))), 3)
+    with measuring() as tallies:
+        solve(m, time_limit=0.3)
+    assert "method/shared" in tallies and "bounds/whole-first" not in tallies

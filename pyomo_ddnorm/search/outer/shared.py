@@ -54,12 +54,16 @@ def _why_no_tree(shared: Shared) -> str | None:
 
 
 def _deserves_trial(shared: Shared, settings: Settings) -> bool:
-    """With no rows to tie the rest, it is a plain fit, which often closes before a few corners."""
+    """With no rows to tie the rest, it is a plain fit, which often closes before a few corners.
+
+    A user's function is solved in rounds, which would not hear of the trial's end.
+    """
     problem = shared.problem
     is_plain = not (shared.rest.rows.nnz or problem.integer.any() or settings.record_tree)
     is_squared = all(loss.kind == "squared" for loss in problem.losses)
     is_small = problem.size <= _MOST_ON_TRIAL and len(shared.columns) <= FEW
-    return is_plain and is_squared and is_small
+    is_exact = all(scale.exact for scale in problem.entries.scales)
+    return is_plain and is_squared and is_small and is_exact
 
 
 class _Whole(Round):
@@ -77,11 +81,21 @@ class _Whole(Round):
         return super().done or self.clock.work >= self._most_work
 
 
+def _try_whole(ledger: Ledger, shared: Shared, start: Floats | None, solver: Solver) -> None:
+    """For about as long as the boxes would take. If that fails, they still have all the nodes."""
+    nodes = ledger.nodes
+    trial = _Whole(ledger, _TRIAL * _GROWTH ** len(shared.columns))
+    trial.run(solver.alone, start)
+    if ledger.closed:
+        trial.pass_notes()
+    elif not ledger.clock.expired:
+        ledger.nodes = nodes
+
+
 def _run(shared: Shared, ledger: Ledger, start: Floats | None, solver: Solver) -> HandOver:
     problem, columns = shared.problem, shared.columns
     if _deserves_trial(shared, ledger.settings):
-        trial = _Whole(ledger, _TRIAL * _GROWTH ** len(columns))  # about what the boxes would take
-        ledger.attempt("bounds/whole-first", trial.run, solver.alone, start)
+        ledger.attempt("bounds/whole-first", _try_whole, ledger, shared, start, solver)
         if ledger.closed:
             return HandOver()
     reason = _why_no_tree(shared)
