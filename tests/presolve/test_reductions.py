@@ -191,6 +191,18 @@ def test_the_fewest_features_within_a_misfit(spelling):
     prove(m, 7 + 0.1 * l0(x), 7 + 0.1 * right, "exchanged")
 
 
+@pytest.mark.parametrize("host", ["quadratic", "highs", "scip"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_limit_that_the_only_point_meets_but_for_rounding(seed, host):
+    m, x = model(4)
+    point = np.random.default_rng(seed).uniform(0.5, 1, 4)
+    for j in range(3):
+        m.rows.add(x[j] - 0.5 * x[3] == point[j] - 0.5 * point[3])
+    m.rows.add(x[3] == point[3])
+    m.rows.add(x[:3] @ x[:3] <= point[:3] @ point[:3] * (1 - 3e-14))
+    prove(m, l0(x), 4, "exchanged", hosts=(host,), host=host)
+
+
 def test_a_misfit_that_no_fit_reaches():
     m, x = model()
     m.rows.add(squared_loss(X, x, Y) <= 0.99 * least_squares(X, Y, list(range(6))))

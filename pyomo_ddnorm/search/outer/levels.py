@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.tolerances import LIMIT_MARGIN
 from pyomo_ddnorm.presolve.exchange import Exchange
 from pyomo_ddnorm.presolve.structure.milps import is_milp_with_curved_rows
 from pyomo_ddnorm.problem.problem import Problem
@@ -32,7 +33,11 @@ class _Probe(Round):
         self.exchange, self.level, self._best_before = exchange, level, true.best
 
     def true_bound(self, bound: float) -> float:
-        return self.level + self.exchange.step if bound > self.exchange.limit else -math.inf
+        return self.level + self.exchange.step if self._rules_out(bound) else -math.inf
+
+    def _rules_out(self, bound: float) -> bool:
+        """The row keeps the room for rounding that the judge gives it."""
+        return bound > self.exchange.limit + LIMIT_MARGIN * abs(self.exchange.limit)
 
     @property
     def reached(self) -> bool:
@@ -46,7 +51,7 @@ class _Probe(Round):
     def closed(self) -> bool:
         """Between whole steps, the least body helps to aim the next probe."""
         enough = self.reached and (self.exchange.step > 0 or self.level == math.inf)
-        return super().closed or self.true.closed or enough or self.bound > self.exchange.limit
+        return super().closed or self.true.closed or enough or self._rules_out(self.bound)
 
 
 class _Aim:
