@@ -15,11 +15,12 @@ from pyomo_ddnorm.scales.l0 import L0
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """`swapped` minimises the row's body, which may be `limit`. Its last row is the objective less
-    its constant. If the objective only counts, `step` is the price of one nonzero, and else 0.
+    """`swapped` minimises the body of `row`, which may be `limit`. Its last row is the objective
+    less its constant. If the objective only counts, `step` is the price of a nonzero, and else 0.
     """
 
     swapped: Problem
+    row: int
     limit: float
     constant: float
     step: float
@@ -51,7 +52,7 @@ class Exchange:
         )
         swapped = plus_objective(without_rows(swapped, [row]), body.as_objective(problem.size))
         step = float(priced.weight[0]) if counts else 0.0
-        return cls(swapped, float(problem.row_upper[row]), problem.constant, step)
+        return cls(swapped, row, float(problem.row_upper[row]), problem.constant, step)
 
     def at(self, level: float) -> Problem:
         """The least body among the points that are worth at most `level`."""

@@ -192,15 +192,26 @@ def test_the_fewest_features_within_a_misfit(spelling):
 
 
 @pytest.mark.parametrize("host", ["quadratic", "highs", "scip"])
+@pytest.mark.parametrize("spelling", ["number", "variable", "multiple"])
 @pytest.mark.parametrize("seed", range(2))
-def test_a_limit_that_the_only_point_meets_but_for_rounding(seed, host):
+def test_a_limit_that_the_only_point_meets_but_for_rounding(seed, spelling, host):
     m, x = model(4)
     point = np.random.default_rng(seed).uniform(0.5, 1, 4)
     for j in range(3):
         m.rows.add(x[j] - 0.5 * x[3] == point[j] - 0.5 * point[3])
     m.rows.add(x[3] == point[3])
-    m.rows.add(x[:3] @ x[:3] <= point[:3] @ point[:3] * (1 - 3e-14))
+    limit = point[:3] @ point[:3] * (1 - 3e-14)
+    m.t = pyo.Var(bounds=(0, limit), initialize=0)
+    right_side = {"number": limit, "variable": m.t, "multiple": limit / point[0] * x[0]}[spelling]
+    m.rows.add(x[:3] @ x[:3] <= right_side)
     prove(m, l0(x), 4, "exchanged", hosts=(host,), host=host)
+
+
+def test_a_large_limit_that_one_nonzero_misses_by_one():
+    m, x = model(3, domain=pyo.Integers, bounds=(0, 2e6))
+    m.rows.add(sum(x) >= 1e6)
+    m.rows.add(x @ x <= 1e12 - 1)
+    prove(m, l0(x), 2, "exchanged", host="quadratic")
 
 
 def test_a_misfit_that_no_fit_reaches():

@@ -14,7 +14,7 @@ from pyomo_ddnorm.numerics.arrays import Floats
 from pyomo_ddnorm.numerics.tolerances import LIMIT_MARGIN
 from pyomo_ddnorm.presolve.exchange import Exchange
 from pyomo_ddnorm.presolve.structure.milps import is_milp_with_curved_rows
-from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.problem import Problem, row_room
 from pyomo_ddnorm.search.ledger import Ledger
 from pyomo_ddnorm.search.outer.rounds import QUICK, Round
 from pyomo_ddnorm.search.plans import HandOver, Plan, Refusal, Solver
@@ -31,13 +31,25 @@ class _Probe(Round):
             level = exchange.constant + step * round((level - exchange.constant) / step)
         super().__init__(true, exchange.at(level), node_limit, rel_gap=_SHARP, abs_gap=0.0)
         self.exchange, self.level, self._best_before = exchange, level, true.best
+        self._parts = self._parts_at(true.point)
+
+    def _parts_at(self, point: Floats | None) -> float:
+        """The row's size. Its limit is no measure of that, being 0 in `x @ x <= t`."""
+        if point is None:
+            return max(abs(self.exchange.limit), 1.0)
+        return self.true.problem.parts(point)[self.exchange.row]
+
+    def pass_on(self, point: Floats) -> None:
+        self._parts = self._parts_at(point)
+        super().pass_on(point)
 
     def true_bound(self, bound: float) -> float:
         return self.level + self.exchange.step if self._rules_out(bound) else -math.inf
 
     def _rules_out(self, bound: float) -> bool:
-        """The row keeps the room for rounding that the judge gives it."""
-        return bound > self.exchange.limit + LIMIT_MARGIN * abs(self.exchange.limit)
+        """The margin pays for rounding. A body within it must be one that the judge accepts."""
+        margin = min(LIMIT_MARGIN * self._parts, row_room(self._parts))
+        return bound > self.exchange.limit + margin
 
     @property
     def reached(self) -> bool:
@@ -45,7 +57,7 @@ class _Probe(Round):
 
     @property
     def _slack(self) -> float:
-        return 1e-6 * abs(self.exchange.limit)
+        return 1e-6 * abs(self.exchange.limit) + row_room(self._parts)
 
     @property
     def closed(self) -> bool:
