@@ -44,12 +44,12 @@ class _Probe(Round):
         super().pass_on(point)
 
     def true_bound(self, bound: float) -> float:
-        return self.level + self.exchange.step if self._rules_out(bound) else -math.inf
+        return self.level + self.exchange.step if bound > self.limit else -math.inf
 
-    def _rules_out(self, bound: float) -> bool:
-        """The margin pays for rounding. A body within it must be one that the judge accepts."""
-        margin = min(LIMIT_MARGIN * self._parts, row_room(self._parts))
-        return bound > self.exchange.limit + margin
+    @property
+    def limit(self) -> float:
+        """The row's limit with a margin for rounding, no wider than what the judge accepts."""
+        return self.exchange.limit + min(LIMIT_MARGIN * self._parts, row_room(self._parts))
 
     @property
     def reached(self) -> bool:
@@ -63,7 +63,7 @@ class _Probe(Round):
     def closed(self) -> bool:
         """Between whole steps, the least body helps to aim the next probe."""
         enough = self.reached and (self.exchange.step > 0 or self.level == math.inf)
-        return super().closed or self.true.closed or enough or self._rules_out(self.bound)
+        return super().closed or self.true.closed or enough or self.bound > self.limit
 
 
 class _Aim:
@@ -72,6 +72,7 @@ class _Aim:
     def __init__(self, ledger: Ledger, exchange: Exchange) -> None:
         self.ledger, self.exchange = ledger, exchange
         self.missed, self.excess = -math.inf, math.inf  # of the body over its limit, there
+        self.limit = exchange.limit  # as the last probe saw it
         self.stride, self.strides = 0.0, 0
 
     def next(self, x: Floats) -> tuple[float, bool]:
@@ -90,14 +91,15 @@ class _Aim:
             self.stride, self.strides = 4 * self.stride or first, self.strides + 1
             level = max(best - self.stride, (best + low) / 2)
         else:  # false position
-            room = max(exchange.limit - exchange.swapped.objective(x), 0.0)
+            room = max(self.limit - exchange.swapped.objective(x), 0.0)
             share = room / (room + self.excess) if self.excess < math.inf else 0.5
             level = best - share * (best - low)
         return min(level, top), False
 
     def learn(self, probe: _Probe, was_full: bool) -> None:
+        self.limit = probe.limit
         if not probe.reached:
-            self.missed, self.excess = probe.level, max(probe.best - self.exchange.limit, 1e-300)
+            self.missed, self.excess = probe.level, max(probe.best - self.limit, 1e-300)
         elif was_full:  # it found what the short searches had missed
             self.missed, self.stride = -math.inf, 8 * self.ledger.settings.tolerance(probe.level)
         else:  # the Illinois rule, which keeps false position from creeping
