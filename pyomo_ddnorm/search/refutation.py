@@ -5,10 +5,11 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Floats, Ints
 from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.problem import Problem
+from pyomo_ddnorm.problem.squares import whole_form
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import least_norm, restore
 
@@ -52,4 +53,22 @@ def _rounding(problem: Problem, x: Floats) -> float:
     if len(active) and len(free):
         normals = sparse.csr_array(jacobian(problem, x)[active][:, free].T)
         total += np.abs(least_norm(normals, slopes[free])) @ parts[active]
-    return float(2 * ROW_ROUNDING * total + _SUMS * abs(problem.objective(x)))
+    flat = _rise_from_flat(problem, _drift(problem, parts, active[parts[active] > 0]))
+    return float(2 * ROW_ROUNDING * total + flat + _SUMS * abs(problem.objective(x)))
+
+
+def _drift(problem: Problem, parts: Floats, rows: Ints) -> Floats:
+    """How far each variable can move within the rounding of all of these rows that hold it."""
+    if not len(rows):
+        return np.zeros(problem.size)
+    shares = sparse.diags_array(1 / parts[rows]) @ abs(problem.rows[rows])
+    largest = shares.max(axis=0).toarray().ravel()
+    return np.divide(ROW_ROUNDING, largest, np.zeros(problem.size), where=largest > 0)
+
+
+def _rise_from_flat(problem: Problem, drift: Floats) -> float:
+    """At a perfect fit the squares have no slope, so that rounding counts in the second order."""
+    rise = drift @ (abs(whole_form(problem)) @ drift)
+    for loss in problem.losses:
+        rise += loss.weights @ (abs(loss.matrix) @ drift[loss.columns]) ** 2
+    return float(rise)

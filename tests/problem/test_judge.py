@@ -104,3 +104,14 @@ def test_a_point_that_uses_the_tolerance_refutes_nothing():
     found = ledger.result("any", "")
     assert (found.status, found.notes) == ("optimal", [])
     assert found.bound == found.best == pytest.approx(1e6 - 0.5, abs=1e-6)
+
+
+@pytest.mark.parametrize(("bound", "status"), [(3e-21, "optimal"), (1e-12, "stalled")])
+@pytest.mark.filterwarnings("ignore:A feasible point lies")
+def test_a_perfect_fit_refutes_only_what_rounding_cannot_explain(bound, status):
+    """0.1 is no float, so the exact residual is 5.6e-11, though 0 meets the row in floats."""
+    fields = arrays(rows=[[0.1, 0.1]], row_lower=[1e5], row_upper=[1e5], ridge=[1, 0])
+    ledger = ledger_of(Problem.create(2, **fields, **arrays(lower=[-1, 1e6], upper=[1, 1e6])))
+    ledger.prove(bound)
+    assert ledger.offer(np.array([0, 1e6]))
+    assert ledger.result("any", "").status == status
