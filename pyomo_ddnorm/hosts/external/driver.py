@@ -21,6 +21,7 @@ _GAP_SHARE = 0.98  # the rest is for what a point loses on the way back
 
 def search(ledger: Ledger, start: Floats | None) -> HandOver | None:
     if ledger.problem.formulas:  # points of our own can refute a false bound
+        ledger.points.finish_first_run()
         ledger.points.test_bound()
     try:
         hand_over = _search_until_units_fit(ledger, start)

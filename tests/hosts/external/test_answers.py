@@ -250,6 +250,27 @@ def test_a_false_claim_of_the_subsolver_is_not_passed_on(monkeypatch, ending, bo
     assert (found.status, found.best) == (status, 2) and found.bound <= 2 and found.notes
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_false_optimum_of_a_nonlinear_model_is_refuted(monkeypatch, seed):
+    """The subsolver's bound is the second best pair's Sharpe ratio."""
+    rng = np.random.default_rng(seed)
+    mean, variance = rng.uniform(0.05, 0.1, 8), rng.uniform(0.01, 0.04, 8)
+    third, second, first = np.sort(mean**2 / variance)[-3:]
+    right, claim = -math.sqrt(first + second), -math.sqrt(first + third)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), bounds=(0, 1))
+    x = np.array(list(m.x.values()))
+    m.all = pyo.Constraint(expr=sum(x) == 1)
+    m.few = ScaleConstraint(expr=l0(x) <= 2)
+    m.cost = pyo.Objective(expr=-(mean @ x) / pyo.sqrt(variance @ x**2))
+    mock = answering(lambda *_: Answer(Ending.FINISHED, "optimal", claim))
+    mock.is_global = True
+    monkeypatch.setattr(backends, "Highs", mock)
+    found = solve(m, "highs", presolve=False)
+    assert found.status == "stalled" and "lies below it" in found.notes[0]
+    assert found.bound <= right and found.best == pytest.approx(right, rel=1e-4)
+
+
 @pytest.mark.parametrize("value", [1.0, 2.0])
 def test_the_last_iterate_of_a_stopped_lp_is_no_bound(monkeypatch, value):
     """As cplex_direct, xpress_direct and mosek_direct report it. The optimum is 0."""
