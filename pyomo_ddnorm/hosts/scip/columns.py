@@ -31,7 +31,7 @@ class Columns:
             root.lower, counting & ((root.lower > 0) | (root.upper < 0))[entries.variable]
         ]
         self.upper = np.r_[root.upper, np.where(counting, 1.0, np.inf)]
-        self.integer = np.r_[problem.integer, counting]
+        self.integer = np.r_[frame.whole, counting]
         cost = np.r_[problem.linear, np.where(entries.owner == OBJECTIVE, entries.weight, 0.0)]
         lower, upper = (
             np.clip(bound / self.unit, -INFINITY, INFINITY) for bound in (self.lower, self.upper)

@@ -1,5 +1,6 @@
 """Run SCIP, and again in other units or with a tighter tolerance if numerics left a gap."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -96,15 +97,28 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
         else:
             break
         frame = later
-    if not (ledger.done or is_cut_short):
+    if ledger.done or is_cut_short:
+        return
+    if (frame.problem.integer & ~frame.whole).any():
+        _look_for_whole_points(ledger, frame, gain)
+    if not ledger.done:
         ledger.note("SCIP's tolerances are too coarse to close the gap of this model")
+
+
+def _look_for_whole_points(ledger: Ledger, frame: Frame, gain: float) -> None:
+    """Rounding the large integers has left a gap. A run that keeps them whole proves nothing."""
+    units = np.where(frame.problem.integer, 1.0, frame.units)
+    with contextlib.suppress(OutOfTimeError, RefutedError):
+        _run(ledger, frame._replace(units=units), gain, _TOLERANCE, "an integer is too large")
 
 
 def _first_tolerance(ledger: Ledger) -> float:
     return min(max(ledger.settings.rel_gap / 50, _TIGHT_TOLERANCE), _TOLERANCE)
 
 
-def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float) -> float | None:
+def _run(
+    ledger: Ledger, frame: Frame, gain: float, tolerance: float, doubt: str | None = None
+) -> float | None:
     """One run of SCIP. Returns a better gain if it stopped for want of one."""
     model = Model()
     try:
@@ -112,7 +126,7 @@ def _run(ledger: Ledger, frame: Frame, gain: float, tolerance: float) -> float |
         model.setParams(parameters(ledger, tolerance))
         builder = Builder(model, frame, gain, ledger.clock)
         builder.build()
-        doubt = builder.doubt or doubt_of_bounds(frame.problem, frame.root)
+        doubt = doubt or builder.doubt or doubt_of_bounds(frame.problem, frame.root)
         if doubt:
             model.setParams(FOR_POINTS_ONLY)
         terms = Terms(model, ledger.problem, builder.columns, tolerance)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddnorm.numerics.arrays import Floats
+from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.convexity import LP_LOSSES
+from pyomo_ddnorm.problem.derivatives import gradient
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
@@ -19,6 +20,7 @@ from pyomo_ddnorm.search.ledger import Ledger
 _FAR_OUT = 1e6  # in units: how far a free variable is expected to go, when ranges are judged
 _POLE = 1e-9  # SCIP keeps divisors, and the arguments of log, this far from zero
 _MISFIT = 1e4
+_WIDE = 2e4  # for a larger integer, the factor on its square falls to what SCIP reads as 0
 _CLEARANCE = 1e-3  # in units
 _TRADED = 1e-2  # the clearance in that other unit is then still ten times SCIP's tolerance
 
@@ -31,13 +33,18 @@ class Frame(NamedTuple):
     units: Floats
     reference: Floats  # the best point, or the nearest to zero
 
+    @property
+    def whole(self) -> Bools:
+        return _whole(self.problem, self.units)
+
     def is_outgrown(self, point: Floats) -> bool:
-        return bool((abs(point) > _MISFIT * self.units)[~self.problem.integer].any())
+        return bool((abs(point) > _MISFIT * self.units)[~self.whole].any())
 
     def misfits(self, later: "Frame") -> bool:
         """Whether a better point has shown these units to be far off."""
         is_coarse = (self.units > _MISFIT * later.units) & (later.reference != 0)
-        return bool(is_coarse.any()) or self.is_outgrown(later.reference)
+        is_widened = self.whole & ~later.whole
+        return bool((is_coarse | is_widened).any()) or self.is_outgrown(later.reference)
 
 
 class Framer:
@@ -65,14 +72,29 @@ class Framer:
         ledger.prove(min(better.least, ledger.best) if better else ledger.best)
         if implied is None or better is None:
             return None
-        units = variable_units(problem, implied.domain, ledger.point)
+        units = self._units(implied.domain)
         reference = problem.snap(np.zeros(problem.size)) if ledger.point is None else ledger.point
         # Only the terms need bounds, and SCIP is wary in its own way of ones that rest on rounding.
         derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
-        roomy = _roomy(better.domain, _coarsest(problem, units * ~problem.integer))
+        roomy = _roomy(better.domain, _coarsest(problem, units * ~_whole(problem, units)))
         ends = np.where(derived, roomy, self._given[:2])
         root = Domain.box(*np.clip(ends, problem.lower, problem.upper))
         return Frame(problem, root, implied, self._likely(better, units), units, reference)
+
+    def _units(self, box: Domain) -> Floats:
+        """A large integer gets a unit too, if one step of it hardly shows in the objective.
+
+        SCIP would take its slope for 0, however far it can go.
+        """
+        ledger, problem, point = self._ledger, self.problem, self._ledger.point
+        is_wide = problem.integer & (np.maximum(-box.lower, box.upper) > _WIDE)
+        if is_wide.any() and point is not None:
+            is_wide &= abs(gradient(problem, point)) < ledger.settings.tolerance(ledger.best)
+        if is_wide.any():
+            relaxed = replace(problem, integer=problem.integer & ~is_wide)
+            is_wide &= variable_units(relaxed, box, point) > _WIDE
+            problem = replace(problem, integer=problem.integer & ~is_wide)
+        return variable_units(problem, box, point)
 
     def _likely(self, better: Implied, units: Floats) -> Ranges:
         box, curved = better.domain.copy(), self._implications.tape.variables
@@ -81,6 +103,11 @@ class Framer:
             free = curved[np.isinf(bound[curved])]
             bound[free] = (centre + sign * _FAR_OUT * units)[free]
         return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
+
+
+def _whole(problem: Problem, units: Floats) -> Bools:
+    """The integers that SCIP keeps whole. One that has a unit is continuous there."""
+    return problem.integer & (units == 1)
 
 
 def _coarsest(problem: Problem, units: Floats) -> Floats:
