@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Floats, Ints
-from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING
+from pyomo_ddnorm.numerics.tolerances import ROW_ROUNDING, ROW_TOLERANCE
 from pyomo_ddnorm.problem.derivatives import gradient, jacobian
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.squares import whole_form
@@ -58,12 +58,16 @@ def _rounding(problem: Problem, x: Floats) -> float:
 
 
 def _drift(problem: Problem, parts: Floats, rows: Ints) -> Floats:
-    """How far each variable can move within the rounding of all of these rows that hold it."""
+    """How far each variable can move within the rounding of all of these rows that hold it.
+
+    It is capped, or a faint coefficient would excuse any bound.
+    """
     if not len(rows):
         return np.zeros(problem.size)
     shares = sparse.diags_array(1 / parts[rows]) @ abs(problem.rows[rows])
     largest = shares.max(axis=0).toarray().ravel()
-    return np.divide(ROW_ROUNDING, largest, np.zeros(problem.size), where=largest > 0)
+    drift = np.divide(ROW_ROUNDING, largest, np.zeros(problem.size), where=largest > 0)
+    return np.minimum(drift, ROW_TOLERANCE)
 
 
 def _rise_from_flat(problem: Problem, drift: Floats) -> float:

@@ -115,3 +115,12 @@ def test_a_perfect_fit_refutes_only_what_rounding_cannot_explain(bound, status):
     ledger.prove(bound)
     assert ledger.offer(np.array([0, 1e6]))
     assert ledger.result("any", "").status == status
+
+
+def test_a_faint_coefficient_excuses_no_bound():
+    fields = arrays(rows=[[1, 1e-9]], row_lower=[1e6], row_upper=[1e6], ridge=[0, 1])
+    ledger = ledger_of(Problem.create(2, **fields))
+    ledger.prove(1e-9)
+    assert ledger.offer(np.array([1e6, 0]))
+    with pytest.warns(RuntimeWarning, match="withdrawn"):
+        assert ledger.result("any", "").status == "stalled"

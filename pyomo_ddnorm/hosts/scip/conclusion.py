@@ -49,7 +49,7 @@ def conclude(model: Model, monitor: Monitor, search: Search) -> None:
         if ledger.bound > -math.inf or has_huge_bounds(ledger.problem, columns):
             raise RefutedError("it takes a large number for infinite")
         if monitor.proving:
-            _settle_unbounded(ledger, points, search)
+            _settle_unbounded(ledger, points, search, monitor.frame.relaxes)
         return
     monitor.end_node()
     monitor.report()
@@ -84,8 +84,13 @@ def _polish_best(monitor: Monitor) -> None:
             return
 
 
-def _settle_unbounded(ledger: Ledger, far_points: list[Floats], search: Search) -> None:
-    """A ray needs a feasible point to start from, and in a nonlinear model it must be followed."""
+def _settle_unbounded(
+    ledger: Ledger, far_points: list[Floats], search: Search, is_relaxed: bool
+) -> None:
+    """A ray needs a feasible point to start from.
+
+    It must be followed if the model is nonlinear, or if SCIP did not keep every integer whole.
+    """
     if ledger.point is None:
         limit = ledger.settings.node_limit - ledger.nodes
         problem = without_objective(ledger.problem)
@@ -98,6 +103,7 @@ def _settle_unbounded(ledger: Ledger, far_points: list[Floats], search: Search) 
             ledger.prove(math.inf)
     if ledger.point is None:
         return
-    if not (is_convex_program(ledger.problem) or finds_endless_path(ledger, far_points)):
+    is_sure = is_convex_program(ledger.problem) and not is_relaxed
+    if not (is_sure or finds_endless_path(ledger, far_points)):
         raise RefutedError("it calls the model unbounded, but no endless path bears that out")
     ledger.unbounded = True

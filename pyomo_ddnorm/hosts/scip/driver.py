@@ -85,6 +85,7 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
             frame, gain = later, first_gain(later)
             continue
         if doubt is not None:
+            _look_for_whole_points(ledger, frame, gain)
             raise doubt
         if is_cut_short:
             continue
@@ -99,14 +100,15 @@ def _run_until_closed(ledger: Ledger, framer: Framer, frame: Frame | None) -> No
         frame = later
     if ledger.done or is_cut_short:
         return
-    if (frame.problem.integer & ~frame.whole).any():
-        _look_for_whole_points(ledger, frame, gain)
+    _look_for_whole_points(ledger, frame, gain)
     if not ledger.done:
         ledger.note("SCIP's tolerances are too coarse to close the gap of this model")
 
 
 def _look_for_whole_points(ledger: Ledger, frame: Frame, gain: float) -> None:
-    """Rounding the large integers has left a gap. A run that keeps them whole proves nothing."""
+    """Where rounding large integers has left a gap. A run that keeps them whole proves nothing."""
+    if ledger.done or not frame.relaxes:
+        return
     units = np.where(frame.problem.integer, 1.0, frame.units)
     with contextlib.suppress(OutOfTimeError, RefutedError):
         _run(ledger, frame._replace(units=units), gain, _TOLERANCE, "an integer is too large")

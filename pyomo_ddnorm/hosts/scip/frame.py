@@ -8,7 +8,6 @@ from scipy import sparse
 
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.problem.convexity import LP_LOSSES
-from pyomo_ddnorm.problem.derivatives import gradient
 from pyomo_ddnorm.problem.domain import Domain
 from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.problem.ranges import Ranges
@@ -21,6 +20,7 @@ _FAR_OUT = 1e6  # in units: how far a free variable is expected to go, when rang
 _POLE = 1e-9  # SCIP keeps divisors, and the arguments of log, this far from zero
 _MISFIT = 1e4
 _WIDE = 2e4  # for a larger integer, the factor on its square falls to what SCIP reads as 0
+_FEW_STEPS = 100
 _CLEARANCE = 1e-3  # in units
 _TRADED = 1e-2  # the clearance in that other unit is then still ten times SCIP's tolerance
 
@@ -36,6 +36,10 @@ class Frame(NamedTuple):
     @property
     def whole(self) -> Bools:
         return _whole(self.problem, self.units)
+
+    @property
+    def relaxes(self) -> bool:
+        return bool((self.problem.integer & ~self.whole).any())
 
     def is_outgrown(self, point: Floats) -> bool:
         return bool((abs(point) > _MISFIT * self.units)[~self.whole].any())
@@ -72,7 +76,7 @@ class Framer:
         ledger.prove(min(better.least, ledger.best) if better else ledger.best)
         if implied is None or better is None:
             return None
-        units = self._units(implied.domain)
+        units = _units(problem, implied.domain, better.domain, ledger.point)
         reference = problem.snap(np.zeros(problem.size)) if ledger.point is None else ledger.point
         # Only the terms need bounds, and SCIP is wary in its own way of ones that rest on rounding.
         derived = np.isin(np.arange(problem.size), problem.entries.variable) | problem.integer
@@ -81,21 +85,6 @@ class Framer:
         root = Domain.box(*np.clip(ends, problem.lower, problem.upper))
         return Frame(problem, root, implied, self._likely(better, units), units, reference)
 
-    def _units(self, box: Domain) -> Floats:
-        """A large integer gets a unit too, if one step of it hardly shows in the objective.
-
-        SCIP would take its slope for 0, however far it can go.
-        """
-        ledger, problem, point = self._ledger, self.problem, self._ledger.point
-        is_wide = problem.integer & (np.maximum(-box.lower, box.upper) > _WIDE)
-        if is_wide.any() and point is not None:
-            is_wide &= abs(gradient(problem, point)) < ledger.settings.tolerance(ledger.best)
-        if is_wide.any():
-            relaxed = replace(problem, integer=problem.integer & ~is_wide)
-            is_wide &= variable_units(relaxed, box, point) > _WIDE
-            problem = replace(problem, integer=problem.integer & ~is_wide)
-        return variable_units(problem, box, point)
-
     def _likely(self, better: Implied, units: Floats) -> Ranges:
         box, curved = better.domain.copy(), self._implications.tape.variables
         centre = np.clip(0.0, box.lower, box.upper)
@@ -103,6 +92,20 @@ class Framer:
             free = curved[np.isinf(bound[curved])]
             bound[free] = (centre + sign * _FAR_OUT * units)[free]
         return (self._implications.within(box, self._ledger.best, _POLE) or better).ranges
+
+
+def _units(problem: Problem, box: Domain, better: Domain, point: Floats | None) -> Floats:
+    """A large integer gets a unit too, unless the `better` points leave it only a few steps.
+
+    SCIP would take its slope for 0, however far it can go.
+    """
+    is_wide = problem.integer & (better.upper - better.lower > _FEW_STEPS)
+    is_wide &= np.maximum(-box.lower, box.upper) > _WIDE
+    if is_wide.any():
+        relaxed = replace(problem, integer=problem.integer & ~is_wide)
+        is_wide &= variable_units(relaxed, box, point) > _WIDE
+        problem = replace(problem, integer=problem.integer & ~is_wide)
+    return variable_units(problem, box, point)
 
 
 def _whole(problem: Problem, units: Floats) -> Bools:

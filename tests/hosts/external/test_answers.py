@@ -312,16 +312,16 @@ def test_options_that_stop_gurobi_prove_nothing(subsolver):
 
 @pytest.mark.parametrize("subsolver", [GUROBI, SCIP])
 def test_no_bound_is_taken_where_a_formula_has_huge_parts(subsolver):
-    """Money in the millions under a root. All in the second asset costs sqrt(0.02)."""
+    """Money in the millions under a root. The best mix of the last two costs sqrt(0.012)."""
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(2), bounds=(0, None))
-    m.all = pyo.Constraint(expr=m.x[0] + m.x[1] == 1e6)
-    m.one = pyo.Constraint(expr=l0(m.x) <= 1)
-    variance = 0.05 * m.x[0] ** 2 + 0.02 * m.x[1] ** 2
+    m.x = pyo.Var(range(3), bounds=(0, None))
+    m.all = pyo.Constraint(expr=sum(m.x.values()) == 1e6)
+    m.two = pyo.Constraint(expr=l0(m.x) <= 2)
+    variance = 0.05 * m.x[0] ** 2 + 0.02 * m.x[1] ** 2 + 0.03 * m.x[2] ** 2
     m.cost = pyo.Objective(expr=(pyo.sqrt(variance) + m.x[0]) / 1e6)
     found = solve(m, subsolver, presolve=False)
     assert found.status == "stalled" and "too large" in found.notes[0]
-    assert found.bound <= 0.02**0.5 <= found.best + 1e-9
+    assert found.bound <= 0.012**0.5 <= found.best + 1e-9
 
 
 @pytest.mark.parametrize("subsolver", [SCIP])

@@ -9,8 +9,9 @@ import pytest
 from pyomo_ddnorm import l0
 
 
-def solved(m):
-    found = pyo.SolverFactory("ddsbc").solve(m, options={"host": "scip", "time_limit": 20}).ddsbc
+def solved(m, **options):
+    options |= {"host": "scip", "time_limit": 20}
+    found = pyo.SolverFactory("ddsbc").solve(m, options=options).ddsbc
     assert all(v.value in v.domain for v in m.x.values())
     assert all(min(row.lslack(), row.uslack()) >= -1e-6 for row in m.rows.values())
     assert pyo.value(m.cost) == pytest.approx(found.best, rel=1e-9)
@@ -26,7 +27,8 @@ def model(size, upper=None):
 
 @pytest.mark.parametrize("budget", [1e6, 1e8])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_least_risk_in_whole_units(seed, budget):
+@pytest.mark.parametrize("rel_gap", [1e-4, 1e-6])
+def test_the_least_risk_in_whole_units(seed, budget, rel_gap):
     """Rounding costs under 1e-9 of the risk, so the closed form on each support is the optimum."""
     returns = np.random.default_rng(seed).normal(0, 0.14, (12, 4))
     covariance = returns.T @ returns / 12
@@ -37,12 +39,12 @@ def test_the_least_risk_in_whole_units(seed, budget):
     m.rows.add(sum(x) == budget)
     m.rows.add(l0(x) <= 3)
     m.cost = pyo.Objective(expr=pyo.sqrt(x @ covariance @ x) / budget)
-    found = solved(m)
+    found = solved(m, rel_gap=rel_gap)
     assert found.status == "optimal" and found.bound <= right * (1 + 1e-7)
-    assert found.best == pytest.approx(right, rel=1e-4)
+    assert found.best == pytest.approx(right, rel=rel_gap)
 
 
-def test_an_integer_whose_steps_show_in_the_objective_stays_whole():
+def test_an_integer_with_few_steps_left_stays_whole():
     m, x = model(1, 1e6)
     m.rows.add(x[0] >= 1e5)
     m.cost = pyo.Objective(expr=pyo.sqrt(1 + (x[0] - 123456.25) ** 2) + l0(x))
@@ -60,3 +62,15 @@ def test_a_point_is_found_where_rounding_gives_none():
     found, right = solved(m), 2 + (first * (101 * first - 1) / 103) ** 0.5 / 1e6
     assert found.status == "optimal" and found.bound <= right + 1e-9
     assert found.best == pytest.approx(right, rel=1e-4)
+
+
+def test_a_ray_of_the_relaxation_alone_proves_nothing():
+    """Parity forces w = 1, which holds y at 0."""
+    m, x = model(2, 1e6)
+    m.w, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, None))
+    m.rows.add(2 * x[0] - 4 * x[1] + m.w == 100_001)
+    m.rows.add(x[1] >= 3e4)
+    m.rows.add(l0([m.y, m.w]) <= 1)
+    m.cost = pyo.Objective(expr=-m.y)
+    found = solved(m)
+    assert found.status in ("optimal", "stalled") and found.bound <= 0 == found.best
