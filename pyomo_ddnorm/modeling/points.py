@@ -16,6 +16,7 @@ from pyomo_ddnorm.modeling.reader import Reading
 from pyomo_ddnorm.numerics.arrays import Bools, Floats
 from pyomo_ddnorm.numerics.tolerances import POINT_NOISE, ROW_ROUNDING
 from pyomo_ddnorm.problem.matrices import as_rows
+from pyomo_ddnorm.problem.problem import Problem
 from pyomo_ddnorm.search.clock import Clock
 from pyomo_ddnorm.search.polish import accepted, restore
 
@@ -88,7 +89,7 @@ def _with_exact_arguments(reading: Reading, point: Floats) -> Floats | None:
     if not reading.columns.auxiliary:
         return point
     problem, auxiliaries = reading.problem, reading.auxiliaries
-    point = auxiliaries.emptied(point)
+    point = _without_dust(problem, auxiliaries.emptied(point))
     zeros = auxiliaries.all[point[auxiliaries.all] == 0]
     edges = _dearer(reading, point, point * (1 + POINT_NOISE))
     edges |= _dearer(reading, point, auxiliaries.completed(point))
@@ -104,6 +105,16 @@ def _with_exact_arguments(reading: Reading, point: Floats) -> Floats | None:
         if candidates and not edges.any():
             break
     return min(candidates, key=problem.objective, default=None)
+
+
+def _without_dust(problem: Problem, point: Floats) -> Floats:
+    """Rounding for 0 is harmless in `x - y`, until y is fixed at it and x must be 0."""
+    is_dust = np.abs(point) <= _ULPS * np.spacing(np.abs(point).max())
+    if not point[is_dust].any():
+        return point
+    swept = problem.snap(np.where(is_dust, 0.0, point))
+    is_as_good = problem.objective(swept) <= problem.objective(point)
+    return swept if is_as_good and not problem.broken_rows(swept, ROW_ROUNDING).any() else point
 
 
 def _judged(reading: Reading, point: Floats) -> Floats | None:

@@ -123,3 +123,21 @@ def test_a_settled_point_can_refute_the_bound(monkeypatch):
         found = pyo.SolverFactory("ddsbc").solve(m).ddsbc
     assert (found.status, found.best, found.bound) == ("stalled", 0, -np.inf)
     assert "withdrawn" in found.notes[0]
+
+
+@pytest.mark.parametrize("top", [20.3, 7.7, 1000.1])
+def test_a_flat_trend_can_be_fixed_at_its_own_slope(top):
+    """The data lie above the bound, so the best trend is flat on it."""
+    excess = np.array([0, 0.4, 0.5, 0.4, 0.8])
+    m = pyo.ConcreteModel()
+    m.x, m.slope = pyo.Var(range(5), bounds=(top - 0.6, top)), pyo.Var(range(4))
+    m.steps = pyo.Constraint(range(4), rule=lambda m, t: m.slope[t] == m.x[t + 1] - m.x[t])
+    misfit = sum((m.x[t] - (top + excess[t])) ** 2 for t in m.x)
+    kinks = dd.l0(m.slope[t + 1] - m.slope[t] for t in range(3))
+    m.cost = pyo.Objective(expr=misfit + 0.04 * kinks)
+    for fixed in ([], [m.slope[0], m.x[2], m.x[3]]):
+        for variable in fixed:
+            variable.fix()
+        found = pyo.SolverFactory("ddsbc").solve(m).ddsbc
+        assert found.status == "optimal" and found.bound <= excess @ excess + 1e-9
+        assert found.best == pytest.approx(excess @ excess) == pyo.value(m.cost)
